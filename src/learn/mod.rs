@@ -1,0 +1,3 @@
+//! Requests in, model out.
+
+pub struct Model;

@@ -1,0 +1,7 @@
+mod learn;
+mod pattern;
+mod policy;
+mod traffic;
+mod units;
+
+fn main() {}

@@ -1,0 +1,149 @@
+//! The words that every part uses for a request: ids, times and kinds.
+
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
+
+/// Milliseconds since the Unix epoch.
+pub type Millis = u64;
+
+/// A hash of a URL, host, directory or client. It is written to disk, so the function must never change.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Id(pub u64);
+
+impl Id {
+    pub fn of(text: &str) -> Self {
+        Self(xxh3_64(text.as_bytes()))
+    }
+
+    pub fn of_client(address: IpAddr) -> Self {
+        match address.to_canonical() {
+            IpAddr::V4(v4) => Self(xxh3_64(&v4.octets())),
+            IpAddr::V6(v6) => Self(xxh3_64(&v6.octets())),
+        }
+    }
+}
+
+/// What a response is wanted for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Destination {
+    Document,
+    Script,
+    Style,
+    Image,
+    Font,
+    Media,
+    #[default]
+    Other,
+}
+
+impl Destination {
+    const ALL: [Self; 7] =
+        [Self::Document, Self::Script, Self::Style, Self::Image, Self::Font, Self::Media, Self::Other];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Document => "document",
+            Self::Script => "script",
+            Self::Style => "style",
+            Self::Image => "image",
+            Self::Font => "font",
+            Self::Media => "media",
+            Self::Other => "other",
+        }
+    }
+
+    /// Reads our own names, and those of `Sec-Fetch-Dest` and of a preload link's `as`.
+    pub fn from_name(name: &str) -> Option<Self> {
+        match name {
+            "iframe" | "frame" => Some(Self::Document),
+            "worker" | "sharedworker" | "serviceworker" => Some(Self::Script),
+            "audio" | "video" | "track" => Some(Self::Media),
+            "empty" | "fetch" | "manifest" => Some(Self::Other),
+            _ => Self::ALL.into_iter().find(|kind| kind.name() == name),
+        }
+    }
+
+    /// A guess from the file extension, for requests and logs that say nothing better.
+    pub fn from_url(url: &str) -> Self {
+        let path = split_url(url).1;
+        let name = path.rsplit('/').next().unwrap_or_default();
+        let Some((_, extension)) = name.rsplit_once('.') else { return Self::Document };
+        let mut lower = [0; 5];
+        let Some(lower) = lower.get_mut(..extension.len()) else { return Self::Other };
+        lower.copy_from_slice(extension.as_bytes());
+        lower.make_ascii_lowercase();
+        match &*lower {
+            b"html" | b"htm" | b"shtml" | b"xhtml" | b"php" | b"asp" | b"aspx" | b"jsp" | b"cgi" => Self::Document,
+            b"js" | b"mjs" | b"wasm" => Self::Script,
+            b"css" => Self::Style,
+            b"gif" | b"jpg" | b"jpeg" | b"png" | b"webp" | b"avif" | b"svg" | b"ico" | b"bmp" | b"xbm" => Self::Image,
+            b"woff" | b"woff2" | b"ttf" | b"otf" | b"eot" => Self::Font,
+            b"ts" | b"m4s" | b"mp4" | b"m4a" | b"m4v" | b"webm" | b"aac" | b"mp3" | b"ogg" | b"wav" | b"au"
+            | b"mpg" | b"mpeg" | b"mov" | b"avi" => Self::Media,
+            _ => Self::Other,
+        }
+    }
+
+    pub fn is_page(self) -> bool {
+        self == Self::Document
+    }
+}
+
+/// Splits a URL into its site (`http://host:port`) and its path, without the query.
+pub fn split_url(url: &str) -> (&str, &str) {
+    let url = memchr::memchr(b'?', url.as_bytes()).map_or(url, |query| &url[..query]);
+    let after_scheme = url.find('/').filter(|&at| url[at..].starts_with("//") && at > 0).map_or(0, |at| at + 2);
+    url.split_at(url[after_scheme..].find('/').map_or(url.len(), |at| after_scheme + at))
+}
+
+/// The host of a URL or of a `host:port`, without port or brackets.
+pub fn host_of(url: &str) -> &str {
+    let site = split_url(url).0;
+    let authority = site.rsplit('/').next().unwrap_or(site);
+    match authority.strip_prefix('[') {
+        Some(bracketed) => bracketed.split(']').next().unwrap_or(bracketed),
+        None => authority.split(':').next().unwrap_or(authority),
+    }
+}
+
+/// Where a URL stands among others, for policies that learn from its neighbours.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Place {
+    pub host: Id,
+    pub directory: Id,
+}
+
+impl Place {
+    pub fn of(url: &str) -> Self {
+        let (site, path) = split_url(url);
+        let directory = &url[..site.len() + path.rfind('/').unwrap_or(0)];
+        Self { host: Id::of(site), directory: Id::of(directory) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_url_splits_into_site_and_path() {
+        assert_eq!(split_url("http://a:81/x/y?q=/z"), ("http://a:81", "/x/y"));
+        assert_eq!(split_url("http://a"), ("http://a", ""));
+        assert_eq!(split_url("/x//y"), ("", "/x//y"));
+        assert_eq!(split_url("a:443"), ("a:443", ""));
+        assert_eq!(host_of("https://[::1]:8/x"), "::1");
+        assert_eq!(host_of("a.test:443"), "a.test");
+    }
+
+    #[test]
+    fn the_extension_tells_pages_from_parts() {
+        assert_eq!(Destination::from_url("http://a.com"), Destination::Document);
+        assert_eq!(Destination::from_url("http://a.com/v1.2/x?y.gif"), Destination::Document);
+        assert_eq!(Destination::from_url("http://a.com/LOGO.GIF"), Destination::Image);
+        assert_eq!(Destination::from_url("http://a.com/a.tar.gz"), Destination::Other);
+    }
+}
