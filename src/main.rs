@@ -1,7 +1,27 @@
+//! forecache: a forward HTTP caching proxy that learns from its own access logs.
+
+mod cli;
+mod config;
 mod learn;
 mod pattern;
 mod policy;
+mod semantics;
 mod traffic;
 mod units;
 
-fn main() {}
+use std::process::ExitCode;
+
+use clap::Parser;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    match cli::Cli::parse().run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("forecache: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

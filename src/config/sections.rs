@@ -1,0 +1,149 @@
+//! The sections of the config. `config/forecache.toml` explains each setting.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use super::values::{Network, Parent, Ports};
+use crate::pattern::HostPattern;
+use crate::policy;
+use crate::semantics::presets::Preset;
+use crate::units::{Size, Span};
+
+/// Declares a section, with each setting's default beside it.
+macro_rules! section {
+    ($name:ident { $($key:ident: $kind:ty = $default:expr,)+ }) => {
+        #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+        #[serde(default, deny_unknown_fields)]
+        pub struct $name {
+            $(pub $key: $kind,)+
+        }
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self { $($key: $default,)+ }
+            }
+        }
+    };
+}
+
+section!(Server {
+    listen: SocketAddr = (Ipv4Addr::LOCALHOST, 3128).into(),
+    data_dir: Option<PathBuf> = None,
+    name: Option<String> = None,
+    stop_timeout: Span = Span::seconds(3),
+});
+
+section!(Admin {
+    listen: SocketAddr = (Ipv4Addr::LOCALHOST, 3129).into(),
+    token: Option<String> = None,
+});
+
+section!(Access {
+    allow: Vec<Network> = Network::local(),
+    deny: Vec<Network> = Vec::new(),
+    trust_loopback: bool = true,
+    allow_hosts: Vec<HostPattern> = Vec::new(),
+    deny_hosts: Vec<HostPattern> = Vec::new(),
+    allow_ports: Vec<Ports> = vec![Ports(80, 81), Ports(443, 443), Ports(631, 631), Ports(1024, 65535)],
+    deny_ports: Vec<Ports> = Ports::unsafe_for_http(),
+    connect_ports: Vec<Ports> = vec![Ports(80, 80), Ports(443, 443)],
+    allow_destinations: Vec<Network> = Vec::new(),
+    deny_destinations: Vec<Network> = Vec::new(),
+    password_file: Option<PathBuf> = None,
+    open_to_everyone: bool = false,
+    proxy_protocol_from: Vec<Network> = Vec::new(),
+    forwarded_for_from: Vec<Network> = Vec::new(),
+});
+
+impl Access {
+    /// Counts addresses, so that the internet cannot be let in by halves or quarters either.
+    pub(super) fn admits_the_internet(&self) -> bool {
+        let local = Network::local();
+        let public = self.allow.iter().filter(|network| !local.iter().any(|range| range.0.contains(&network.0)));
+        let share: f64 = public.map(|network| 0.5_f64.powi(network.0.prefix_len().into())).sum();
+        share >= 1.0 / 16.0
+    }
+}
+
+section!(Cache {
+    memory: Size = Size::mib(256),
+    disk: Size = Size::gib(10),
+    disk_objects: usize = 250_000,
+    disk_reserve: Size = Size::mib(256),
+    policy: policy::Kind = policy::Kind::TwoTier,
+    objective: policy::Objective = policy::Objective::Balanced,
+    prefer: Vec<HostPattern> = Vec::new(),
+    promote_after: u32 = 2,
+    max_heuristic_lifetime: Span = Span::hours(72),
+    collapse: bool = true,
+    abandoned_fill: Size = Size::mib(32),
+    offline: bool = false,
+    strict_presets: Vec<Preset> = Preset::ALL.to_vec(),
+    long_lived_presets: Vec<Preset> = Vec::new(),
+});
+
+section!(Https {
+    intercept: Vec<HostPattern> = Vec::new(),
+    exclude: Vec<HostPattern> = Vec::new(),
+    clients: Vec<Network> = Vec::new(),
+    ca_cert: Option<PathBuf> = None,
+    ca_key: Option<PathBuf> = None,
+    name_constraints: Vec<String> = Vec::new(),
+    tunnel_after_refusal: Span = Span::seconds(600),
+    warm_sockets: usize = 16,
+});
+
+section!(Upstream {
+    connect_timeout: Span = Span::seconds(15),
+    response_timeout: Span = Span::seconds(300),
+    extra_roots: Option<PathBuf> = None,
+    parent: Option<Parent> = None,
+    parent_bypass: Vec<HostPattern> = Vec::new(),
+    forwarded_for: bool = false,
+    hosts: BTreeMap<String, Vec<IpAddr>> = BTreeMap::new(),
+});
+
+section!(Limits {
+    head: Size = Size::kib(128),
+    fields: usize = 512,
+    url: Size = Size(65_000),
+    connections: usize = 32_000,
+    connections_per_client: usize = 12_000,
+    head_timeout: Span = Span::seconds(20),
+    idle_timeout: Span = Span::seconds(120),
+    body_timeout: Span = Span::seconds(300),
+    tunnel_timeout: Span = Span::seconds(900),
+});
+
+section!(Log {
+    output: LogOutput = LogOutput::File,
+    format: LogFormat = LogFormat::Squid,
+    rotate_size: Size = Size::mib(64),
+    keep: u32 = 7,
+    exclude: Vec<Network> = Vec::new(),
+});
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogOutput {
+    File,
+    Stdout,
+    Both,
+    None,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    Squid,
+    Json,
+}
+
+section!(Shared {
+    url: Option<String> = None,
+    prefix: String = "forecache".to_owned(),
+    timeout: Span = Span::seconds(1),
+});
