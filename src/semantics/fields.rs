@@ -1,0 +1,98 @@
+//! Field syntax, and the fields that belong to one connection only.
+
+use http::header::{self, HeaderMap, HeaderName};
+
+/// The members of a comma-separated list, trimmed. A comma inside a quoted string separates nothing.
+pub fn split_list(value: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let (mut quoted, mut escaped) = (false, false);
+    let separates = move |&byte: &u8| {
+        match byte {
+            _ if escaped => escaped = false,
+            b'\\' if quoted => escaped = true,
+            b'"' => quoted = !quoted,
+            _ => return byte == b',' && !quoted,
+        }
+        false
+    };
+    value.split(separates).map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
+}
+
+/// The members of a list field, over all its lines.
+pub fn members<'a>(fields: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    fields.get_all(name).into_iter().flat_map(|line| split_list(line.as_bytes()))
+}
+
+pub fn has_member(fields: &HeaderMap, name: &HeaderName, wanted: &str) -> bool {
+    members(fields, name).any(|member| member.eq_ignore_ascii_case(wanted.as_bytes()))
+}
+
+/// The first line of a field, if it is plain ASCII.
+pub fn text<'a>(fields: &'a HeaderMap, name: &HeaderName) -> Option<&'a str> {
+    fields.get(name)?.to_str().ok()
+}
+
+/// A run of digits. One too large saturates.
+pub fn digits(text: &[u8]) -> Option<u64> {
+    let push = |number: u64, byte: &u8| {
+        byte.is_ascii_digit().then(|| number.saturating_mul(10).saturating_add(u64::from(byte - b'0')))
+    };
+    text.iter().try_fold(0, push).filter(|_| !text.is_empty())
+}
+
+pub fn content_length(fields: &HeaderMap) -> Option<u64> {
+    digits(members(fields, &header::CONTENT_LENGTH).next()?)
+}
+
+/// The media type without its parameters.
+pub fn media_type(fields: &HeaderMap) -> Option<&str> {
+    text(fields, &header::CONTENT_TYPE)?.split(';').next().map(str::trim)
+}
+
+pub fn has_media_type(fields: &HeaderMap, types: &[&str]) -> bool {
+    media_type(fields).is_some_and(|found| types.iter().any(|wanted| found.eq_ignore_ascii_case(wanted)))
+}
+
+pub fn is_html(fields: &HeaderMap) -> bool {
+    has_media_type(fields, &["text/html", "application/xhtml+xml"])
+}
+
+/// Drops Connection, the fields it names, and the hop-by-hop and Proxy-* fields (RFC 9110 §7.6.1).
+pub fn strip_hop_by_hop(fields: &mut HeaderMap) {
+    let named = members(fields, &header::CONNECTION).filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"));
+    let named = named.filter_map(|name| HeaderName::from_bytes(name).ok());
+    let doomed: Vec<HeaderName> = fields.keys().filter(|name| is_hop_by_hop(name)).cloned().chain(named).collect();
+    for name in doomed {
+        fields.remove(name);
+    }
+}
+
+fn is_hop_by_hop(name: &HeaderName) -> bool {
+    match name.as_str() {
+        "connection" | "keep-alive" | "te" | "transfer-encoding" | "upgrade" => true,
+        // It tells the client why a proxy further along failed (RFC 9209).
+        "proxy-status" => false,
+        name => name.starts_with("proxy-"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::semantics::testing::fields;
+
+    #[test]
+    fn a_quoted_comma_does_not_split_a_list() {
+        let members: Vec<_> = split_list(br#" a ,, b="x, \"y, z" ,c"#).collect();
+        assert_eq!(members, [&b"a"[..], br#"b="x, \"y, z""#, b"c"]);
+    }
+
+    #[test]
+    fn connection_and_all_it_names_are_stripped() {
+        let mut sent = fields(
+            "Connection: X-A | Connection: close, x-b | X-A: 1 | X-B: 2 | X-C: 3 | Keep-Alive: 5 | TE: gzip \
+             | Proxy-Authorization: x | Proxy-Connection: x | Upgrade: h2c | Transfer-Encoding: chunked",
+        );
+        strip_hop_by_hop(&mut sent);
+        assert_eq!(sent, fields("X-C: 3"));
+    }
+}

@@ -1,0 +1,237 @@
+//! Whether a shared cache may store a response, and with which fields (§3).
+
+use http::header::{self, HeaderMap};
+use http::{Method, StatusCode};
+
+use super::directives::{Directives, unreusable_fields};
+use super::fields::{has_media_type, has_member, is_html, members};
+use super::freshness::{Freshness, Timing, explicit_lifetime, heuristic_lifetime};
+use super::rules::{Mode, Treatment};
+
+/// Declares the reasons, each with its name in logs and metrics and its words for people.
+macro_rules! reasons {
+    ($($variant:ident $name:literal $words:literal,)+) => {
+        /// Why a response was not cached.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Uncached {
+            $($variant,)+
+        }
+
+        impl Uncached {
+            pub const ALL: &[Self] = &[$(Self::$variant,)+];
+
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)+
+                }
+            }
+
+            pub fn explanation(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $words,)+
+                }
+            }
+        }
+    };
+}
+
+reasons! {
+    Method "method" "The request was not a plain GET",
+    RequestNoStore "request-no-store" "The client said no-store",
+    NoStore "no-store" "The origin said no-store",
+    Private "private" "The origin said private",
+    Authorization "authorization" "The request had credentials, and the response was not marked public",
+    SetCookie "set-cookie" "The page set a cookie, and was not marked public",
+    VaryStar "vary-star" "The response varies on everything",
+    Status "status" "Responses with this status are not stored",
+    NoLifetime "no-lifetime" "The response had neither a lifetime nor a validator",
+    Stream "stream" "The response is an endless stream",
+    Rule "rule" "A rule in the config says never to cache it",
+    Partial "partial" "It was a part that cannot safely be joined to others",
+    TooLarge "too-large" "It is too large for the cache",
+    Busy "busy" "Too many responses were being stored at once",
+}
+
+/// A request and the head of its response.
+#[derive(Clone, Copy)]
+pub struct Exchange<'a> {
+    pub method: &'a Method,
+    pub request: &'a HeaderMap,
+    pub status: StatusCode,
+    pub response: &'a HeaderMap,
+    pub timing: Timing,
+}
+
+/// Decides whether to store a response and for how long it is fresh. `treatment` is only called when needed,
+/// as matching rules costs more than all the rest. For a POST the caller checks Content-Location.
+pub fn judge(
+    exchange: Exchange,
+    max_heuristic_ms: u64,
+    treatment: impl FnOnce() -> Treatment,
+) -> Result<Freshness, Uncached> {
+    let Exchange { method, request, status, response, timing } = exchange;
+    let directives = Directives::of_response(response);
+    check_shareable(exchange, &directives)?;
+    let treatment = treatment();
+    if treatment.mode == Some(Mode::Never) {
+        return Err(Uncached::Rule);
+    }
+
+    let explicit = explicit_lifetime(response, &directives, timing);
+    if explicit.is_none() && method == Method::POST {
+        return Err(Uncached::Method);
+    }
+    if explicit.is_none() && !directives.public && !is_cacheable_by_default(status) {
+        return Err(Uncached::Status);
+    }
+    let has_cookie = request.contains_key(header::COOKIE);
+    // A validator says that a page has not changed, not that it is the same for everyone.
+    let only_without_cookie = explicit.is_none() && is_html(response);
+    if only_without_cookie && has_cookie {
+        return Err(Uncached::NoLifetime);
+    }
+    let stated = explicit.or_else(|| Some(heuristic_lifetime(response, timing)?.min(max_heuristic_ms)));
+
+    let is_personal = has_cookie || request.contains_key(header::AUTHORIZATION) || sets_cookie(response);
+    let may_extend = !is_personal && matches!(status.as_u16(), 200 | 206);
+    let minimum = treatment.min_lifetime.filter(|_| may_extend).map(|span| span.millis());
+    let lifetime = stated.max(minimum).unwrap_or(0);
+    let freshness = Freshness::new(response, &directives, timing, lifetime).at_most(treatment.longest_lifetime_ms());
+    let has_validator = response.contains_key(header::ETAG) || response.contains_key(header::LAST_MODIFIED);
+    let may_serve_stale = freshness.while_revalidate_s > 0 || freshness.if_error_s > 0;
+    if lifetime == 0 && !has_validator && !may_serve_stale || directives.no_cache && !has_validator {
+        return Err(Uncached::NoLifetime);
+    }
+    let never_stale = freshness.never_stale || is_personal && lifetime == 0;
+    Ok(Freshness { never_stale, only_without_cookie, ..freshness })
+}
+
+/// The conditions that no rule can override.
+fn check_shareable(exchange: Exchange, directives: &Directives) -> Result<(), Uncached> {
+    let Exchange { request, status, response, .. } = exchange;
+    let is_public = directives.public || directives.s_maxage.is_some();
+    // These answer one request's conditions, range or connection, and would be wrong for the next.
+    let is_about_the_request = matches!(status.as_u16(), ..200 | 304 | 407 | 412 | 416);
+    Err(if directives.no_store && !directives.must_understand {
+        Uncached::NoStore
+    } else if directives.private {
+        Uncached::Private
+    } else if is_about_the_request || directives.must_understand && status.canonical_reason().is_none() {
+        Uncached::Status
+    } else if Directives::of_request(request).no_store {
+        Uncached::RequestNoStore
+    } else if request.contains_key(header::AUTHORIZATION) && !is_public && !directives.must_revalidate {
+        Uncached::Authorization
+    } else if sets_cookie(response) && is_html(response) && !is_public {
+        Uncached::SetCookie
+    } else if has_member(response, &header::VARY, "*") {
+        Uncached::VaryStar
+    } else if has_media_type(response, &["text/event-stream", "multipart/x-mixed-replace"]) {
+        Uncached::Stream
+    } else {
+        return Ok(());
+    })
+}
+
+fn sets_cookie(response: &HeaderMap) -> bool {
+    members(response, &header::SET_COOKIE).next().is_some()
+}
+
+/// RFC 9110 §15.1
+fn is_cacheable_by_default(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 200 | 203 | 204 | 206 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501)
+}
+
+/// The fields to keep: all but those meant for one client, and those worked out anew for each reply.
+pub fn stored_fields(response: &HeaderMap) -> HeaderMap {
+    let mut kept = response.clone();
+    for name in [header::SET_COOKIE, header::AGE, header::CONTENT_LENGTH].into_iter().chain(unreusable_fields(response))
+    {
+        kept.remove(name);
+    }
+    kept
+}
+
+/// Stored fields, with those of a 304 in their place (§3.2).
+pub fn updated_fields(stored: &HeaderMap, update: &HeaderMap) -> HeaderMap {
+    // These describe the stored bytes, which a 304 does not change.
+    let is_fixed = |name: &_| [header::CONTENT_LENGTH, header::CONTENT_RANGE, header::CONTENT_ENCODING].contains(name);
+    let kept = stored.iter().filter(|(name, _)| is_fixed(name) || !update.contains_key(*name));
+    let fresh = update.iter().filter(|(name, _)| !is_fixed(name));
+    kept.chain(fresh).map(|(name, value)| (name.clone(), value.clone())).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::semantics::testing::fields;
+    use crate::units::Span;
+
+    const NOW: u64 = 784_111_777_000;
+    const OLD: &str = "Last-Modified: Sun, 06 Nov 1994 08:32:57 GMT";
+
+    fn lifetime(request: &str, status: u16, response: &str, treatment: Treatment) -> Result<u64, Uncached> {
+        let exchange = Exchange {
+            method: &Method::GET,
+            request: &fields(request),
+            status: StatusCode::from_u16(status).unwrap(),
+            response: &fields(&response.replace("CC", "Cache-Control").replace("OLD", OLD)),
+            timing: Timing { sent: NOW, received: NOW },
+        };
+        judge(exchange, 500_000, || treatment).map(|freshness| freshness.lifetime_ms / 1000)
+    }
+
+    #[test]
+    fn only_what_may_be_shared_is_stored() {
+        use Uncached::*;
+        for (request, status, response, expected) in [
+            ("", 200, "", Err(NoLifetime)),
+            ("", 599, "CC: max-age=5", Ok(5)),
+            ("", 599, "CC: max-age=5, must-understand", Err(Status)),
+            ("", 200, "CC: max-age=5, must-understand, no-store", Ok(5)),
+            ("", 200, "CC: max-age=5, No-Store", Err(NoStore)),
+            ("", 200, "CC: max-age=5, private=\"x\"", Err(Private)),
+            ("", 200, "CC: max-age=5, no-cache | ETag: \"a\"", Ok(0)),
+            ("", 200, "CC: max-age=5, no-cache", Err(NoLifetime)),
+            ("", 200, "CC: max-age=5 | Vary: a | Vary: b, *", Err(VaryStar)),
+            ("", 412, "CC: max-age=5", Err(Status)),
+            ("", 404, "OLD", Ok(100)),
+            ("", 200, "Last-Modified: Sun, 06 Nov 1983 08:32:57 GMT", Ok(500)),
+            ("", 302, "OLD", Err(Status)),
+            ("", 302, "OLD | CC: public", Ok(100)),
+            ("Cache-Control: no-store", 200, "CC: max-age=5", Err(RequestNoStore)),
+            ("Authorization: x", 200, "CC: max-age=5", Err(Authorization)),
+            ("Authorization: x", 200, "CC: max-age=5, must-revalidate", Ok(5)),
+            ("Cookie: x", 200, "OLD | Content-Type: image/png", Ok(100)),
+            ("Cookie: x", 200, "OLD | Content-Type: Text/HTML; charset=utf-8", Err(NoLifetime)),
+            ("", 200, "CC: max-age=5 | Set-Cookie: a", Ok(5)),
+            ("", 200, "CC: max-age=5 | Set-Cookie: a | Content-Type: text/html", Err(SetCookie)),
+            ("", 200, "CC: s-maxage=5 | Set-Cookie: a | Content-Type: text/html", Ok(5)),
+        ] {
+            assert_eq!(lifetime(request, status, response, Treatment::default()), expected, "{request} / {response}");
+        }
+    }
+
+    #[test]
+    fn a_minimum_lifetime_never_shares_what_is_personal_or_passing() {
+        let long = Treatment { min_lifetime: Some(Span::seconds(900)), ..Treatment::default() };
+        for (request, status, response, expected) in [
+            ("", 200, "", Ok(900)),
+            ("", 200, "CC: private", Err(Uncached::Private)),
+            ("", 200, "CC: no-store", Err(Uncached::NoStore)),
+            ("Authorization: x", 200, "", Err(Uncached::Authorization)),
+            ("Cookie: x", 200, "", Err(Uncached::NoLifetime)),
+            ("", 307, "CC: max-age=5", Ok(5)),
+            ("", 404, "", Err(Uncached::NoLifetime)),
+        ] {
+            assert_eq!(lifetime(request, status, response, long), expected, "{request} / {response}");
+        }
+    }
+
+    #[test]
+    fn a_304_replaces_fields_but_not_those_that_describe_the_bytes() {
+        let stored = fields("A: 1 | A: 2 | B: 1 | Content-Encoding: gzip");
+        let update = fields("A: 3 | C: 4 | Content-Length: 0 | Content-Encoding: br");
+        assert_eq!(updated_fields(&stored, &update), fields("A: 3 | B: 1 | C: 4 | Content-Encoding: gzip"));
+    }
+}

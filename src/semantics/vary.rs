@@ -1,0 +1,103 @@
+//! Choosing among a URL's stored responses (§4.1).
+
+use http::header::{ACCEPT_ENCODING, ACCEPT_LANGUAGE, HeaderMap, HeaderName, VARY};
+use ring::digest::{Context, SHA256};
+use serde::{Deserialize, Serialize};
+
+use super::fields::members;
+
+/// A digest of the request fields that a response varies on. Those may be cookies, which must not reach the disk,
+/// and are chosen by clients, who must not be able to forge a match.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Selector(pub [u64; 2]);
+
+impl Selector {
+    /// Of a response without Vary.
+    pub const ANY: Self = Self([0; 2]);
+
+    pub fn of(response: &HeaderMap, request: &HeaderMap) -> Self {
+        let mut names = names(response).peekable();
+        if names.peek().is_none() {
+            return Self::ANY;
+        }
+        let mut described = Vec::with_capacity(128);
+        for name in names {
+            describe(&name, request, &mut described);
+        }
+        let mut digest = Context::new(&SHA256);
+        digest.update(&described);
+        let digest = digest.finish();
+        let words = digest.as_ref().as_chunks().0;
+        Self([u64::from_le_bytes(words[0]), u64::from_le_bytes(words[1])])
+    }
+
+    /// Whether `request` selects the response that was stored with this selector.
+    pub fn matches(self, response: &HeaderMap, request: &HeaderMap) -> bool {
+        self == Self::ANY || self == Self::of(response, request)
+    }
+}
+
+pub fn names(response: &HeaderMap) -> impl Iterator<Item = HeaderName> {
+    // Some origins separate the names by spaces.
+    let names = members(response, &VARY).flat_map(|member| member.split(u8::is_ascii_whitespace));
+    names.filter_map(|name| HeaderName::from_bytes(name).ok())
+}
+
+/// Appends a field in normal form. A line break can be in no value, so it ends each unambiguously.
+fn describe(name: &HeaderName, request: &HeaderMap, out: &mut Vec<u8>) {
+    out.extend_from_slice(name.as_str().as_bytes());
+    out.push(if request.contains_key(name) { b':' } else { b'!' });
+    if name == ACCEPT_ENCODING || name == ACCEPT_LANGUAGE {
+        let plain = |member: &[u8]| member.iter().filter(|&&byte| byte != b' ').map(u8::to_ascii_lowercase).collect();
+        let mut sorted: Vec<Vec<u8>> = members(request, name).map(plain).collect();
+        sorted.sort_unstable();
+        out.extend_from_slice(&sorted.join(&b','));
+    } else {
+        for member in members(request, name) {
+            out.extend_from_slice(member);
+            out.push(b',');
+        }
+    }
+    out.push(b'\n');
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::semantics::testing::{fields, seeded};
+
+    fn matches(vary: &str, first: &str, second: &str) -> bool {
+        let response = fields(&format!("Vary: {vary}"));
+        Selector::of(&response, &fields(first)).matches(&response, &fields(second))
+    }
+
+    #[test]
+    fn every_named_field_must_match() {
+        for (vary, first, second, expected) in [
+            ("A", "A: 1 | B: 1", "a: 1 | B: 2", true),
+            ("A | Vary: b", "A: 1 | B: 1", "A: 1 | B: 2", false),
+            ("A B", "A: 1 | B: 1", "A: 1 | B: 2", false),
+            ("A", "", "A:", false),
+            ("A", "A: 1,2", "A: 1 | A:  2", true),
+            ("A", "A: 1,2", "A: 2,1", false),
+            ("A", "A: x", "A: X", false),
+            ("Accept-Language", "Accept-Language: en, DE;q=0.5", "Accept-Language: de; q=0.5,en", true),
+            ("Accept-Encoding", "Accept-Encoding: br", "Accept-Encoding: identity", false),
+        ] {
+            assert_eq!(matches(vary, first, second), expected, "{vary}: {first} / {second}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn values_cannot_slide_between_fields(values in proptest::array::uniform4("[ab:!]{0,2}")) {
+            let [a, b, c, d] = values;
+            let same = matches("A, B", &format!("A: {a} | B: {b}"), &format!("A: {c} | B: {d}"));
+            prop_assert_eq!(same, a == c && b == d);
+        }
+    }
+}
