@@ -1,12 +1,17 @@
 //! forecache: a forward HTTP caching proxy that learns from its own access logs.
 
+mod access_log;
 mod cli;
 mod config;
 mod learn;
 mod pattern;
 mod policy;
+mod predict;
+mod prefetch;
 mod semantics;
+mod simulate;
 mod traffic;
+mod training;
 mod units;
 
 use std::process::ExitCode;

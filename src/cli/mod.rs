@@ -1,6 +1,10 @@
 //! The command line.
 
 mod check;
+mod inspect;
+mod offline;
+mod simulate;
+mod train;
 
 use clap::{Parser, Subcommand};
 
@@ -14,6 +18,12 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Learn a model from access logs
+    Train(train::Args),
+    /// Replay access logs, to compare policies and predictors
+    Simulate(simulate::Args),
+    /// Show the clusters in a model
+    Inspect(inspect::Args),
     /// Check the settings without starting the proxy
     Check(check::Args),
 }
@@ -21,6 +31,9 @@ enum Command {
 impl Cli {
     pub fn run(self) -> anyhow::Result<()> {
         match self.command {
+            Command::Train(args) => args.run(),
+            Command::Simulate(args) => args.run(),
+            Command::Inspect(args) => args.run(),
             Command::Check(args) => args.run(),
         }
     }

@@ -1,12 +1,33 @@
 //! Who stays. A policy sees ids, sizes and times, and returns victims.
 
+mod gd_size;
+mod gdsf;
+mod keyed;
+mod lfu;
+mod lfuda;
+mod lru;
+mod ngram_gdsf;
+mod published;
+mod queue;
+mod s3_fifo;
+#[cfg(test)]
+mod tests;
+mod two_tier;
+mod window;
+
 use std::sync::Arc;
 
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
+use self::keyed::Keyed;
+use self::published::{Classifier, Published};
 use crate::learn::Model;
+use crate::learn::features::Traits;
 use crate::traffic::{Id, Millis, Place};
+
+/// How many objects a learning policy remembers in its history, at 32 bytes each.
+const HISTORY_RECORDS: usize = 1 << 17;
 
 /// One use of an object.
 #[derive(Clone, Copy, Debug, Default)]
@@ -23,6 +44,12 @@ pub struct Access {
     pub is_page: bool,
     /// The host matches `cache.prefer`.
     pub preferred: bool,
+}
+
+impl Access {
+    fn traits(&self) -> Traits {
+        Traits { size: self.size, fetch_ms: self.fetch_ms, is_page: self.is_page }
+    }
 }
 
 /// Why an object enters a tier.
@@ -57,7 +84,7 @@ pub trait Policy: Send {
 
     fn usage(&self) -> Usage;
 
-    /// Changes how strongly the predictors expect a request for `url`.
+    /// Sets how many requests for `url` the predictors now expect. The caller bounds how many URLs are above 0.
     fn expect(&mut self, _url: Id, _weight: f32) {}
 
     fn set_model(&mut self, _model: &Arc<Model>) {}
@@ -90,6 +117,17 @@ pub enum Objective {
     Bytes,
 }
 
+impl Objective {
+    /// What holding `size` bytes costs, for each request that they answer.
+    pub fn cost(self, size: u64) -> f32 {
+        match self {
+            Self::Hits => size.max(1) as f32,
+            Self::Balanced => (size.max(1) as f32).sqrt(),
+            Self::Bytes => 1.0,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
     pub kind: Kind,
@@ -99,4 +137,50 @@ pub struct Settings {
     pub prefetching: bool,
     /// The published two-tier policies classify an object once its count passes this.
     pub promote_after: u32,
+}
+
+impl Kind {
+    /// The bookkeeping for each held object, with the usual slack of its tables.
+    pub fn bytes_per_entry(self) -> u64 {
+        match self {
+            Self::Lru => 64,
+            Self::S3Fifo | Self::TwoTier => 104,
+            Self::Lfu | Self::GdSize | Self::Gdsf | Self::Lfuda | Self::NgramGdsf => 104,
+            Self::SvmLru | Self::BayesLru | Self::NeuroFuzzyLru => 112,
+            Self::SvmLfu => 152,
+        }
+    }
+
+    /// Whether a model changes what the policy does.
+    pub fn uses_classifier(self) -> bool {
+        matches!(self, Self::TwoTier | Self::SvmLru | Self::SvmLfu | Self::BayesLru | Self::NeuroFuzzyLru)
+    }
+}
+
+pub fn build(settings: &Settings) -> Box<dyn Policy> {
+    let capacity = settings.capacity;
+    let by_lru = |capacity| Box::new(lru::Lru::new(capacity)) as Box<dyn Policy>;
+    let by_lfu = |capacity| Box::new(Keyed::new(capacity, lfu::key)) as Box<dyn Policy>;
+    match settings.kind {
+        Kind::TwoTier => Box::new(two_tier::TwoTier::new(settings)),
+        Kind::SvmLru => Box::new(Published::new(settings, Classifier::Svm, by_lru)),
+        Kind::SvmLfu => Box::new(Published::new(settings, Classifier::Svm, by_lfu)),
+        Kind::BayesLru => Box::new(Published::new(settings, Classifier::Bayes, by_lru)),
+        Kind::NeuroFuzzyLru => Box::new(Published::new(settings, Classifier::NeuroFuzzy, by_lru)),
+        Kind::NgramGdsf => Box::new(ngram_gdsf::NgramGdsf::new(settings)),
+        Kind::Lru => by_lru(capacity),
+        Kind::Lfu => by_lfu(capacity),
+        Kind::GdSize => Box::new(Keyed::new(capacity, gd_size::key)),
+        Kind::Gdsf => Box::new(Keyed::new(capacity, gdsf::key)),
+        Kind::Lfuda => Box::new(Keyed::new(capacity, lfuda::key)),
+        Kind::S3Fifo => Box::new(s3_fifo::S3Fifo::new(capacity)),
+    }
+}
+
+fn note_expectation(expected: &mut foldhash::HashMap<Id, f32>, url: Id, weight: f32) {
+    if weight > 0.0 {
+        expected.insert(url, weight);
+    } else {
+        expected.remove(&url);
+    }
 }

@@ -1,0 +1,77 @@
+//! How many lines were read, and why some were left out.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::Serialize;
+
+const MOST_EXAMPLES: usize = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Skip {
+    Malformed,
+    Blank,
+    Tunnel,
+    Method,
+    Status,
+    Scheme,
+    UnknownSize,
+    Prefetch,
+    ExcludedClient,
+}
+
+impl Skip {
+    fn describe(self) -> &'static str {
+        match self {
+            Self::Malformed => "not understood",
+            Self::Blank => "blank or a comment",
+            Self::Tunnel => "a tunnel",
+            Self::Method => "not a GET",
+            Self::Status => "not answered with 200, 206 or 304",
+            Self::Scheme => "not an HTTP URL",
+            Self::UnknownSize => "the object's size is not known yet",
+            Self::Prefetch => "a prefetch",
+            Self::ExcludedClient => "an excluded client",
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+pub struct Skipped {
+    pub count: u64,
+    /// The first few, as `file:line`.
+    pub first: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+pub struct Tally {
+    pub lines: u64,
+    pub used: u64,
+    pub malformed: u64,
+    pub skipped: BTreeMap<Skip, Skipped>,
+    /// Files that could be read only in part.
+    pub warnings: Vec<String>,
+}
+
+impl Tally {
+    pub(super) fn skip(&mut self, reason: Skip, file: &str, line: u64) {
+        self.malformed += u64::from(reason == Skip::Malformed);
+        let skipped = self.skipped.entry(reason).or_default();
+        skipped.count += 1;
+        if skipped.first.len() < MOST_EXAMPLES {
+            skipped.first.push(format!("{file}:{line}"));
+        }
+    }
+}
+
+impl fmt::Display for Tally {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{} lines read, {} used", self.lines, self.used)?;
+        for (reason, Skipped { count, first }) in &self.skipped {
+            let more = if *count > first.len() as u64 { ", ..." } else { "" };
+            write!(out, "\n  {count} skipped, {}: {}{more}", reason.describe(), first.join(", "))?;
+        }
+        self.warnings.iter().try_for_each(|warning| write!(out, "\n  warning: {warning}"))
+    }
+}

@@ -1,0 +1,42 @@
+//! `forecache train`
+
+use std::path::PathBuf;
+
+use anyhow::ensure;
+
+use super::offline::{Progress, is_among, print, read_logs};
+use crate::config::ConfigArgs;
+use crate::training::{self, Trained, files};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Access logs in any order, plain or compressed; - is standard input
+    #[arg(required = true, value_name = "LOG")]
+    logs: Vec<PathBuf>,
+    /// Where to write the model
+    #[arg(long, value_name = "FILE")]
+    out: PathBuf,
+    /// Print the summary as JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    settings: ConfigArgs,
+}
+
+impl Args {
+    pub fn run(self) -> anyhow::Result<()> {
+        let config = self.settings.load()?;
+        ensure!(!is_among(&self.out, &self.logs), "--out would overwrite a log that is being read");
+        let log = read_logs(&self.logs, &config)?;
+        let now = jiff::Timestamp::now().as_millisecond().try_into().unwrap_or(0);
+        let Trained { model, summary, .. } = {
+            let progress = Progress::new("training", 100);
+            training::train(log, &config.learn, None, now, &|share| progress.reach((share * 100.0) as u64))
+        };
+        files::write(&self.out, &model)?;
+        print(&match self.json {
+            true => serde_json::to_string_pretty(&summary)? + "\n",
+            false => format!("{summary}\nwrote {}\n", self.out.display()),
+        })
+    }
+}

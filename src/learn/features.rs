@@ -1,0 +1,44 @@
+//! What the classifiers see of an object. Changing any of it needs a new model version.
+
+use super::history::{Record, log2};
+
+pub const RICH: usize = 13;
+pub const BASIC: usize = 4;
+
+/// What is known of an object apart from its requests.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Traits {
+    pub size: u64,
+    pub fetch_ms: u32,
+    pub is_page: bool,
+}
+
+/// For `two-tier`, which scores an object at its present age.
+pub fn rich(record: &Record, traits: &Traits, now: u32) -> [f32; RICH] {
+    let [recent, medium, lasting] = record.decayed_at(now);
+    [
+        scaled(record.age(now) as f32),
+        scaled(f32::from(record.count)),
+        scaled(traits.size as f32),
+        scaled(traits.fetch_ms as f32),
+        scaled(recent),
+        scaled(medium),
+        scaled(lasting),
+        scaled(record.clients.count_ones() as f32),
+        f32::from(record.count <= 1),
+        scaled(record.gap as f32),
+        f32::from(traits.is_page),
+        f32::from(record.reuse[0]) / 16.0,
+        f32::from(record.reuse[1]) / 16.0,
+    ]
+}
+
+/// For the published policies, which classify an object as it is requested: recency, frequency, size and
+/// retrieval time.
+pub fn basic(record: &Record, traits: &Traits) -> [f32; BASIC] {
+    [record.gap as f32, f32::from(record.count), traits.size as f32, traits.fetch_ms as f32].map(scaled)
+}
+
+fn scaled(amount: f32) -> f32 {
+    log2(1.0 + amount)
+}

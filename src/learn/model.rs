@@ -1,0 +1,98 @@
+//! The model and its form as JSON.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::classify::Quality;
+use super::clusters::{Cluster, Habits};
+use super::horizons::Horizons;
+use super::rules::Rules;
+use super::shareable::Shareable;
+use super::trace::Client;
+use super::{Groups, group_of};
+use crate::traffic::Millis;
+
+pub const VERSION: u32 = 1;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Model {
+    pub(super) version: u32,
+    pub trained_at: Millis,
+    /// Of the ranker, on held-out rows. `None` where the log was too small to tell.
+    pub quality: Option<Quality>,
+    pub horizons: Horizons,
+    pub groups: Groups,
+    /// By client address or group name.
+    pub habits: BTreeMap<String, Habits>,
+    pub associations: Rules,
+    pub ngrams: Rules,
+    pub embedded_objects: Rules,
+    pub shareable: Vec<Shareable>,
+}
+
+/// Why a model, or the predictors' saved state, cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub enum FormatError {
+    #[error("it is damaged or of another kind: {0}")]
+    Unreadable(#[from] serde_json::Error),
+    #[error("it has format version {found}, and this forecache reads version {supported}")]
+    Version { found: u32, supported: u32 },
+    #[error("it holds impossible values in `{0}`")]
+    Unsound(&'static str),
+}
+
+/// Reads the version first, since a newer file may differ in any other way.
+pub fn from_versioned_json<T: DeserializeOwned>(json: &[u8], supported: u32) -> Result<T, FormatError> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        version: u32,
+    }
+    match serde_json::from_slice::<Versioned>(json)?.version {
+        found if found == supported => Ok(serde_json::from_slice(json)?),
+        found => Err(FormatError::Version { found, supported }),
+    }
+}
+
+impl Model {
+    pub fn from_json(json: &[u8]) -> Result<Self, FormatError> {
+        let model: Self = from_versioned_json(json, VERSION)?;
+        let checks = [
+            ("quality", model.quality.iter().all(Quality::is_sound)),
+            ("horizons", model.horizons.is_sound()),
+            ("habits", model.habits.values().all(Habits::is_sound)),
+            ("associations", model.associations.is_sound()),
+            ("ngrams", model.ngrams.is_sound()),
+            ("embedded_objects", model.embedded_objects.is_sound()),
+        ];
+        match checks.into_iter().find(|(_, is_sound)| !is_sound) {
+            Some((part, _)) => Err(FormatError::Unsound(part)),
+            None => Ok(model),
+        }
+    }
+
+    /// The addresses and group names that have clusters.
+    pub fn clients(&self) -> impl Iterator<Item = &str> {
+        self.habits.keys().map(String::as_str)
+    }
+
+    /// The clusters of a group by its name, or of a client by its address, which may lie in a group.
+    pub fn clusters(&self, client: &str) -> &[Cluster] {
+        let habits = self.habits.get(client).or_else(|| self.habits.get(self.owner(&Client::new(client))));
+        habits.map_or(&[], |habits| &habits.clusters)
+    }
+
+    /// A copy without a client's clusters, or those of its group. The rest names no client.
+    pub fn without_client(&self, address: IpAddr) -> Self {
+        let client = Client::new(&address.to_string());
+        let mut model = self.clone();
+        model.habits.remove(self.owner(&client));
+        model
+    }
+
+    fn owner<'a>(&'a self, client: &'a Client) -> &'a str {
+        group_of(&self.groups, client.address).unwrap_or(&client.name)
+    }
+}

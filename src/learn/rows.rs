@@ -1,0 +1,123 @@
+//! Labelled rows for the classifiers, taken while replaying a trace.
+
+use super::classify::Example;
+use super::features::{self, BASIC, RICH, Traits};
+use super::history::History;
+use super::trace::{Request, Trace};
+
+const MOST_ROWS: usize = 60_000;
+const MOST_RECORDS: usize = 1 << 19;
+const NEVER: usize = usize::MAX;
+
+/// An object as it stood after the request numbered `taken`.
+struct Row<const N: usize> {
+    features: [f32; N],
+    taken: usize,
+    /// The number of the object's next request.
+    next: usize,
+}
+
+#[derive(Clone, Copy)]
+pub enum Split {
+    Training,
+    /// The last fifth of the trace.
+    HeldOut,
+}
+
+pub struct Rows {
+    rich: Vec<Row<RICH>>,
+    basic: Vec<Row<BASIC>>,
+    requests: usize,
+}
+
+impl Rows {
+    pub fn take(trace: &Trace, requests: &[Request]) -> Self {
+        let requests: Vec<&Request> = requests.iter().filter(|request| request.is_cacheable()).collect();
+        let (mut upcoming, following) = next_requests(trace, &requests);
+        let mut history = History::new((requests.len() * 2).min(MOST_RECORDS));
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut rows = Self { rich: Vec::new(), basic: Vec::new(), requests: requests.len() };
+
+        for (taken, request) in requests.iter().enumerate() {
+            let url = trace.url(request);
+            let record = history.count_kept(url.id, trace.client(request).id, url.place);
+            upcoming[request.url as usize] = following[taken];
+            if random.usize(..requests.len()) >= MOST_ROWS {
+                continue;
+            }
+            if record.count > 1 {
+                let features = features::basic(&record, &traits(request));
+                rows.basic.push(Row { features, taken, next: following[taken] });
+            }
+            // Eviction scores objects of every age, so a row is also taken of one requested some time ago.
+            let ago = ((taken + 1) as f64).powf(random.f64()) as usize - 1;
+            let earlier = requests[taken - ago.min(taken)];
+            if let Some(record) = history.peek(trace.url(earlier).id) {
+                let features = features::rich(record, &traits(earlier), history.now());
+                rows.rich.push(Row { features, taken, next: upcoming[earlier.url as usize] });
+            }
+        }
+        random.shuffle(&mut rows.rich);
+        random.shuffle(&mut rows.basic);
+        rows
+    }
+
+    /// How many cacheable requests the rows were taken from.
+    pub fn requests(&self) -> usize {
+        self.requests
+    }
+
+    pub fn rich(&self, window: usize, split: Split) -> Vec<Example<RICH>> {
+        self.label(&self.rich, window, split)
+    }
+
+    pub fn basic(&self, window: usize, split: Split) -> Vec<Example<BASIC>> {
+        self.label(&self.basic, window, split)
+    }
+
+    /// A row counts only if its whole window lies inside its part of the trace.
+    fn label<const N: usize>(&self, rows: &[Row<N>], window: usize, split: Split) -> Vec<Example<N>> {
+        let cut = self.requests - self.requests / 5;
+        let part = match split {
+            Split::Training => 0..cut,
+            Split::HeldOut => cut..self.requests,
+        };
+        rows.iter()
+            .filter(|row| part.contains(&row.taken) && part.contains(&(row.taken + window)))
+            .map(|row| Example { features: row.features, label: row.next - row.taken <= window })
+            .collect()
+    }
+}
+
+/// The number of each URL's first request, and for each request that of the next one for the same URL.
+pub fn next_requests(trace: &Trace, requests: &[&Request]) -> (Vec<usize>, Vec<usize>) {
+    let mut first = vec![NEVER; trace.urls.len()];
+    let mut following = vec![NEVER; requests.len()];
+    for (number, request) in requests.iter().enumerate().rev() {
+        following[number] = std::mem::replace(&mut first[request.url as usize], number);
+    }
+    (first, following)
+}
+
+fn traits(request: &Request) -> Traits {
+    Traits { size: request.size, fetch_ms: request.fetch_ms, is_page: request.destination.is_page() }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_training_label_depends_on_the_held_out_requests() {
+        let labels = |ending: &str| {
+            let start = (0..800).map(|number| format!("/{}", number * number % 97));
+            let trace = Trace::of(start.chain((0..200).map(|number| format!("/{ending}{}", number % 97))));
+            let examples = Rows::take(&trace, &trace.requests).rich(64, Split::Training);
+            examples.iter().map(|example| (example.features, example.label)).collect::<Vec<_>>()
+        };
+
+        let (repeating, fresh) = (labels(""), labels("other"));
+        assert!(repeating.len() > 100 && repeating.len() == fresh.len());
+        assert!(repeating.iter().all(|row| fresh.contains(row)));
+    }
+}

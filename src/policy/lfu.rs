@@ -1,0 +1,5 @@
+//! Least frequently used.
+
+pub fn key(_clock: f64, count: f64, _size: f64) -> f64 {
+    count
+}

@@ -1,0 +1,45 @@
+//! Least recently used.
+
+use super::queue::Queue;
+use super::{Access, Arrival, Policy, Usage};
+use crate::traffic::Id;
+
+pub struct Lru {
+    capacity: u64,
+    queue: Queue,
+}
+
+impl Lru {
+    pub fn new(capacity: u64) -> Self {
+        Self { capacity, queue: Queue::default() }
+    }
+}
+
+impl Policy for Lru {
+    fn hit(&mut self, access: &Access) {
+        self.queue.move_to_back(access.id);
+    }
+
+    fn admit(&mut self, access: &Access, _arrival: Arrival, victims: &mut Vec<Id>) {
+        if access.size > self.capacity {
+            self.remove(access.id);
+            return victims.push(access.id);
+        }
+        self.queue.push(access.id, access.size, ());
+        while self.queue.bytes() > self.capacity {
+            victims.extend(self.evict());
+        }
+    }
+
+    fn evict(&mut self) -> Option<Id> {
+        self.queue.pop().map(|(id, ..)| id)
+    }
+
+    fn remove(&mut self, id: Id) {
+        self.queue.remove(id);
+    }
+
+    fn usage(&self) -> Usage {
+        Usage { short_term: self.queue.bytes(), long_term: 0 }
+    }
+}

@@ -1,0 +1,3 @@
+//! When to fetch ahead.
+
+pub mod plan;

@@ -1,0 +1,104 @@
+//! What the planner is told, and what it answers.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use crate::traffic::{Destination, Id, Millis};
+use crate::{policy, predict};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Settings {
+    pub predictor: predict::Kind,
+    /// `ngram-gdsf` needs the planner's expectations even when nothing is prefetched.
+    pub policy: policy::Kind,
+    /// What one request triggers never adds up to more than this.
+    pub cache_bytes: u64,
+    /// Prefetched bytes as a share of the bytes that clients ask for.
+    pub budget: f64,
+    pub allowance: u64,
+    pub concurrency: usize,
+    /// How long a client must have been silent before a guess is fetched for it.
+    pub idle: Millis,
+    /// Origin bytes a second above which the link is not quiet.
+    pub quiet_rate: u64,
+    /// How long an origin that refused a prefetch is left alone.
+    pub back_off: Millis,
+    pub never_words: Vec<String>,
+    pub media_segments: bool,
+    /// The probability at which a chain of association rules ends.
+    pub cut_off: f32,
+}
+
+/// A client's GET, as it starts. Prefetches, ours or a browser's, are not reported.
+#[derive(Clone, Copy, Debug)]
+pub struct Request<'a> {
+    pub client: IpAddr,
+    pub url: &'a str,
+    pub destination: Destination,
+    pub referrer: Option<&'a str>,
+    pub at: Millis,
+}
+
+/// The end of a [`Request`].
+#[derive(Clone, Copy, Debug)]
+pub struct Answer<'a> {
+    pub client: IpAddr,
+    pub url: &'a str,
+    pub destination: Destination,
+    pub at: Millis,
+    /// 0 if no answer came. That, like a 5xx, says nothing about the URL.
+    pub status: u16,
+    /// A shared cache may store this URL's 200 answer to a GET.
+    pub is_shareable: bool,
+    /// Of the whole object.
+    pub size: u64,
+    /// What the client was sent, which earns budget.
+    pub sent_bytes: u64,
+    pub origin_bytes: u64,
+    /// The whole freshness lifetime. `None` never expires.
+    pub lifetime: Option<Millis>,
+    /// How much of the lifetime had passed when the copy was served.
+    pub age: Millis,
+    /// How long the origin takes, or 0 if unknown.
+    pub fetch_ms: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reason {
+    /// A part of the page now being loaded.
+    Part,
+    /// A later page, or a part of one.
+    Guess,
+    /// The next segment of a media sequence. It is the only kind of URL that may never have been seen.
+    Segment,
+}
+
+/// A fetch to start now. Each must be handed back to [`super::Planner::finished`].
+#[derive(Clone, Debug, PartialEq)]
+pub struct Prefetch {
+    pub id: Id,
+    pub url: Arc<str>,
+    /// Whose request led to it, and whose access rules apply.
+    pub client: IpAddr,
+    pub destination: Destination,
+    pub reason: Reason,
+    /// As last seen, as are the next two. This much is set aside from the budget.
+    pub size: u64,
+    pub fetch_ms: u32,
+    pub lifetime: Option<Millis>,
+}
+
+/// How a prefetch ended. `bytes` are those that really came from the origin.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// Fetched or revalidated.
+    Stored { bytes: u64 },
+    /// The answer was not a shareable 200, as with a 404, a redirect or `private`. The URL is not tried again.
+    Unshareable { bytes: u64 },
+    /// The origin does not want prefetches, as with 401, 403, 429 or 503. It is left alone for a while.
+    Refused,
+    /// No whole answer came. The origin gets a short rest.
+    Failed { bytes: u64 },
+    /// Nothing was sent.
+    Skipped,
+}

@@ -1,0 +1,125 @@
+//! What may be prefetched at all.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::learn::shareable::{LONGEST_URL, Shareable};
+use crate::predict::bounded::{Bounded, Weigh};
+use crate::traffic::{Id, Millis, split_url};
+
+const PRIVATE_SLOTS: usize = 1 << 14;
+
+impl Weigh for Shareable {
+    fn heap_bytes(&self) -> usize {
+        self.url.heap_bytes()
+    }
+}
+
+pub struct Safe {
+    urls: Bounded<Shareable>,
+    /// URLs that were shareable and no longer are, so that an older model cannot bring them back.
+    withdrawn: Bounded<()>,
+    /// URLs, without their queries, whose last answer was not shareable. A newer one may overwrite any other.
+    private: Vec<Id>,
+    /// By site, until when it is left alone.
+    resting: Bounded<Millis>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Saved {
+    urls: Vec<Shareable>,
+    withdrawn: Vec<Id>,
+}
+
+impl Safe {
+    pub fn new() -> Self {
+        Self {
+            urls: Bounded::new(7 << 20),
+            withdrawn: Bounded::new(512 << 10),
+            private: vec![Id::default(); PRIVATE_SLOTS],
+            resting: Bounded::new(64 << 10),
+        }
+    }
+
+    pub fn get(&self, url: Id) -> Option<&Shareable> {
+        self.urls.peek(url)
+    }
+
+    /// Notes a shareable answer. `describe` is given the text to keep.
+    pub fn confirm(&mut self, id: Id, url: &str, describe: impl Fn(Arc<str>) -> Shareable) {
+        let bare = without_query(url, id);
+        if self.is_private(bare) {
+            self.private[bare.0 as usize % PRIVATE_SLOTS] = Id::default();
+        }
+        let refresh = |known: &mut Shareable| {
+            let latest = describe(known.url.clone());
+            *known =
+                Shareable { fetch_ms: if latest.fetch_ms > 0 { latest.fetch_ms } else { known.fetch_ms }, ..latest };
+        };
+        if self.urls.update(id, refresh).is_none() && url.len() <= LONGEST_URL {
+            self.withdrawn.remove(id);
+            self.urls.insert(id, describe(url.into()));
+        }
+    }
+
+    pub fn withdraw(&mut self, id: Id, url: &str) {
+        let bare = without_query(url, id);
+        self.private[bare.0 as usize % PRIVATE_SLOTS] = bare;
+        if self.urls.remove(id).is_some() {
+            self.withdrawn.insert(id, ());
+        }
+    }
+
+    pub fn is_private(&self, bare_url: Id) -> bool {
+        self.private[bare_url.0 as usize % PRIVATE_SLOTS] == bare_url
+    }
+
+    /// Adds what a model or a saved state knows, unless a live answer has said otherwise.
+    pub fn seed(&mut self, shareable: Shareable) {
+        let id = Id::of(&shareable.url);
+        let is_denied = self.withdrawn.peek(id).is_some() || self.is_private(without_query(&shareable.url, id));
+        if !is_denied && self.urls.peek(id).is_none() && shareable.url.len() <= LONGEST_URL {
+            self.urls.insert(id, shareable);
+        }
+    }
+
+    pub fn rest(&mut self, url: &str, until: Millis) {
+        let site = Id::of(split_url(url).0);
+        self.resting.update_or_default(site, |earlier| *earlier = until.max(*earlier));
+    }
+
+    pub fn is_resting(&self, url: &str, now: Millis) -> bool {
+        self.resting.peek(Id::of(split_url(url).0)).is_some_and(|&until| now < until)
+    }
+
+    pub fn save(&self) -> Saved {
+        Saved {
+            urls: self.urls.iter().map(|(_, shareable)| shareable.clone()).collect(),
+            withdrawn: self.withdrawn.iter().map(|(id, ())| id).collect(),
+        }
+    }
+
+    pub fn restore(&mut self, saved: Saved) {
+        for id in saved.withdrawn {
+            self.urls.remove(id);
+            self.withdrawn.insert(id, ());
+        }
+        saved.urls.into_iter().for_each(|shareable| self.seed(shareable));
+    }
+}
+
+/// `id` is that of the whole of `url`.
+pub fn without_query(url: &str, id: Id) -> Id {
+    memchr::memchr(b'?', url.as_bytes()).map_or(id, |query| Id::of(&url[..query]))
+}
+
+/// Whether the path or the query holds one of `words`, whatever the case and with `-` and `_` left out.
+pub fn names_an_action(url: &str, words: &[String]) -> bool {
+    let squeeze = |text: &str| text.replace(['-', '_'], "").to_ascii_lowercase();
+    let path = squeeze(&url[split_url(url).0.len()..]);
+    words.iter().any(|word| match word.bytes().all(|byte| byte.is_ascii_lowercase()) {
+        true => path.contains(word),
+        false => path.contains(&squeeze(word)),
+    })
+}

@@ -1,0 +1,94 @@
+//! From logs on disk to a model on disk, for `train` and for the proxy's own retraining.
+
+pub mod files;
+
+use std::fmt;
+use std::net::IpAddr;
+use std::path::PathBuf;
+
+use serde::Serialize;
+
+use crate::access_log::read::{self, Log, ReadError, Tally};
+use crate::config::learning::Learn;
+use crate::learn::classify::Quality;
+use crate::learn::horizons::test_window;
+use crate::learn::rows::Rows;
+use crate::learn::{self, Model, Verdict};
+use crate::traffic::Millis;
+
+pub struct Trained {
+    pub model: Model,
+    pub summary: Summary,
+    /// Against the model that was in use.
+    pub verdict: Verdict,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Summary {
+    #[serde(flatten)]
+    pub tally: Tally,
+    pub clients: usize,
+    pub clusters: usize,
+    pub rules: usize,
+    pub prefetchable_urls: usize,
+    pub has_classifier: bool,
+    /// The label that `held_out` was measured on is "requested again within this many requests".
+    pub window: usize,
+    pub held_out: Option<Quality>,
+}
+
+/// Trains on the newest lines of the proxy's own logs. It blocks for seconds, so call it on a thread of its own.
+/// A model from no requests at all (`summary.tally.used` is 0) is empty.
+pub fn retrain(
+    logs: &[PathBuf],
+    settings: &Learn,
+    current: Option<&Model>,
+    is_excluded: &dyn Fn(IpAddr) -> bool,
+    now: Millis,
+) -> Result<Trained, ReadError> {
+    Ok(train(read::read_newest(logs, settings.lines, is_excluded)?, settings, current, now, &|_| ()))
+}
+
+/// Compares a model from elsewhere with the one in use, on the rows that [`retrain`] would hold out.
+pub fn judge(
+    logs: &[PathBuf],
+    settings: &Learn,
+    candidate: &Model,
+    current: Option<&Model>,
+    is_excluded: &dyn Fn(IpAddr) -> bool,
+) -> Result<Verdict, ReadError> {
+    let Log { trace, .. } = read::read_newest(logs, settings.lines, is_excluded)?;
+    Ok(Verdict::of(&Rows::take(&trace, &trace.requests), candidate, current))
+}
+
+/// `progress` hears the share of the work that is done.
+pub fn train(log: Log, settings: &Learn, current: Option<&Model>, now: Millis, progress: &dyn Fn(f32)) -> Trained {
+    let Log { trace, tally } = log;
+    let rows = Rows::take(&trace, &trace.requests);
+    let model = learn::train(&trace, &trace.requests, &rows, &settings.settings(), now, progress);
+    let summary = Summary {
+        tally,
+        clients: trace.clients.len(),
+        clusters: model.habits.values().map(|habits| habits.clusters.len()).sum(),
+        rules: model.associations.len() + model.ngrams.len(),
+        prefetchable_urls: model.shareable.len(),
+        has_classifier: !model.horizons.is_empty(),
+        window: test_window(&rows),
+        held_out: model.quality,
+    };
+    Trained { verdict: Verdict::of(&rows, &model, current), model, summary }
+}
+
+impl fmt::Display for Summary {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { tally, clients, clusters, rules, prefetchable_urls, window, .. } = self;
+        writeln!(out, "{tally}")?;
+        writeln!(out, "{clients} clients, {clusters} clusters, {rules} rules")?;
+        writeln!(out, "{prefetchable_urls} URLs shown to be safe to prefetch")?;
+        match self.held_out {
+            Some(quality) => write!(out, "classifier (requested again within {window} requests) {quality}"),
+            None if self.has_classifier => write!(out, "classifier: fitted, with too few held-out rows to measure it"),
+            None => write!(out, "classifier: none, as the log is too small or too uniform to fit one"),
+        }
+    }
+}
