@@ -5,6 +5,9 @@ use super::history::{Record, log2};
 pub const RICH: usize = 13;
 pub const BASIC: usize = 4;
 
+/// Most rows are of smaller objects. A slope fitted to those would misjudge the few that hold most of the bytes.
+const LARGEST_TELLING_SIZE: u64 = 32 << 10;
+
 /// What is known of an object apart from its requests.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Traits {
@@ -19,7 +22,7 @@ pub fn rich(record: &Record, traits: &Traits, now: u32) -> [f32; RICH] {
     [
         scaled(record.age(now) as f32),
         scaled(f32::from(record.count)),
-        scaled(traits.size as f32),
+        scaled(traits.size.min(LARGEST_TELLING_SIZE) as f32),
         scaled(traits.fetch_ms as f32),
         scaled(recent),
         scaled(medium),

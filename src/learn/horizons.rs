@@ -47,14 +47,13 @@ impl Horizons {
         self.0.is_empty()
     }
 
-    /// The ranker for any window, with the window that it really stands for: it is interpolated between the
-    /// fitted ones and goes no further than they do.
-    pub fn ranker(&self, window: f32) -> Option<(Svm, f32)> {
+    /// The ranker for any window. It is interpolated between the fitted ones, and goes no further than they do.
+    pub fn ranker(&self, window: f32) -> Option<Svm> {
         let above = self.0.iter().find(|horizon| horizon.window as f32 >= window).or(self.0.last())?;
         let below = self.0.iter().rfind(|horizon| horizon.window as f32 <= window).unwrap_or(above);
         let (low, high) = (below.window as f32, above.window as f32);
         let share = if low < high { (window / low).ln() / (high / low).ln() } else { 0.0 };
-        Some((below.ranker.towards(&above.ranker, share), window.max(low).min(high)))
+        Some(below.ranker.towards(&above.ranker, share))
     }
 
     /// The published classifiers of the nearest window.
@@ -67,7 +66,7 @@ impl Horizons {
     /// How well the ranker does on the held-out rows, at the window that [`test_window`] gives.
     pub fn quality(&self, rows: &Rows) -> Option<Quality> {
         let window = test_window(rows);
-        let (ranker, _) = self.ranker(window as f32)?;
+        let ranker = self.ranker(window as f32)?;
         Quality::of(rows.rich(window, Split::HeldOut).iter().map(|row| (ranker.logit(&row.features), row.label)))
     }
 

@@ -96,3 +96,27 @@ impl Model {
         group_of(&self.groups, client.address).unwrap_or(&client.name)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FIXTURE: &[u8] = include_bytes!("../../tests/fixtures/model-v1.json");
+
+    #[test]
+    fn a_model_reads_back_exactly_as_it_was_written() {
+        let model = Model::from_json(FIXTURE).unwrap();
+
+        assert_eq!(Model::from_json(&serde_json::to_vec(&model).unwrap()).unwrap(), model);
+    }
+
+    #[test]
+    fn a_copy_without_a_client_keeps_the_others() {
+        let model = Model::from_json(FIXTURE).unwrap();
+
+        let copy = model.without_client("::ffff:10.0.0.1".parse().unwrap());
+
+        assert_eq!(model.clients().collect::<Vec<_>>(), ["10.0.0.1", "10.0.0.2"]);
+        assert_eq!(copy.clients().collect::<Vec<_>>(), ["10.0.0.2"]);
+    }
+}

@@ -49,9 +49,8 @@ impl Rows {
                 let features = features::basic(&record, &traits(request));
                 rows.basic.push(Row { features, taken, next: following[taken] });
             }
-            // Eviction scores objects of every age, so a row is also taken of one requested some time ago.
-            let ago = ((taken + 1) as f64).powf(random.f64()) as usize - 1;
-            let earlier = requests[taken - ago.min(taken)];
+            // Eviction scores objects of every age, so a row is also taken of one requested at any earlier time.
+            let earlier = requests[random.usize(..=taken)];
             if let Some(record) = history.peek(trace.url(earlier).id) {
                 let features = features::rich(record, &traits(earlier), history.now());
                 rows.rich.push(Row { features, taken, next: upcoming[earlier.url as usize] });

@@ -1,4 +1,4 @@
-//! Who stays. A policy sees ids, sizes and times, and returns victims.
+//! Who stays. A policy sees ids, sizes and the order of requests, and returns victims.
 
 mod gd_size;
 mod gdsf;
@@ -143,9 +143,9 @@ impl Kind {
     /// The bookkeeping for each held object, with the usual slack of its tables.
     pub fn bytes_per_entry(self) -> u64 {
         match self {
-            Self::Lru => 64,
-            Self::S3Fifo | Self::TwoTier => 104,
-            Self::Lfu | Self::GdSize | Self::Gdsf | Self::Lfuda | Self::NgramGdsf => 104,
+            Self::Lru => 56,
+            Self::S3Fifo => 80,
+            Self::TwoTier | Self::Lfu | Self::GdSize | Self::Gdsf | Self::Lfuda | Self::NgramGdsf => 104,
             Self::SvmLru | Self::BayesLru | Self::NeuroFuzzyLru => 112,
             Self::SvmLfu => 152,
         }

@@ -20,10 +20,6 @@ impl<Note> Queue<Note> {
         self.entries.len()
     }
 
-    pub fn contains(&self, id: Id) -> bool {
-        self.entries.contains_key(&id)
-    }
-
     pub fn push(&mut self, id: Id, size: u64, note: Note) {
         self.bytes += size;
         self.bytes -= self.entries.insert(id, (size, note)).map_or(0, |(size, _)| size);

@@ -17,8 +17,11 @@ use crate::traffic::Id;
 
 /// Objects are sampled in runs of neighbours, which costs a large cache few trips to memory.
 const RUN: usize = 8;
+const RUNS: usize = 4;
 /// The lowest objects of one eviction stand again in the next, so a small sample goes a long way.
 const RUNNERS_UP: usize = 8;
+/// A predicted request comes within seconds, so it counts for more than one somewhere in the window.
+const URGENCY: f32 = 4.0;
 const PREFERENCE: f32 = 16.0;
 
 struct Entry {
@@ -28,6 +31,7 @@ struct Entry {
     fetch_ms: u16,
     is_page: bool,
     is_preferred: bool,
+    is_short_term: bool,
 }
 
 pub struct TwoTier {
@@ -35,14 +39,14 @@ pub struct TwoTier {
     short_capacity: u64,
     objective: Objective,
     used: u64,
-    /// Both tiers. The long-term tier is whatever is not in `short_term`.
+    /// Both tiers.
     entries: IndexMap<Id, Entry, foldhash::fast::RandomState>,
     short_term: Queue,
     history: History,
     expected: HashMap<Id, f32>,
     window: Window,
     horizons: Horizons,
-    ranker: Option<(Svm, f32)>,
+    ranker: Option<Svm>,
     /// Candidates for eviction with their worth, the lowest last.
     doomed: Vec<(f32, Id)>,
     random: fastrand::Rng,
@@ -52,7 +56,7 @@ impl TwoTier {
     pub fn new(settings: &Settings) -> Self {
         Self {
             capacity: settings.capacity,
-            short_capacity: (settings.capacity as f32 * if settings.prefetching { 0.1 } else { 0.02 }) as u64,
+            short_capacity: settings.capacity / if settings.prefetching { 10 } else { 50 },
             objective: settings.objective,
             used: 0,
             entries: IndexMap::default(),
@@ -71,27 +75,23 @@ impl TwoTier {
     fn worth(&self, entry: &Entry) -> f32 {
         let now = self.history.now();
         let requests = match &self.ranker {
-            Some((ranker, _)) => {
+            Some(ranker) => {
                 let traits = Traits { size: entry.size, fetch_ms: entry.fetch_ms.into(), is_page: entry.is_page };
                 softplus(ranker.logit(&features::rich(&entry.record, &traits, now)))
             }
             None => entry.record.rate(now) * self.window.requests(),
         };
-        let expected = self.expected.get(&entry.url).copied().unwrap_or(0.0) * 4.0;
-        let size = entry.size.max(1) as f32;
-        let cost = match self.objective {
-            Objective::Hits => size,
-            Objective::Balanced => size.powf(0.5),
-            Objective::Bytes => 1.0,
-        };
-        (requests + expected) * if entry.is_preferred { PREFERENCE } else { 1.0 } / cost
+        let expected = self.expected.get(&entry.url).copied().unwrap_or(0.0) * URGENCY;
+        (requests + expected) * if entry.is_preferred { PREFERENCE } else { 1.0 } / self.objective.cost(entry.size)
     }
 
     fn nominate(&mut self, index: usize) {
-        let Some((&id, entry)) = self.entries.get_index(index) else { return };
+        let Some((&id, entry)) = self.entries.get_index(index).filter(|(_, entry)| !entry.is_short_term) else {
+            return;
+        };
         let worth = self.worth(entry);
         let is_contender = self.doomed.len() < RUNNERS_UP || worth < self.doomed[0].0;
-        if is_contender && !self.short_term.contains(id) && self.doomed.iter().all(|&(_, other)| other != id) {
+        if is_contender && self.doomed.iter().all(|&(_, other)| other != id) {
             if self.doomed.len() == RUNNERS_UP {
                 self.doomed.remove(0);
             }
@@ -112,22 +112,35 @@ impl TwoTier {
     fn take_lowest(&mut self) -> Option<(Id, Entry)> {
         let held = self.entries.len();
         if held > self.short_term.len() {
-            for _ in 0..3 {
+            for _ in 0..RUNS {
                 let start = self.random.usize(..held);
                 (start..start + RUN.min(held)).for_each(|index| self.nominate(index % held));
             }
         }
         if self.doomed.is_empty() {
-            let (oldest, ..) = self.short_term.pop().or_else(|| Some((*self.entries.last()?.0, 0, ())))?;
-            self.nominate(self.entries.get_index_of(&oldest)?);
+            // The sample met no long-term object. The oldest of the short-term tier stands in.
+            let oldest = self.graduate()?;
+            self.nominate(oldest);
         }
         let (_, id) = self.doomed.pop()?;
         Some((id, self.take(id)?))
     }
 
+    /// Moves the oldest object of the short-term tier to the long-term tier, and gives its index.
+    fn graduate(&mut self) -> Option<usize> {
+        let (id, ..) = self.short_term.pop()?;
+        let (index, _, entry) = self.entries.get_full_mut(&id)?;
+        entry.is_short_term = false;
+        Some(index)
+    }
+
     fn take(&mut self, id: Id) -> Option<Entry> {
-        self.short_term.remove(id);
-        self.entries.swap_remove(&id).inspect(|entry| self.used -= entry.size)
+        let entry = self.entries.swap_remove(&id)?;
+        self.used -= entry.size;
+        if entry.is_short_term {
+            self.short_term.remove(id);
+        }
+        Some(entry)
     }
 
     fn put(&mut self, id: Id, entry: Entry) -> usize {
@@ -162,11 +175,14 @@ impl Policy for TwoTier {
         if self.window.count(access.size) {
             self.choose_ranker();
         }
-        match self.entries.get_mut(&access.id) {
-            Some(entry) => self.history.count(&mut entry.record, access.client, access.place),
-            None => _ = self.history.count_kept(access.id, access.client, access.place),
+        let Some(entry) = self.entries.get_mut(&access.id) else {
+            self.history.count_kept(access.id, access.client, access.place);
+            return;
+        };
+        self.history.count(&mut entry.record, access.client, access.place);
+        if entry.is_short_term {
+            self.short_term.move_to_back(access.id);
         }
-        self.short_term.move_to_back(access.id);
     }
 
     fn admit(&mut self, access: &Access, arrival: Arrival, victims: &mut Vec<Id>) {
@@ -184,15 +200,17 @@ impl Policy for TwoTier {
         }
 
         let (record, fetch_ms) = (self.history.take(id), access.fetch_ms.try_into().unwrap_or(u16::MAX));
-        let index = self.put(id, Entry { record, url, size, fetch_ms, is_page, is_preferred: access.preferred });
-        if size <= self.short_capacity {
+        let (is_preferred, is_short_term) = (access.preferred, size <= self.short_capacity);
+        let index = self.put(id, Entry { record, url, size, fetch_ms, is_page, is_preferred, is_short_term });
+        if is_short_term {
             self.short_term.push(id, size, ());
         } else if is_full {
             self.nominate(index);
         }
         while self.short_term.bytes() > self.short_capacity {
-            let graduate = self.short_term.pop().and_then(|(id, ..)| self.entries.get_index_of(&id));
-            graduate.filter(|_| is_full).into_iter().for_each(|index| self.nominate(index));
+            if let Some(index) = self.graduate().filter(|_| is_full) {
+                self.nominate(index);
+            }
         }
         self.make_room(victims);
     }

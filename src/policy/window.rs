@@ -1,5 +1,6 @@
 //! How far ahead a cache of a given size should look.
 
+const MULTIPLE: f32 = 4.0;
 const REVIEW_EVERY: u32 = 1024;
 
 /// A multiple of the number of mean-sized requests that the cache holds.
@@ -29,6 +30,6 @@ impl Window {
     }
 
     pub fn requests(&self) -> f32 {
-        (4.0 * self.capacity / (self.bytes / self.requests).max(1.0) as f32).max(1.0)
+        (MULTIPLE * self.capacity / (self.bytes / self.requests).max(1.0) as f32).max(1.0)
     }
 }

@@ -18,6 +18,7 @@ const PER_SOURCE: usize = 3;
 const FEATURES: usize = SOURCES * PER_SOURCE + 4;
 const HELD_AND_UNCOUNTED: usize = FEATURES - 1;
 const MOST_PENDING: usize = 8192;
+const LEARNING_RATE: f32 = 0.003;
 const HEAVIEST: f32 = 8.0;
 
 type Features = [f32; FEATURES];
@@ -86,7 +87,7 @@ impl Blend {
         while let Some(due) = self.pending.pop_front_if(|pending| now.abs_diff(pending.at) > follow::WINDOW) {
             let weights = &mut self.weights.0[usize::from(due.is_part)];
             let came_true = asked.was_asked_after(due.visit, due.url, due.after_request);
-            let push = 0.003 * (f32::from(came_true) - probability(weights, &due.features));
+            let push = LEARNING_RATE * (f32::from(came_true) - probability(weights, &due.features));
             for (weight, feature) in weights.iter_mut().zip(due.features) {
                 *weight = (*weight + push * feature).clamp(-HEAVIEST, HEAVIEST);
             }

@@ -10,7 +10,7 @@ pub const WINDOW: Millis = 120_000;
 const WINDOW_REQUESTS: usize = 12;
 
 pub fn table() -> Followers {
-    Followers::new(7 << 20, 32)
+    Followers::new(5 << 20, 32)
 }
 
 /// One client's latest requests.

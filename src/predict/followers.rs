@@ -5,6 +5,9 @@ use serde::{Deserialize, Serialize};
 use super::bounded::{Bounded, Weigh};
 use crate::traffic::Id;
 
+/// Only so many earlier occasions count against a new follower, which may not have existed then.
+const MOST_MISSED: u8 = 6;
+
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[serde(from = "[u8; 2]", into = "[u8; 2]")]
 struct Tally {
@@ -116,7 +119,10 @@ impl Followers {
             row.trials = row.trials.saturating_add(1);
             row.followers.retain_mut(|follower| {
                 let is_held = holds(follower.id);
-                Some(follower.estimate(is_held)).filter(|it| it.probability > 0.0).into_iter().for_each(&mut report);
+                let estimate = follower.estimate(is_held);
+                if estimate.probability > 0.0 {
+                    report(estimate);
+                }
                 if is_held { &mut follower.holding } else { &mut follower.lacking }.add_trial();
                 follower.lacking.hits > 0 || follower.holding.hits > 0
             });
@@ -152,8 +158,7 @@ impl Followers {
 impl Row {
     /// Finds a place for a new follower, in a full row only at the cost of a less likely one.
     fn add(&mut self, id: Id, was_held: bool, widest: usize) -> Option<usize> {
-        // Only a few of the occasions that it missed count against it: it may not have existed then.
-        let trials = self.trials.min(6).saturating_sub(u8::from(was_held));
+        let trials = self.trials.min(MOST_MISSED).saturating_sub(u8::from(was_held));
         let newcomer = Follower { id, lacking: Tally { hits: 0, trials }, holding: Tally::default(), is_part: false };
         if self.followers.len() < widest {
             if self.followers.len() == self.followers.capacity() {

@@ -13,7 +13,7 @@ const OPEN_PAGES: usize = 4;
 const SILENCE: Millis = 15_000;
 
 pub fn table() -> Followers {
-    Followers::new(3 << 20, MOST_PARTS)
+    Followers::new(2 << 20, MOST_PARTS)
 }
 
 /// The pages that one client is loading.

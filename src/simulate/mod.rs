@@ -26,7 +26,7 @@ use crate::policy::{self, Objective, Policy};
 use crate::predict;
 
 /// How many requests are replayed between two reports of progress.
-const STRIDE: usize = 4096;
+const STRIDE: u64 = 4096;
 
 /// A policy of the proxy, or a bound that only a simulation can have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -85,20 +85,16 @@ pub struct Row {
 
 /// Gives a row for each run, in order. `progress` hears how many more requests have been replayed.
 pub fn simulate(trace: &Trace, config: &Config, runs: &[Run], progress: &(dyn Fn(u64) + Sync)) -> Vec<Row> {
-    let (warm_up, counted) = trace.requests.split_at(trace.requests.len() * 7 / 10);
-    let models = Models::new(trace, warm_up, config, runs);
+    let models = Models::new(trace, config, runs);
     let replay = |run: &Run| {
-        let mut replay = run.prepare(trace, config);
-        let play = |replay: &mut Replay, requests: &[Request]| {
-            for stride in requests.chunks(STRIDE) {
-                stride.iter().for_each(|request| replay.request(request));
-                progress(stride.len() as u64);
+        let mut replayed = 0;
+        let counts = run.replay(trace, config, &models, |_| {
+            replayed += 1;
+            if replayed % STRIDE == 0 {
+                progress(STRIDE);
             }
-        };
-        play(&mut replay, warm_up);
-        replay.start_counting(&models.of(run));
-        play(&mut replay, counted);
-        run.row(&replay.counts)
+        });
+        run.row(&counts)
     };
 
     let (rows, next) = (vec![OnceLock::new(); runs.len()], AtomicUsize::new(0));
@@ -116,10 +112,14 @@ pub fn simulate(trace: &Trace, config: &Config, runs: &[Run], progress: &(dyn Fn
     rows.into_iter().filter_map(OnceLock::into_inner).collect()
 }
 
+/// The requests that train the model and warm the cache, and those that are counted.
+fn split(trace: &Trace) -> (&[Request], &[Request]) {
+    trace.requests.split_at(trace.requests.len() * 7 / 10)
+}
+
 /// One model for each pair of thresholds, trained on the warm-up alone when it is first needed.
 struct Models<'a> {
     trace: &'a Trace,
-    warm_up: &'a [Request],
     settings: learn::Settings,
     needs_classifier: bool,
     horizons: OnceLock<Horizons>,
@@ -127,10 +127,9 @@ struct Models<'a> {
 }
 
 impl<'a> Models<'a> {
-    fn new(trace: &'a Trace, warm_up: &'a [Request], config: &Config, runs: &[Run]) -> Self {
+    fn new(trace: &'a Trace, config: &Config, runs: &[Run]) -> Self {
         Self {
             trace,
-            warm_up,
             settings: config.learn.settings(),
             needs_classifier: runs.iter().any(|run| run.policy().uses_classifier()),
             horizons: OnceLock::new(),
@@ -147,9 +146,10 @@ impl<'a> Models<'a> {
     }
 
     fn train(&self, thresholds: Thresholds) -> Model {
-        let fit = || Horizons::fit(&Rows::take(self.trace, self.warm_up), &|_| ());
+        let (warm_up, _) = split(self.trace);
+        let fit = || Horizons::fit(&Rows::take(self.trace, warm_up), &|_| ());
         let settings = learn::Settings { thresholds, ..self.settings.clone() };
-        let mut model = learn::navigation(self.trace, self.warm_up, &settings);
+        let mut model = learn::navigation(self.trace, warm_up, &settings);
         if self.needs_classifier {
             model.horizons = self.horizons.get_or_init(fit).clone();
         }
@@ -171,6 +171,21 @@ impl Run {
             Eviction::Policy(kind) => kind,
             Eviction::Oracle | Eviction::Infinite => policy::Kind::Lru,
         }
+    }
+
+    /// `watch` sees the replay after each request.
+    fn replay(&self, trace: &Trace, config: &Config, models: &Models, mut watch: impl FnMut(&Replay)) -> Counts {
+        let mut play = |replay: &mut Replay, requests: &[Request]| {
+            for request in requests {
+                replay.request(request);
+                watch(replay);
+            }
+        };
+        let (mut replay, (warm_up, counted)) = (self.prepare(trace, config), split(trace));
+        play(&mut replay, warm_up);
+        replay.start_counting(&models.of(self));
+        play(&mut replay, counted);
+        replay.counts
     }
 
     fn prepare<'a>(&self, trace: &'a Trace, config: &'a Config) -> Replay<'a> {

@@ -119,6 +119,11 @@ impl<'a> Replay<'a> {
         self.start_prefetches();
     }
 
+    #[cfg(test)]
+    pub fn held(&self) -> std::collections::BTreeSet<Id> {
+        self.stored.keys().copied().collect()
+    }
+
     /// Gives how long the client waits, which is 0 for a hit alone, and the bytes that it draws from the origin.
     fn serve(&mut self, request: &Request) -> (Millis, u64) {
         let miss = (fetch_time(request.fetch_ms), request.size);

@@ -92,3 +92,32 @@ impl fmt::Display for Summary {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_model_that_ranks_backwards_or_not_at_all_is_judged_worse_and_a_retrained_one_is_not() {
+        let line = |second: u32| {
+            let page = if second.is_multiple_of(2) { second % 14 } else { second };
+            format!("{second} 9 10.0.0.1 TCP_MISS/200 500 GET http://a/{page} - DIRECT/a -\n")
+        };
+        let folder = tempfile::tempdir().unwrap();
+        let (logs, settings) = ([folder.path().join("access.log")], Learn::default());
+        std::fs::write(&logs[0], (0..1200).map(line).collect::<String>()).unwrap();
+        let good = retrain(&logs, &settings, None, &|_| false, 0).unwrap().model;
+        let mut json = serde_json::to_value(&good).unwrap();
+        for horizon in json["horizons"].as_array_mut().unwrap() {
+            let weights = horizon["ranker"]["weights"].as_array_mut().unwrap();
+            weights.iter_mut().for_each(|weight| *weight = (-weight.as_f64().unwrap()).into());
+        }
+        let backwards = Model::from_json(json.to_string().as_bytes()).unwrap();
+        let is_worse = |model, current| judge(&logs, &settings, model, current, &|_| false).unwrap().is_worse();
+        let empty = Model::default();
+
+        assert!(is_worse(&backwards, Some(&good)) && is_worse(&empty, Some(&good)));
+        assert!(!is_worse(&good, Some(&backwards)) && !is_worse(&empty, None));
+        assert!(!retrain(&logs, &settings, Some(&good), &|_| false, 0).unwrap().verdict.is_worse());
+    }
+}

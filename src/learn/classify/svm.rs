@@ -10,6 +10,8 @@ use super::{Example, Scaling, are_sound, has_both_classes, logistic};
 /// The solver's time grows with about the cube of the rows, so several small fits are averaged.
 const ROWS_PER_FIT: usize = 200;
 const MOST_FITS: usize = 8;
+/// How firmly calibration holds each weight to that of the plane.
+const STIFFNESS: f64 = 20.0;
 
 /// Scaling and calibration are folded into the weights, which apply to the features as they are.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -80,7 +82,7 @@ fn fit_plane<const N: usize>(examples: &[&Example<N>]) -> Option<[f32; N]> {
 fn calibrate<const N: usize>(plane: &[f32; N], examples: &[Example<N>]) -> ([f32; N], f32) {
     let margin = |example: &Example<N>| Example { features: [dot(plane, &example.features)], label: example.label };
     let ([slope], bias) = logistic::fit(&examples.iter().map(margin).collect::<Vec<_>>(), [1.0], 0.0, 1.0);
-    logistic::fit(examples, plane.map(|weight| weight * slope), bias, 20.0)
+    logistic::fit(examples, plane.map(|weight| weight * slope), bias, STIFFNESS)
 }
 
 fn dot(left: &[f32], right: &[f32]) -> f32 {

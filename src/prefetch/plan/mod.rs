@@ -41,6 +41,11 @@ const REST_AFTER_FAILURE: Millis = 10_000;
 /// A prefetch that is never reported finished gives up its place after this long.
 const LONGEST_FLIGHT: Millis = 300_000;
 const EXPECTATION_LIFE: Millis = 120_000;
+const LEAST_EXPECTATION: f32 = 0.05;
+/// How many typical objects' worth of bytes may be wasted for each hit that is gained.
+const WASTE_PER_HIT: f32 = 2.0;
+/// A part this likely goes whatever its size. One that came with three loads out of three is.
+const SURE_PART: f32 = 0.8;
 
 /// What survives a restart. It names no client, and no URL that was not shareable.
 #[derive(Debug, Serialize, Deserialize)]
@@ -253,7 +258,7 @@ impl Planner {
         } else if policy == policy::Kind::NgramGdsf || predictor == Kind::Ngram {
             self.expectations.set(client, self.predictors.ngram_expectations(client), step.at + VISIT_GAP);
         } else if policy == policy::Kind::TwoTier && predictor != Kind::Clusters {
-            let likely = self.candidates.iter().filter(|candidate| candidate.probability >= 0.05);
+            let likely = self.candidates.iter().filter(|candidate| candidate.probability >= LEAST_EXPECTATION);
             let expected = likely.map(|candidate| (candidate.url, candidate.probability)).collect();
             self.expectations.set(client, expected, step.at + EXPECTATION_LIFE);
         }
@@ -283,7 +288,7 @@ impl Planner {
     fn least_probability(&self) -> f32 {
         match self.settings.predictor {
             Kind::Follow => 0.4,
-            Kind::Blend => 0.15,
+            Kind::Blend => 0.1,
             Kind::None | Kind::Clusters | Kind::Markov | Kind::Ngram => 0.0,
         }
     }
@@ -292,8 +297,8 @@ impl Planner {
     fn is_worth_its_size(&self, candidate: &Candidate, size: u64) -> bool {
         let Candidate { probability, is_part, .. } = *candidate;
         !matches!(self.settings.predictor, Kind::Follow | Kind::Blend)
-            || (is_part && probability >= 0.8)
-            || (1.0 - probability) * size as f32 <= probability * self.typical_size
+            || (is_part && probability >= SURE_PART)
+            || (1.0 - probability) * size as f32 <= probability * WASTE_PER_HIT * self.typical_size
     }
 
     fn enqueue_next_segment(&mut self, client: Id, answer: &Answer) {

@@ -35,7 +35,7 @@ pub struct Saved {
 impl Safe {
     pub fn new() -> Self {
         Self {
-            urls: Bounded::new(7 << 20),
+            urls: Bounded::new(6 << 20),
             withdrawn: Bounded::new(512 << 10),
             private: vec![Id::default(); PRIVATE_SLOTS],
             resting: Bounded::new(64 << 10),
