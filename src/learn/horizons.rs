@@ -47,6 +47,11 @@ impl Horizons {
         self.0.is_empty()
     }
 
+    /// 0 without any.
+    pub fn longest_window(&self) -> usize {
+        self.0.last().map_or(0, |horizon| horizon.window)
+    }
+
     /// The ranker for any window. It is interpolated between the fitted ones, and goes no further than they do.
     pub fn ranker(&self, window: f32) -> Option<Svm> {
         let above = self.0.iter().find(|horizon| horizon.window as f32 >= window).or(self.0.last())?;

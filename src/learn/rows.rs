@@ -5,7 +5,8 @@ use super::features::{self, BASIC, RICH, Traits};
 use super::history::History;
 use super::trace::{Request, Trace};
 
-const MOST_ROWS: usize = 60_000;
+/// At most about this many requests are points at which rows are taken.
+const MOST_POINTS: usize = 60_000;
 const MOST_RECORDS: usize = 1 << 19;
 const NEVER: usize = usize::MAX;
 
@@ -36,13 +37,15 @@ impl Rows {
         let (mut upcoming, following) = next_requests(trace, &requests);
         let mut history = History::new((requests.len() * 2).min(MOST_RECORDS));
         let mut random = fastrand::Rng::with_seed(1);
+        // A log of modest length has more to give than one row a request. A very short one would only repeat itself.
+        let draws = (2 * MOST_POINTS / requests.len().max(1)).min(requests.len() / 1000).clamp(1, 8);
         let mut rows = Self { rich: Vec::new(), basic: Vec::new(), requests: requests.len() };
 
         for (taken, request) in requests.iter().enumerate() {
             let url = trace.url(request);
             let record = history.count_kept(url.id, trace.client(request).id, url.place);
             upcoming[request.url as usize] = following[taken];
-            if random.usize(..requests.len()) >= MOST_ROWS {
+            if random.usize(..requests.len()) >= MOST_POINTS {
                 continue;
             }
             if record.count > 1 {
@@ -50,10 +53,12 @@ impl Rows {
                 rows.basic.push(Row { features, taken, next: following[taken] });
             }
             // Eviction scores objects of every age, so a row is also taken of one requested at any earlier time.
-            let earlier = requests[random.usize(..=taken)];
-            if let Some(record) = history.peek(trace.url(earlier).id) {
-                let features = features::rich(record, &traits(earlier), history.now());
-                rows.rich.push(Row { features, taken, next: upcoming[earlier.url as usize] });
+            for _ in 0..draws {
+                let earlier = requests[random.usize(..=taken)];
+                if let Some(record) = history.peek(trace.url(earlier).id) {
+                    let features = features::rich(record, &traits(earlier), history.now());
+                    rows.rich.push(Row { features, taken, next: upcoming[earlier.url as usize] });
+                }
             }
         }
         random.shuffle(&mut rows.rich);

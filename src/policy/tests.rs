@@ -167,6 +167,20 @@ fn each_classifier_sends_an_object_of_class_zero_to_the_bottom() {
 }
 
 #[test]
+fn two_tier_follows_the_model_unless_its_log_was_far_too_short_for_the_cache() {
+    let survivors = |size: u64, model: &Arc<Model>| {
+        let mut cache = Cache::new(Kind::TwoTier, size * 20);
+        cache.policy.set_model(model);
+        let mut random = fastrand::Rng::with_seed(1);
+        (0..500).for_each(|_| cache.request(&format!("o{}", random.u32(..60)), size));
+        cache.held
+    };
+
+    assert_ne!(survivors(1000, &MODEL), survivors(1000, &Arc::default()));
+    assert_eq!(survivors(1 << 30, &MODEL), survivors(1 << 30, &Arc::default()));
+}
+
+#[test]
 fn the_objective_decides_between_a_small_object_and_a_more_popular_large_one() {
     for (objective, kept) in [(Objective::Hits, "small"), (Objective::Bytes, "large")] {
         let kind = Kind::TwoTier;

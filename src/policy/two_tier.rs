@@ -166,7 +166,10 @@ impl TwoTier {
     }
 
     fn choose_ranker(&mut self) {
-        self.ranker = self.horizons.ranker(self.window.requests());
+        let window = self.window.requests();
+        // A short log knows only short windows, in which recency is all. The decayed counts serve a large cache better.
+        let reaches = self.horizons.longest_window() as f32 >= (window / 8.0).min(4096.0);
+        self.ranker = self.horizons.ranker(window).filter(|_| reaches);
     }
 }
 

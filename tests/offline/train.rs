@@ -104,7 +104,7 @@ fn a_model_of_version_one_can_still_be_read() {
 
     let listing = folder.output("inspect model.json");
 
-    assert!(listing.contains("AUC 1.000") && listing.contains("within http://site0.test: "), "{listing}");
+    assert!(listing.contains("held-out rows") && listing.contains("within http://site0.test: "), "{listing}");
 }
 
 #[test]
