@@ -1,18 +1,28 @@
 //! forecache: a forward HTTP caching proxy that learns from its own access logs.
 
 mod access_log;
+mod admin;
 mod cli;
+mod clock;
 mod config;
+mod html;
+mod insight;
 mod learn;
+mod metrics;
 mod pattern;
 mod policy;
 mod predict;
 mod prefetch;
+mod private_file;
+mod proxy;
 mod semantics;
 mod simulate;
+mod spelling;
+mod store;
 mod traffic;
 mod training;
 mod units;
+mod upstream;
 
 use std::process::ExitCode;
 

@@ -26,6 +26,14 @@ impl Id {
     }
 }
 
+/// Who gave a response.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Source {
+    Origin(IpAddr),
+    Parent(IpAddr),
+}
+
 /// What a response is wanted for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]

@@ -1,3 +1,8 @@
 //! Writes our access log, and reads ours and other people's.
 
+mod line;
 pub mod read;
+mod write;
+
+pub use self::line::{Line, Outcome, Shareable, printable};
+pub use self::write::{AccessLog, files};

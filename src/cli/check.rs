@@ -1,6 +1,7 @@
 //! `forecache check`
 
 use crate::config::ConfigArgs;
+use crate::proxy::Setup;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -10,7 +11,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self) -> anyhow::Result<()> {
-        self.settings.load()?;
+        Setup::new(self.settings.load()?, None)?;
         println!("the settings are valid");
         Ok(())
     }

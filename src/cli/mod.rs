@@ -3,6 +3,8 @@
 mod check;
 mod inspect;
 mod offline;
+mod remote;
+mod serve;
 mod simulate;
 mod train;
 
@@ -18,6 +20,8 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run the proxy
+    Serve(serve::Args),
     /// Learn a model from access logs
     Train(train::Args),
     /// Replay access logs, to compare policies and predictors
@@ -26,15 +30,22 @@ enum Command {
     Inspect(inspect::Args),
     /// Check the settings without starting the proxy
     Check(check::Args),
+    /// Remove objects from a running proxy's cache
+    Purge(remote::Purge),
+    /// Ask a running proxy whether it is well, and say so in the exit status
+    Health(remote::Health),
 }
 
 impl Cli {
     pub fn run(self) -> anyhow::Result<()> {
         match self.command {
+            Command::Serve(args) => args.run(),
             Command::Train(args) => args.run(),
             Command::Simulate(args) => args.run(),
             Command::Inspect(args) => args.run(),
             Command::Check(args) => args.run(),
+            Command::Purge(args) => args.run(),
+            Command::Health(args) => args.run(),
         }
     }
 }

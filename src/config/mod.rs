@@ -52,6 +52,25 @@ impl Config {
             .ok_or_else(|| anyhow::anyhow!("there is no home directory to keep data in: pass --data-dir"))
     }
 
+    /// This config as it can take effect in a process that runs with `running`, and the keys that must wait.
+    pub fn after(mut self, running: &Self) -> anyhow::Result<(Self, Vec<&'static str>)> {
+        let mut ignored = Vec::new();
+        macro_rules! fixed_at_start {
+            ($($($key:ident).+),+) => {$(
+                if self.$($key).+ != running.$($key).+ {
+                    self.$($key).+ = running.$($key).+.clone();
+                    ignored.push(stringify!($($key).+));
+                }
+            )+};
+        }
+        fixed_at_start!(server.listen, server.data_dir, admin.listen, shared);
+        fixed_at_start!(cache.memory, cache.disk, cache.disk_objects, cache.disk_reserve);
+        fixed_at_start!(cache.policy, cache.objective, cache.prefer, cache.promote_after);
+        // The listeners stay where they are, so a token or an allow list must still suit them.
+        self.validate().map_err(|Invalid { key, problem }| anyhow::anyhow!("{key}: {problem}"))?;
+        Ok((self, ignored))
+    }
+
     fn validate(&self) -> Result<(), Invalid> {
         let Self { server, admin, access, cache, https, upstream, limits, log, .. } = self;
         require(

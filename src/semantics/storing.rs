@@ -49,6 +49,7 @@ reasons! {
     Rule "rule" "A rule in the config says never to cache it",
     Partial "partial" "It was a part that cannot safely be joined to others",
     TooLarge "too-large" "It is too large for the cache",
+    VaryChanged "vary-changed" "On revalidation the response varied on other fields than before",
     Busy "busy" "Too many responses were being stored at once",
 }
 

@@ -1,16 +1,15 @@
 //! The model and the planner's state on disk.
 
-use std::fs::{self, File, OpenOptions};
-use std::io::{self, BufWriter, ErrorKind, Read};
-use std::os::unix::fs::OpenOptionsExt;
+use std::fs::File;
+use std::io::{self, ErrorKind, Read};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use serde::Serialize;
 
 use crate::learn::Model;
 use crate::learn::model::FormatError;
 use crate::prefetch::plan::State;
+use crate::private_file;
 
 /// Several times the largest file that the bounded tables can give.
 const LARGEST: u64 = 128 << 20;
@@ -42,23 +41,8 @@ pub fn read_state(path: &Path) -> Result<State, FileError> {
 
 /// Writes a model or a state for its owner's eyes only. A reader sees the old file or the new one, never a part.
 pub fn write(path: &Path, value: &impl Serialize) -> Result<(), FileError> {
-    static WRITES: AtomicU64 = AtomicU64::new(0);
-    let failed = |cause| FileError::Write { path: path.to_owned(), cause };
-    // Renaming would replace a device such as /dev/null.
-    if fs::metadata(path).is_ok_and(|metadata| !metadata.is_file()) {
-        return Err(failed(io::Error::other("it is not a regular file")));
-    }
-    let unique = format!("{}-{}.tmp", std::process::id(), WRITES.fetch_add(1, Ordering::Relaxed));
-    let temporary = path.with_added_extension(unique);
-    _ = fs::remove_file(&temporary);
-    let written = write_new(&temporary, value).and_then(|()| fs::rename(&temporary, path));
-    written.inspect_err(|_| _ = fs::remove_file(&temporary)).map_err(failed)
-}
-
-fn write_new(path: &Path, value: &impl Serialize) -> io::Result<()> {
-    let mut file = BufWriter::new(OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?);
-    serde_json::to_writer(&mut file, value)?;
-    file.into_inner()?.sync_all()
+    let written = serde_json::to_vec(value).map_err(io::Error::from).and_then(|json| private_file::write(path, &json));
+    written.map_err(|cause| FileError::Write { path: path.to_owned(), cause })
 }
 
 fn read<T>(path: &Path, parse: fn(&[u8]) -> Result<T, FormatError>) -> Result<T, FileError> {

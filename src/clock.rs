@@ -1,0 +1,9 @@
+//! The wall clock, for the parts that may read one.
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use crate::traffic::Millis;
+
+pub fn now() -> Millis {
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as Millis)
+}

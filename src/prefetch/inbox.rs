@@ -1,0 +1,112 @@
+//! How requests tell the learner what happened: through a bounded queue that drops events under load.
+
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+use std::thread::Thread;
+use std::time::Duration;
+
+use crossbeam_queue::ArrayQueue;
+use http::HeaderMap;
+use prometheus_client::metrics::counter::Counter;
+
+use super::Profile;
+use crate::access_log::{Outcome, Shareable};
+use crate::proxy::Identity;
+use crate::semantics::url::Url;
+use crate::traffic::{Destination, Id, Millis};
+
+pub const CAPACITY: usize = 1024;
+
+pub enum Event {
+    Started(Started),
+    Ended(Ended),
+    /// The request fields that a URL's response varies on.
+    Varied {
+        url: Id,
+        fields: Box<HeaderMap>,
+    },
+    Preloads {
+        client: IpAddr,
+        parts: Vec<(Url, Destination)>,
+        at: Millis,
+    },
+    Tunnel {
+        who: Identity,
+        site: Url,
+        at: Millis,
+    },
+}
+
+/// A client's own GET has been admitted.
+pub struct Started {
+    pub client: IpAddr,
+    pub is_trusted: bool,
+    pub url: Url,
+    pub destination: Destination,
+    pub referrer: Option<Arc<str>>,
+    pub profile: Arc<Profile>,
+    pub at: Millis,
+}
+
+/// Any request or tunnel is over.
+pub struct Ended {
+    pub client: IpAddr,
+    pub url: Url,
+    pub destination: Destination,
+    pub was_started: bool,
+    pub outcome: Outcome,
+    pub status: u16,
+    pub shareable: Option<Shareable>,
+    pub bytes: u64,
+    pub at: Millis,
+}
+
+pub struct Inbox {
+    events: ArrayQueue<Event>,
+    reader: OnceLock<Thread>,
+    is_asleep: AtomicBool,
+    dropped: Counter,
+}
+
+impl Inbox {
+    pub fn new(dropped: Counter) -> Self {
+        Self { events: ArrayQueue::new(CAPACITY), reader: OnceLock::new(), is_asleep: AtomicBool::new(false), dropped }
+    }
+
+    /// Whether a request that starts now should be told of. Half the room is kept for the ends of those that were.
+    pub fn has_room(&self) -> bool {
+        let has_room = self.events.len() < CAPACITY / 2;
+        if !has_room {
+            self.dropped.inc();
+        }
+        has_room
+    }
+
+    pub fn post(&self, event: Event) {
+        if self.events.push(event).is_err() {
+            self.dropped.inc();
+        }
+        self.wake();
+    }
+
+    pub(super) fn wake(&self) {
+        if self.is_asleep.load(SeqCst) && self.is_asleep.swap(false, SeqCst) {
+            self.reader.get().into_iter().for_each(Thread::unpark);
+        }
+    }
+
+    pub(super) fn take(&self) -> impl Iterator<Item = Event> {
+        std::iter::from_fn(|| self.events.pop()).take(CAPACITY)
+    }
+
+    /// Sleeps until there is something to do, or `limit` has passed. Only one thread may call this.
+    pub(super) fn wait(&self, limit: Duration, has_other_work: impl Fn() -> bool) {
+        self.reader.get_or_init(std::thread::current);
+        self.is_asleep.store(true, SeqCst);
+        if self.events.is_empty() && !has_other_work() {
+            std::thread::park_timeout(limit);
+        }
+        self.is_asleep.store(false, SeqCst);
+    }
+}

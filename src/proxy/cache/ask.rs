@@ -1,0 +1,150 @@
+//! An admitted request, as the cache sees it.
+
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use http::header::{self, HeaderMap};
+use http::{Extensions, Method, Request, Response};
+use http_body_util::BodyExt;
+
+use crate::policy::Arrival;
+use crate::proxy::admit::Identity;
+use crate::proxy::{Proxy, Setup};
+use crate::semantics::directives::Directives;
+use crate::semantics::rules::{Treatment, merged_key};
+use crate::semantics::url::Url;
+use crate::semantics::{fields, range};
+use crate::store::{Feed, Key, Supplier, Visit};
+use crate::traffic::{Destination, Id};
+use crate::upstream::{OriginBody, Trip, Upload};
+
+#[derive(Clone)]
+pub struct Ask {
+    pub proxy: Arc<Proxy>,
+    pub setup: Arc<Setup>,
+    pub who: Identity,
+    pub url: Url,
+    pub key: Key,
+    pub method: Method,
+    pub fields: HeaderMap,
+    /// Holds the letter case of the fields' names.
+    extensions: Extensions,
+    pub directives: Directives,
+    /// By the operator's own rules. Presets are only consulted when a response is stored.
+    pub treatment: Treatment,
+    pub destination: Destination,
+    pub purpose: Purpose,
+    pub pinned_to: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    Request,
+    BrowserPrefetch,
+    Prefetch,
+}
+
+/// Rules merge URLs only for requests without credentials, whose answers cannot be anyone's own.
+pub fn key_for(url: &Url, request: &HeaderMap, setup: &Setup) -> Key {
+    let rules = &setup.config.rules;
+    let may_merge =
+        !rules.is_empty() && !request.contains_key(header::AUTHORIZATION) && !request.contains_key(header::COOKIE);
+    let merged = may_merge.then(|| merged_key(rules, url.as_str(), agent(request))).flatten();
+    Key::new(merged.map_or_else(|| url.text().clone(), Arc::from))
+}
+
+fn agent(request: &HeaderMap) -> &str {
+    fields::text(request, &header::USER_AGENT).unwrap_or_default()
+}
+
+pub fn feed(body: OriginBody) -> Feed {
+    body.map_err(drop).boxed_unsync()
+}
+
+impl Ask {
+    pub fn new(
+        proxy: Arc<Proxy>,
+        setup: Arc<Setup>,
+        who: Identity,
+        url: Url,
+        head: http::request::Parts,
+        destination: Destination,
+        purpose: Purpose,
+    ) -> Self {
+        let http::request::Parts { method, headers: fields, mut extensions, .. } = head;
+        extensions.remove::<hyper::upgrade::OnUpgrade>();
+        let (key, directives) = (key_for(&url, &fields, &setup), Directives::of_request(&fields));
+        let treatment = match setup.config.rules.as_slice() {
+            [] => Treatment::default(),
+            rules => Treatment::default().and(rules, url.as_str(), agent(&fields)),
+        };
+        Self {
+            proxy,
+            setup,
+            who,
+            url,
+            key,
+            method,
+            fields,
+            extensions,
+            directives,
+            treatment,
+            destination,
+            purpose,
+            pinned_to: None,
+        }
+    }
+
+    pub fn trip(&self) -> Trip<'_> {
+        self.setup.trip(self.who, self.pinned_to)
+    }
+
+    pub fn client_id(&self) -> Id {
+        Id::of_client(self.who.address)
+    }
+
+    pub fn visit(&self) -> Visit {
+        let arrival = if self.purpose == Purpose::Request { Arrival::Requested } else { Arrival::Prefetched };
+        self.proxy.store.visit(self.client_id(), arrival)
+    }
+
+    pub fn treatment_with_presets(&self) -> Treatment {
+        self.treatment.and(&self.setup.presets, self.url.as_str(), agent(&self.fields))
+    }
+
+    /// The request for the next hop.
+    pub fn request(&self, body: Upload) -> Request<Upload> {
+        let mut request = Request::new(body);
+        *request.method_mut() = self.method.clone();
+        *request.headers_mut() = self.fields.clone();
+        *request.extensions_mut() = self.extensions.clone();
+        request.headers_mut().append(header::VIA, self.setup.via.clone());
+        request
+    }
+
+    /// The same as a GET for the whole response, whatever the client has of it.
+    pub fn unconditional(&self) -> Self {
+        let mut ask = Self { method: Method::GET, ..self.clone() };
+        for name in [header::RANGE, header::IF_RANGE, header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE] {
+            ask.fields.remove(name);
+        }
+        ask
+    }
+
+    /// Fetches missing slices on this client's behalf.
+    pub fn supplier(&self) -> Supplier {
+        let ask = Arc::new(self.unconditional());
+        Box::new(move |span, validator| {
+            let (ask, mut request) = (ask.clone(), ask.request(Upload::default()));
+            request.headers_mut().insert(header::RANGE, range::request_value(span));
+            request.headers_mut().extend(validator.map(|validator| (header::IF_RANGE, validator.clone())));
+            let fetch = async move {
+                let allowed =
+                    (!ask.directives.only_if_cached).then(|| ask.proxy.upstream.send(&ask.url, request, ask.trip()));
+                let answer = allowed?.await.ok()?;
+                Some(Response::from_parts(answer.head, feed(answer.body)))
+            };
+            fetch.boxed()
+        })
+    }
+}

@@ -1,0 +1,154 @@
+//! Going to the origin for a request that the cache could not answer, and deciding what to do with the answer.
+
+use std::sync::Arc;
+
+use http::header::{self, HeaderMap};
+use http::{Method, StatusCode};
+
+use super::ask::{Ask, Purpose};
+use super::keep::{self, Kept};
+use super::lookup::fragment_covers;
+use crate::clock;
+use crate::semantics::range::{self, Wanted};
+use crate::semantics::storing::Uncached;
+use crate::semantics::{conditional, date, fields};
+use crate::store::{Lead, Object, aligned};
+use crate::traffic::Source;
+use crate::upstream::{Answer, Failure, Upload};
+
+pub enum Fetched {
+    /// Stored or being stored, so it can be read like a hit.
+    Kept(Kept),
+    Relayed(Box<Answer>, Uncached),
+    /// An error in whose place the stale copy may be served.
+    Excused(StatusCode),
+}
+
+/// Makes a response's fields fit to pass on.
+pub fn clean(answer: &mut Answer) {
+    let response = &mut answer.head.headers;
+    // hyper has made sure that several lengths agree. The next hop gets one.
+    let repeated = fields::members(response, &header::CONTENT_LENGTH).nth(1).and_then(fields::digits);
+    if let Some(length) = repeated {
+        response.insert(header::CONTENT_LENGTH, length.into());
+    }
+    fields::strip_hop_by_hop(response);
+    if !response.contains_key(header::DATE) {
+        response.extend(date::format(answer.timing.received).map(|now| (header::DATE, now)));
+    }
+}
+
+/// The lead is given up once the response can be found, or is known not to be stored.
+pub async fn fetch(ask: &Ask, stale: Option<&Arc<Object>>, _lead: Option<Lead>) -> Result<Fetched, Failure> {
+    let (store, visit) = (&ask.proxy.store, ask.visit());
+    let (mut validating, mut may_widen) = (stale, true);
+    // Each repeat takes back one change to the client's request, so there are at most two.
+    loop {
+        let mut request = ask.request(Upload::default());
+        validating = validating.filter(|stale| conditional::ask_if_changed(request.headers_mut(), &stale.head.fields));
+        let is_widened = may_widen && widen_range(ask, request.headers_mut());
+        let mut answer = ask.proxy.upstream.send(&ask.url, request, ask.trip()).await?;
+        clean(&mut answer);
+        let status = answer.head.status;
+
+        if let Some(stale) = stale {
+            let is_confirmed = || conditional::confirms(&answer.head.headers, &stale.head.fields);
+            match validating {
+                Some(_) if status == StatusCode::NOT_MODIFIED && !is_confirmed() => {
+                    store.discard(stale);
+                    validating = None;
+                    continue;
+                }
+                Some(_) if status == StatusCode::NOT_MODIFIED || describes_same(ask, &answer, stale) => {
+                    return Ok(Fetched::Kept(Box::pin(keep::refresh(ask, stale, answer, visit)).await));
+                }
+                _ if is_excusable(ask, &answer, stale) => return Ok(Fetched::Excused(status)),
+                _ => {}
+            }
+        }
+
+        let is_partial = status == StatusCode::PARTIAL_CONTENT;
+        let placement = keep::judge(ask, &answer);
+        let stands_alone = placement.as_ref().is_ok_and(|placement| !placement.is_fragment);
+        let answers_the_client = if is_partial {
+            stands_alone || covers_alone(ask, &answer)
+        } else {
+            !matches!(status.as_u16(), 400 | 403 | 416)
+        };
+        if is_widened && (!answers_the_client || is_partial && !stands_alone) {
+            store.refusals.note(ask.key.id, Uncached::Partial, answer.timing.received);
+        }
+        if is_widened && !answers_the_client {
+            may_widen = false;
+            continue;
+        }
+        return Ok(match placement {
+            Ok(placement) if !placement.is_fragment || fragment_covers(&answer.head.headers, &ask.fields) => {
+                let was_conditional = validating.is_some();
+                Fetched::Kept(Kept { was_conditional, ..Box::pin(keep::store(ask, answer, placement, visit)).await })
+            }
+            refused => {
+                let why = refused.err().unwrap_or(Uncached::Partial);
+                note_refusal(ask, &answer, why, stale);
+                Fetched::Relayed(Box::new(answer), why)
+            }
+        });
+    }
+}
+
+/// Asks for whole slices instead of the client's first range, so that the answer can be stored and joined to others.
+fn widen_range(ask: &Ask, request: &mut HeaderMap) -> bool {
+    let Some(&Wanted::From { start, end }) = range::requested(request).as_ref().and_then(|wanted| wanted.first())
+    else {
+        return false;
+    };
+    let store = &ask.proxy.store;
+    // Some schemes sign the Range field.
+    let is_useful = ask.method == Method::GET
+        && !request.contains_key(header::AUTHORIZATION)
+        && store.keeps_parts(0)
+        && store.refusals.recent(ask.key.id, clock::now()).is_none();
+    if is_useful {
+        request.insert(header::RANGE, range::request_value(&aligned(&(start..end))));
+        // A 206 to an If-Range may leave out fields that a stored response needs. The condition is judged here.
+        request.remove(header::IF_RANGE);
+    }
+    is_useful
+}
+
+/// Whether the client's one range can be cut from this 206 as it passes.
+fn covers_alone(ask: &Ask, answer: &Answer) -> bool {
+    range::requested(&ask.fields).is_some_and(|wanted| wanted.len() == 1)
+        && fragment_covers(&answer.head.headers, &ask.fields)
+}
+
+/// A 200 to a HEAD is as good as a 304 if its validators and length are those stored (§4.3.5).
+fn describes_same(ask: &Ask, answer: &Answer, stale: &Object) -> bool {
+    let (new, old) = (&answer.head.headers, &stale.head.fields);
+    ask.method == Method::HEAD
+        && answer.head.status == stale.head.status
+        && [header::ETAG, header::LAST_MODIFIED].iter().all(|name| new.get(name) == old.get(name))
+        && fields::content_length(new).is_none_or(|length| Some(length) == stale.length())
+}
+
+fn is_excusable(ask: &Ask, answer: &Answer, stale: &Object) -> bool {
+    let (freshness, now, status) = (stale.head.freshness, answer.timing.received, answer.head.status);
+    // A parent reports an outage beyond it as an error of its own.
+    let is_parents_own = matches!(answer.source, Source::Parent(_))
+        && matches!(status.as_u16(), 502..=504)
+        && ["proxy-status", "x-squid-error"].iter().any(|&name| answer.head.headers.contains_key(name));
+    freshness.replaces_error(status, &ask.directives, now) || is_parents_own && freshness.serves_in_outage(now)
+}
+
+/// Remembers what says something of the URL, and not just of this request or this moment.
+fn note_refusal(ask: &Ask, answer: &Answer, why: Uncached, stale: Option<&Arc<Object>>) {
+    let store = &ask.proxy.store;
+    let is_passing = matches!(answer.head.status.as_u16(), 304 | 401 | 403 | 408 | 412 | 416 | 429 | 500..);
+    if is_passing || matches!(why, Uncached::Authorization | Uncached::Busy) {
+        return;
+    }
+    if ask.method == Method::GET && ask.purpose == Purpose::Request {
+        store.refusals.note(ask.key.id, why, answer.timing.received);
+    }
+    stale.iter().for_each(|stale| store.discard(stale));
+}

@@ -1,0 +1,177 @@
+//! The request path: find the target, admit the client, then tunnel or ask the cache.
+
+use http::header::{self, HeaderValue};
+use http::{HeaderMap, Method, Request, Response, Version};
+use hyper::body::{Body, Incoming};
+
+use super::admit::{self, Identity, X_FORWARDED_FOR};
+use super::body::{Payload, ReplyBody};
+use super::cache::{self, Ask, Purpose};
+use super::client::Client;
+use super::refusal::Refusal;
+use super::report::{Report, Served};
+use super::tunnel::{self, Takeover};
+use super::{local, upgrade};
+use crate::access_log::Outcome;
+use crate::config::values::any_contains;
+use crate::semantics::fields::{self, has_member, strip_hop_by_hop};
+use crate::semantics::url::Url;
+use crate::upstream::Upload;
+
+/// A response, and what the connection turns into after it.
+pub type Answered = (Response<Payload>, Option<Takeover>);
+
+pub async fn handle(mut report: Box<Report>, request: Request<Incoming>) -> Response<ReplyBody> {
+    let is_connect = request.method() == Method::CONNECT;
+    let (mut response, takeover) = route(&mut report, request).await.unwrap_or_else(|refusal| {
+        report.served = Served::new(if refusal.is_denial() { Outcome::Denied } else { Outcome::Miss }, None);
+        let target = if report.url.is_some() { report.target() } else { "".into() };
+        (refusal.response(&target, &report.setup), None)
+    });
+    response.headers_mut().append(header::VIA, report.setup.via.clone());
+    // Bytes sent ahead of a refused CONNECT are not requests.
+    if takeover.is_none() && (is_connect || report.client.proxy.is_stopping()) {
+        response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+    }
+    report.note_head(&response);
+    let Some(takeover) = takeover else { return response.map(|payload| ReplyBody::new(payload, Some(report))) };
+    if let Some(slot) = report.client.handover.upgrade() {
+        *slot.lock() = Some((takeover, report));
+    }
+    response.map(|payload| ReplyBody::new(payload, None))
+}
+
+async fn route(report: &mut Report, mut request: Request<Incoming>) -> Result<Answered, Refusal> {
+    let (client, setup) = (report.client.clone(), report.setup.clone());
+    let access = &setup.config.access;
+    if any_contains(&access.forwarded_for_from, client.address) && client.intercepted.is_none() {
+        report.address = admit::forwarded_client(access, client.address, request.headers());
+        request.headers_mut().remove(X_FORWARDED_FOR);
+    }
+    let who = Identity::new(access, report.address, client.peer);
+    let target = find_target(&client, &request, setup.config.limits.url.0);
+    report.url = target.clone().ok().flatten();
+    admit::check_client(access, who.address)?;
+
+    let is_connect = request.method() == Method::CONNECT;
+    let url = match target? {
+        Some(url) if !local::is_page(url.as_str()) || !Box::pin(names_proxy(&url, who, report)).await => url,
+        own => {
+            report.served.outcome = Outcome::Local;
+            report.url = own.or_else(|| Url::from_parts("http", &client.local.to_string(), request.uri().path()));
+            return Ok((local::page(request.uri().path(), request.headers(), client.local, &setup)?, None));
+        }
+    };
+    report.user = match (&client.intercepted, &setup.passwords) {
+        (Some(intercepted), _) => intercepted.user.clone(),
+        (None, Some(passwords)) => {
+            let credentials = request.headers().get(header::PROXY_AUTHORIZATION).ok_or(Refusal::PasswordNeeded)?;
+            Some(Box::pin(passwords.check(credentials)).await.ok_or(Refusal::PasswordNeeded)?)
+        }
+        (None, None) => None,
+    };
+    if admit::has_passed(request.headers(), &setup.pseudonym) {
+        return Err(Refusal::Loop);
+    }
+    admit::check_target(access, who, &url, is_connect || client.intercepted.is_some())?;
+    if is_connect {
+        return Box::pin(tunnel::open(report, url, who, request.headers())).await;
+    }
+
+    let (mut head, body) = request.into_parts();
+    if count_hop(&head.method, &mut head.headers) {
+        report.served.outcome = Outcome::Local;
+        return Ok((local::own_response("text/plain", String::new(), &setup), None));
+    }
+    let (protocol, has_body) = (upgrade::wanted(&head), !body.is_end_stream());
+    let expects_continue = has_body && has_member(&head.headers, &header::EXPECT, "100-continue");
+    prepare_fields(&mut head, who, setup.config.upstream.forwarded_for);
+    report.announce(&url, &head.headers);
+    let purpose = if report.is_prefetch { Purpose::BrowserPrefetch } else { Purpose::Request };
+    let mut ask = Ask::new(client.proxy.clone(), setup.clone(), who, url, head, report.destination, purpose);
+    ask.pinned_to = client.pin(&ask.fields);
+    let upload = Upload::new(body, expects_continue, setup.config.limits.body_timeout.0);
+    let (response, takeover);
+    (response, report.served, takeover) = match protocol {
+        Some(protocol) => Box::pin(upgrade::forward(ask, upload, protocol)).await?,
+        None => cache::answer(ask, upload, report.started).await.map(|(response, served)| (response, served, None))?,
+    };
+    Ok((response, takeover))
+}
+
+/// `None` for a request that is addressed to the proxy as to a web server.
+fn find_target(client: &Client, request: &Request<Incoming>, longest: u64) -> Result<Option<Url>, Refusal> {
+    let (uri, is_connect) = (request.uri(), request.method() == Method::CONNECT);
+    let path = uri.path_and_query().map_or("", |path| path.as_str());
+    let malformed = Refusal::BadRequest("its URL has no valid host and port");
+    if request.headers().get_all(header::HOST).iter().nth(1).is_some() {
+        return Err(Refusal::BadRequest("it has more than one Host"));
+    }
+    if fields::members(request.headers(), &header::TRANSFER_ENCODING).nth(1).is_some() {
+        return Err(Refusal::BadRequest("it has a transfer coding other than one `chunked`"));
+    }
+    let url = match (&client.intercepted, uri.authority()) {
+        (Some(_), _) if is_connect => return Err(Refusal::BadRequest("CONNECT cannot be used inside a tunnel")),
+        (Some(intercepted), authority) => {
+            let site = &intercepted.site;
+            let host = request.headers().get(header::HOST).map(|host| host.to_str().unwrap_or_default());
+            let agrees = |named| Url::from_parts("https", named, "/").is_some_and(|named| named.site() == site.site());
+            if !authority.map(|authority| authority.as_str()).into_iter().chain(host).all(agrees) {
+                return Err(Refusal::Misdirected);
+            }
+            Url::from_parts("https", site.authority(), path)
+        }
+        (None, Some(authority)) if is_connect => Url::from_parts("https", authority.as_str(), "/"),
+        (None, Some(_)) if !matches!(uri.scheme_str(), Some("http" | "https") | None) => return Err(Refusal::Scheme),
+        (None, Some(_)) => Url::from_uri(uri),
+        (None, None) if is_connect => None,
+        (None, None) => return Ok(None),
+    };
+    match url.ok_or(malformed)? {
+        url if url.as_str().len() as u64 > longest => Err(Refusal::UrlTooLong),
+        url => Ok(Some(url)),
+    }
+}
+
+/// A browser that already uses the proxy asks for its pages through it.
+async fn names_proxy(url: &Url, who: Identity, report: &Report) -> bool {
+    let trip = report.setup.trip(who, None);
+    !url.is_secure() && report.client.proxy.upstream.is_proxy_listener(url, trip).await
+}
+
+/// Counts Max-Forwards down. True if the request is to go no further (RFC 9110 §7.6.2).
+fn count_hop(method: &Method, request: &mut HeaderMap) -> bool {
+    if !matches!(*method, Method::OPTIONS | Method::TRACE) {
+        return false;
+    }
+    let left = request.get(header::MAX_FORWARDS).and_then(|value| fields::digits(value.as_bytes()));
+    if let Some(left @ 1..) = left {
+        request.insert(header::MAX_FORWARDS, (left - 1).into());
+    }
+    left == Some(0)
+}
+
+/// Makes the fields those that an origin will see. That is done before the lookup, so that a response is stored
+/// under the very fields that chose it.
+fn prepare_fields(head: &mut http::request::Parts, who: Identity, forwarded_for: bool) {
+    let request = &mut head.headers;
+    let takes_trailers = has_member(request, &header::TE, "trailers");
+    strip_hop_by_hop(request);
+    if takes_trailers {
+        request.insert(header::TE, HeaderValue::from_static("trailers"));
+    }
+    if head.version == Version::HTTP_2 {
+        // RFC 9113 §8.2.3
+        let crumbs: Vec<_> = request.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
+        if let Some(Ok(joined)) = (crumbs.len() > 1).then(|| HeaderValue::from_bytes(&crumbs.join(&b"; "[..]))) {
+            request.insert(header::COOKIE, joined);
+        }
+    }
+    if forwarded_for {
+        let address = who.address.to_string();
+        let hops: Vec<_> = fields::members(request, &X_FORWARDED_FOR).chain([address.as_bytes()]).collect();
+        if let Ok(joined) = HeaderValue::from_bytes(&hops.join(&b", "[..])) {
+            request.insert(X_FORWARDED_FOR, joined);
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! Moves bytes from one socket to another, on Linux without copying them through the process.
+
+use std::io;
+use std::sync::atomic::Ordering::Relaxed;
+
+use rustix::net::Shutdown;
+use tokio::io::Interest;
+use tokio::net::TcpStream;
+
+use super::tunnel::Flow;
+
+/// Carries all that `from` sends, and then passes its end on.
+pub async fn pump(from: &TcpStream, to: &TcpStream, flow: &Flow) -> io::Result<()> {
+    loop {
+        from.readable().await?;
+        #[cfg(target_os = "linux")]
+        let moved = match linux::Pipe::take() {
+            Some(pipe) => pipe.carry(from, to, flow).await,
+            None => copy_once(from, to, flow).await,
+        };
+        #[cfg(not(target_os = "linux"))]
+        let moved = copy_once(from, to, flow).await;
+        match moved {
+            Ok(0) => return Ok(rustix::net::shutdown(to, Shutdown::Write)?),
+            Err(error) if error.kind() != io::ErrorKind::WouldBlock => {
+                let _ = rustix::net::shutdown(to, Shutdown::Write);
+                return Err(error);
+            }
+            _ => tokio::task::coop::consume_budget().await,
+        }
+    }
+}
+
+async fn copy_once(from: &TcpStream, to: &TcpStream, flow: &Flow) -> io::Result<usize> {
+    let mut buffer = Vec::with_capacity(64 << 10);
+    let count = from.try_read_buf(&mut buffer)?;
+    drain(to, count, flow, |left| Ok(rustix::io::write(to, &buffer[count - left..])?)).await
+}
+
+/// Calls `write` with the number of bytes left until `count` have gone.
+async fn drain(
+    to: &TcpStream,
+    count: usize,
+    flow: &Flow,
+    write: impl Fn(usize) -> io::Result<usize>,
+) -> io::Result<usize> {
+    let mut left = count;
+    while left > 0 {
+        let written = to.async_io(Interest::WRITABLE, || write(left)).await?;
+        left -= written;
+        flow.bytes.fetch_add(written as u64, Relaxed);
+    }
+    Ok(count)
+}
+
+#[cfg(target_os = "linux")]
+mod linux {
+    use std::os::fd::OwnedFd;
+
+    use parking_lot::Mutex;
+    use rustix::pipe::{PipeFlags, SpliceFlags, fcntl_setpipe_size, pipe_with, splice};
+
+    use super::{Flow, Interest, TcpStream, drain, io};
+
+    const CAPACITY: usize = 1 << 20;
+    const MAX_SPARE: usize = 4;
+    static SPARE: Mutex<Vec<Pipe>> = Mutex::new(Vec::new());
+
+    /// Held only while bytes are in it, so that an idle tunnel costs no descriptors but its sockets'.
+    pub struct Pipe {
+        outlet: OwnedFd,
+        inlet: OwnedFd,
+    }
+
+    impl Pipe {
+        pub fn take() -> Option<Self> {
+            let spare = SPARE.lock().pop();
+            spare.or_else(|| {
+                let (outlet, inlet) = pipe_with(PipeFlags::NONBLOCK | PipeFlags::CLOEXEC).ok()?;
+                // A pipe of the default size works too, in smaller steps.
+                let _ = fcntl_setpipe_size(&inlet, CAPACITY);
+                Some(Self { outlet, inlet })
+            })
+        }
+
+        pub async fn carry(self, from: &TcpStream, to: &TcpStream, flow: &Flow) -> io::Result<usize> {
+            let flags = SpliceFlags::MOVE | SpliceFlags::NONBLOCK;
+            let taken = from.try_io(Interest::READABLE, || Ok(splice(from, None, &self.inlet, None, CAPACITY, flags)?));
+            if let Ok(count) = taken {
+                drain(to, count, flow, |left| Ok(splice(&self.outlet, None, to, None, left, flags)?)).await?;
+            }
+            let mut spare = SPARE.lock();
+            if spare.len() < MAX_SPARE {
+                spare.push(self);
+            }
+            taken
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! The letter case of a response's field names, which some clients depend on.
+//!
+//! hyper writes names in Title-Case unless a response carries a private extension that only its own parser can
+//! make. So the unusual names are kept as text, and parsed by hyper once for each distinct list of them.
+
+use std::io::Cursor;
+use std::pin::{Pin, pin};
+use std::sync::{Arc, LazyLock};
+use std::task::{Context, Poll, Waker};
+
+use dashmap::DashMap;
+use futures_util::FutureExt;
+use http::Extensions;
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+const MAX_REMEMBERED: usize = 512;
+const MAX_NAMES_LENGTH: usize = 2048;
+
+static REMEMBERED: LazyLock<DashMap<Box<str>, Arc<Spelling>, foldhash::fast::RandomState>> =
+    LazyLock::new(DashMap::default);
+
+#[derive(Debug)]
+pub struct Spelling {
+    names: Box<str>,
+    extensions: Extensions,
+}
+
+impl Spelling {
+    /// `names` are separated by spaces.
+    pub fn of(names: &str) -> Option<Arc<Self>> {
+        if names.is_empty() || names.len() > MAX_NAMES_LENGTH {
+            return None;
+        }
+        if let Some(known) = REMEMBERED.get(names) {
+            return Some(known.clone());
+        }
+        let spelling = Arc::new(Self { names: names.into(), extensions: parse_with_hyper(names)? });
+        if REMEMBERED.len() >= MAX_REMEMBERED {
+            REMEMBERED.clear();
+        }
+        REMEMBERED.insert(names.into(), spelling.clone());
+        Some(spelling)
+    }
+
+    pub fn names(&self) -> &str {
+        &self.names
+    }
+
+    pub fn extensions(&self) -> Extensions {
+        self.extensions.clone()
+    }
+
+    /// The memory that this takes, if nothing else uses it.
+    pub fn unshared_bytes(self: &Arc<Self>) -> u64 {
+        // The table above, the response and the stored head hold one each.
+        if Arc::strong_count(self) > 4 { 0 } else { 256 + 12 * self.names.len() as u64 }
+    }
+}
+
+/// Whether hyper would write `name` like this unasked.
+pub fn is_title_case(name: &[u8]) -> bool {
+    let starts_word = std::iter::once(true).chain(name.iter().map(|&byte| byte == b'-'));
+    name.iter()
+        .zip(starts_word)
+        .all(|(byte, first)| if first { !byte.is_ascii_lowercase() } else { !byte.is_ascii_uppercase() })
+}
+
+fn parse_with_hyper(names: &str) -> Option<Extensions> {
+    let lines: String = names.split(' ').map(|name| format!("{name}: 0\r\n")).collect();
+    let reply = Cursor::new(format!("HTTP/1.1 204 No Content\r\n{lines}\r\n"));
+    let mut builder = hyper::client::conn::http1::Builder::new();
+    builder.preserve_header_case(true).ignore_invalid_headers_in_responses(true).max_headers(MAX_NAMES_LENGTH / 2);
+    let (mut sender, connection) =
+        builder.handshake(TokioIo::new(Canned { reply, asked: false })).now_or_never()?.ok()?;
+    let response = sender.send_request(http::Request::new(String::new()));
+
+    let mut exchange =
+        pin!(tokio::task::coop::unconstrained(futures_util::future::select(Box::pin(response), connection)));
+    let mut context = Context::from_waker(Waker::noop());
+    let answered = (0..8).find_map(|_| match exchange.as_mut().poll(&mut context) {
+        Poll::Ready(futures_util::future::Either::Left((response, _))) => Some(response.ok()),
+        Poll::Ready(_) => Some(None),
+        Poll::Pending => None,
+    });
+    Some(answered??.into_parts().0.extensions)
+}
+
+/// A connection that answers its one request from memory.
+struct Canned {
+    reply: Cursor<String>,
+    asked: bool,
+}
+
+impl AsyncRead for Canned {
+    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context, buffer: &mut ReadBuf) -> Poll<std::io::Result<()>> {
+        let has_more = self.asked && self.reply.position() < self.reply.get_ref().len() as u64;
+        if has_more { Pin::new(&mut self.reply).poll_read(cx, buffer) } else { Poll::Pending }
+    }
+}
+
+impl AsyncWrite for Canned {
+    fn poll_write(mut self: Pin<&mut Self>, _: &mut Context, bytes: &[u8]) -> Poll<std::io::Result<usize>> {
+        self.asked = true;
+        Poll::Ready(Ok(bytes.len()))
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context) -> Poll<std::io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context) -> Poll<std::io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_unusual_names_need_remembering() {
+        assert!(is_title_case(b"X-1st-Thing"));
+        assert!(!is_title_case(b"ETag"));
+        assert!(!is_title_case(b"date"));
+    }
+
+    #[test]
+    fn hyper_makes_its_extension_from_the_names() {
+        assert_eq!(Spelling::of("ETag content-length transfer-encoding").unwrap().extensions().len(), 1);
+    }
+}

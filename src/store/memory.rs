@@ -1,0 +1,122 @@
+//! The memory tiers. Reading takes no lock but one shard's; the policy's lock is for changes.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::object::Object;
+use super::table::{SiteCounts, Table};
+use crate::policy::{self, Access, Arrival, Policy, Usage};
+use crate::traffic::Id;
+
+pub struct Memory {
+    pub table: Table,
+    ledger: Mutex<Ledger>,
+    bytes_per_entry: u64,
+}
+
+struct Ledger {
+    policy: Box<dyn Policy>,
+    sites: SiteCounts,
+    objects: u64,
+}
+
+impl Memory {
+    pub fn new(settings: &policy::Settings) -> Self {
+        let ledger = Ledger { policy: policy::build(settings), sites: SiteCounts::default(), objects: 0 };
+        Self { table: Table::default(), ledger: Mutex::new(ledger), bytes_per_entry: settings.kind.bytes_per_entry() }
+    }
+
+    pub fn cost(&self, object: &Object) -> u64 {
+        object.footprint() + self.bytes_per_entry
+    }
+
+    pub fn insert(&self, object: Arc<Object>, access: Access, arrival: Arrival) {
+        let access = Access { size: self.cost(&object), ..access };
+        let mut victims = Vec::new();
+        let mut ledger = self.ledger.lock();
+        ledger.objects += 1;
+        ledger.sites.add(access.place.host);
+        if let Some(displaced) = self.table.insert(object) {
+            ledger.count_out(&displaced);
+            if displaced.head.id() != access.id {
+                ledger.policy.remove(displaced.head.id());
+            }
+        }
+        ledger.policy.admit(&access, arrival, &mut victims);
+        let evicted: Vec<_> = victims.into_iter().filter_map(|id| self.table.remove_if(id, |_| true)).collect();
+        evicted.iter().for_each(|object| ledger.count_out(object));
+        // Their memory is freed outside the lock.
+        drop(ledger);
+    }
+
+    pub fn remove_if(&self, id: Id, doomed: impl Fn(&Object) -> bool) -> bool {
+        let mut ledger = self.ledger.lock();
+        let Some(removed) = self.table.remove_if(id, doomed) else { return false };
+        ledger.count_out(&removed);
+        ledger.policy.remove(id);
+        true
+    }
+
+    pub fn with_policy(&self, act: impl FnOnce(&mut dyn Policy)) {
+        act(&mut *self.ledger.lock().policy);
+    }
+
+    pub fn holds_site(&self, site: Id) -> bool {
+        self.ledger.lock().sites.contains(site)
+    }
+
+    /// The bytes in each tier, and the number of objects.
+    pub fn usage(&self) -> (Usage, u64) {
+        let ledger = self.ledger.lock();
+        (ledger.policy.usage(), ledger.objects)
+    }
+}
+
+impl Ledger {
+    fn count_out(&mut self, object: &Object) {
+        self.objects -= 1;
+        self.sites.subtract(object.head.place.host);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::ValueEnum;
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::semantics::testing::seeded;
+    use crate::semantics::vary::Selector;
+    use crate::store::object::example;
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn what_is_held_is_what_is_counted_and_fits(
+            kind in prop::sample::select(policy::Kind::value_variants()),
+            steps in prop::collection::vec((0..4_u8, 0..24_u64, 0..9000_usize, 0..8_u8), 1..150),
+        ) {
+            let objective = policy::Objective::Balanced;
+            let memory = Memory::new(&policy::Settings { kind, objective, capacity: 60_000, prefetching: true, promote_after: 2 });
+            for (at, (url, variant, size, action)) in steps.into_iter().enumerate() {
+                let mut object = example(&format!("http://a/{url}"), "", vec![0; size * size / 9000]);
+                object.head.selector = Selector([variant, 0]);
+                let access = object.head.access(Id(1), at as u64, false);
+                match action {
+                    0 => drop(memory.remove_if(access.id, |_| true)),
+                    1 => memory.insert(object.into(), access, Arrival::Prefetched),
+                    _ => memory.insert(object.into(), access, Arrival::Requested),
+                }
+
+                let held: Vec<_> = memory.table.ids_with_prefix("").into_iter().filter_map(|id| memory.table.get(id)).collect();
+                let (usage, objects) = memory.usage();
+                prop_assert_eq!(objects, held.len() as u64);
+                prop_assert_eq!(usage.short_term + usage.long_term, held.iter().map(|object| memory.cost(object)).sum::<u64>());
+                prop_assert!(usage.short_term + usage.long_term <= 60_000);
+                prop_assert_eq!(memory.holds_site(access.place.host), !held.is_empty());
+            }
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! A stored response.
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use hyper::ext::ReasonPhrase;
+
+use super::content::Content;
+use crate::policy::Access;
+use crate::semantics::freshness::Freshness;
+use crate::semantics::vary::Selector;
+use crate::spelling::Spelling;
+use crate::traffic::{Id, Millis, Place, Source};
+
+pub struct Object {
+    pub head: Head,
+    pub body: Body,
+}
+
+#[derive(Clone)]
+pub enum Body {
+    Whole(Bytes),
+    /// Still arriving, on disk, or held only in part.
+    Sliced(Arc<Content>),
+}
+
+#[derive(Clone)]
+pub struct Head {
+    pub key: Key,
+    pub selector: Selector,
+    /// Tells this body from every other that the URL has had. Revalidation keeps it.
+    pub version: u64,
+    pub status: StatusCode,
+    pub reason: Option<ReasonPhrase>,
+    pub fields: HeaderMap,
+    pub spelling: Option<Arc<Spelling>>,
+    pub freshness: Freshness,
+    pub source: Source,
+    pub fetch_ms: u32,
+    pub is_page: bool,
+    pub place: Place,
+}
+
+/// What responses are stored under: a URL, after the rules that merge URLs.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Key {
+    pub text: Arc<str>,
+    pub id: Id,
+}
+
+impl Key {
+    pub fn new(text: Arc<str>) -> Self {
+        Self { id: Id::of(&text), text }
+    }
+}
+
+/// The ids of one URL's variants differ only in these bits, so they can be found from the URL alone. Ids may
+/// collide: whoever finds an object compares its whole key and selector.
+const VARIANT_BITS: u64 = 0xffff;
+
+pub(super) fn family(id: Id) -> RangeInclusive<Id> {
+    Id(id.0 & !VARIANT_BITS)..=Id(id.0 | VARIANT_BITS)
+}
+
+pub(super) fn variant_id(url: Id, selector: Selector) -> Id {
+    Id(url.0 ^ (selector.0[0] & VARIANT_BITS))
+}
+
+impl Head {
+    pub fn id(&self) -> Id {
+        variant_id(self.key.id, self.selector)
+    }
+
+    pub fn answers(&self, key: &Key, request: &HeaderMap) -> bool {
+        self.key == *key && self.selector.matches(&self.fields, request)
+    }
+
+    /// Its size is left for each tier to fill in.
+    pub(super) fn access(&self, client: Id, at: Millis, preferred: bool) -> Access {
+        let Self { place, fetch_ms, is_page, .. } = *self;
+        Access { id: self.id(), url: self.key.id, place, client, size: 0, fetch_ms, at, is_page, preferred }
+    }
+}
+
+impl Object {
+    /// `None` while a body of unstated length is still arriving.
+    pub fn length(&self) -> Option<u64> {
+        match &self.body {
+            Body::Whole(bytes) => Some(bytes.len() as u64),
+            Body::Sliced(content) => content.length(),
+        }
+    }
+
+    pub fn content(&self) -> Option<&Arc<Content>> {
+        match &self.body {
+            Body::Whole(_) => None,
+            Body::Sliced(content) => Some(content),
+        }
+    }
+
+    /// The heap that this takes in the memory tiers, as the allocator counts it.
+    pub fn footprint(&self) -> u64 {
+        /// A `HeaderMap`'s entry with its share of the hash table; and the headers of shared buffers, with the
+        /// object's places in the table of URLs.
+        const PER_FIELD: usize = 112;
+        const PER_OBJECT: u64 = 200;
+        let Head { key, fields, spelling, .. } = &self.head;
+        let text = fields.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+        let body = self.length().unwrap_or(0) as usize;
+        let blocks = [size_of::<Self>() + 16, key.text.len() + 16, fields.len() * PER_FIELD, text, body];
+        blocks.into_iter().map(allocated).sum::<u64>()
+            + PER_OBJECT
+            + spelling.as_ref().map_or(0, Spelling::unshared_bytes)
+    }
+}
+
+/// Small blocks come in four sizes for each power of two, and large ones in pages.
+fn allocated(bytes: usize) -> u64 {
+    let step = if bytes > 64 << 10 { 4096 } else { (bytes.next_power_of_two() / 8).max(16) };
+    bytes.next_multiple_of(step) as u64
+}
+
+/// Copies fields into one buffer of their own. As parsed, each would keep a connection's whole read buffer alive.
+pub fn compact(fields: &HeaderMap) -> HeaderMap {
+    let mut text = BytesMut::with_capacity(fields.values().map(HeaderValue::len).sum());
+    fields.values().for_each(|value| text.extend_from_slice(value.as_bytes()));
+    let mut text = text.freeze();
+    let mut copy = |(name, value): (&HeaderName, &HeaderValue)| {
+        (name.clone(), HeaderValue::from_maybe_shared(text.split_to(value.len())).unwrap_or_else(|_| value.clone()))
+    };
+    // Only a clone has no spare capacity.
+    fields.iter().map(&mut copy).collect::<HeaderMap>().clone()
+}
+
+#[cfg(test)]
+pub(super) fn example(url: &str, fields: &str, body: impl Into<Bytes>) -> Object {
+    let head = Head {
+        key: Key::new(url.into()),
+        selector: Selector::ANY,
+        version: fastrand::u64(1..),
+        status: StatusCode::OK,
+        reason: None,
+        fields: crate::semantics::testing::fields(fields),
+        spelling: None,
+        freshness: Freshness::default(),
+        source: Source::Origin(std::net::Ipv4Addr::LOCALHOST.into()),
+        fetch_ms: 7,
+        is_page: false,
+        place: Place::of(url),
+    };
+    Object { head, body: Body::Whole(body.into()) }
+}

@@ -1,0 +1,197 @@
+//! How objects and slices are written down, for the disk and the shared tier. docs/formats.md describes it.
+
+use std::sync::Arc;
+
+use bytes::{Buf, BufMut, Bytes};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use super::object::{Head, Key, compact};
+use crate::semantics::freshness::Freshness;
+use crate::semantics::vary::Selector;
+use crate::spelling::Spelling;
+use crate::traffic::{Place, Source};
+
+pub const FORMAT: u32 = 1;
+const MAGIC: &[u8; 8] = b"FORECACH";
+pub const PREAMBLE: usize = 40;
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Damage {
+    #[error("it is cut short")]
+    Short,
+    #[error("it is not a record of format {FORMAT}")]
+    Format,
+    #[error("its checksum is wrong")]
+    Checksum,
+    #[error("its description makes no sense")]
+    Description,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct ObjectDescription {
+    pub key: Arc<str>,
+    selector: Selector,
+    pub version: u64,
+    status: u16,
+    reason: Option<String>,
+    /// Each character of a value stands for one byte.
+    fields: Vec<(String, String)>,
+    spelling: String,
+    freshness: Freshness,
+    source: Source,
+    fetch_ms: u32,
+    is_page: bool,
+    /// Present if the body is in slice files instead of this record.
+    pub slices: Option<Slices>,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct Slices {
+    pub length: u64,
+    /// The strong validator under which slices were joined.
+    pub validator: Option<String>,
+    /// Of every slice, where there is no validator.
+    pub digests: Vec<u64>,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct SliceDescription {
+    pub key: Arc<str>,
+    pub version: u64,
+    pub index: u64,
+}
+
+/// All of a record that comes before its body.
+pub fn encode_front(description: &impl Serialize, body_length: usize, body_digest: u64) -> Vec<u8> {
+    let description = serde_json::to_vec(description).expect("descriptions hold only strings, numbers and lists");
+    let mut front = Vec::with_capacity(PREAMBLE + description.len());
+    front.put_slice(MAGIC);
+    front.put_u32_le(FORMAT);
+    front.put_u32_le(description.len() as u32);
+    front.put_u64_le(body_length as u64);
+    front.put_u64_le(body_digest);
+    front.put_u64_le(xxh3_64_with_seed(&description, xxh3_64(&front)));
+    front.put_slice(&description);
+    front
+}
+
+/// The length of a record's front, from its first `PREAMBLE` bytes.
+pub fn front_length(record: &[u8]) -> Result<usize, Damage> {
+    let mut preamble = record.get(..PREAMBLE).ok_or(Damage::Short)?;
+    if preamble.get_u64().to_be_bytes() != *MAGIC || preamble.get_u32_le() != FORMAT {
+        return Err(Damage::Format);
+    }
+    Ok(PREAMBLE + preamble.get_u32_le() as usize)
+}
+
+/// The description, and the length of the body that follows it.
+pub fn decode_front<T: DeserializeOwned>(record: &[u8]) -> Result<(T, u64), Damage> {
+    let description = record.get(PREAMBLE..front_length(record)?).ok_or(Damage::Short)?;
+    if (&record[32..]).get_u64_le() != xxh3_64_with_seed(description, xxh3_64(&record[..32])) {
+        return Err(Damage::Checksum);
+    }
+    Ok((serde_json::from_slice(description).map_err(|_| Damage::Description)?, (&record[16..]).get_u64_le()))
+}
+
+pub fn decode<T: DeserializeOwned>(record: &Bytes) -> Result<(T, Bytes), Damage> {
+    let (description, body_length) = decode_front(record)?;
+    let body = record.slice(front_length(record)?..);
+    match body.len() as u64 == body_length {
+        true if xxh3_64(&body) == (&record[24..]).get_u64_le() => Ok((description, body)),
+        true => Err(Damage::Checksum),
+        false => Err(Damage::Short),
+    }
+}
+
+pub fn as_latin1(bytes: &[u8]) -> String {
+    bytes.iter().map(|&byte| char::from(byte)).collect()
+}
+
+fn from_latin1(text: &str) -> Vec<u8> {
+    text.chars().map(|character| character as u8).collect()
+}
+
+pub fn field_value(text: &str) -> Result<HeaderValue, Damage> {
+    from_latin1(text).try_into().map_err(|_| Damage::Description)
+}
+
+impl ObjectDescription {
+    pub fn of(head: &Head, slices: Option<Slices>) -> Self {
+        Self {
+            key: head.key.text.clone(),
+            selector: head.selector,
+            version: head.version,
+            status: head.status.as_u16(),
+            reason: head.reason.as_ref().map(|reason| as_latin1(reason.as_bytes())),
+            fields: head.fields.iter().map(|(name, value)| (name.to_string(), as_latin1(value.as_bytes()))).collect(),
+            spelling: head.spelling.as_ref().map_or("", |spelling| spelling.names()).to_owned(),
+            freshness: head.freshness,
+            source: head.source,
+            fetch_ms: head.fetch_ms,
+            is_page: head.is_page,
+            slices,
+        }
+    }
+
+    pub fn head(&self) -> Result<Head, Damage> {
+        let mut fields = HeaderMap::new();
+        for (name, value) in &self.fields {
+            let name = HeaderName::try_from(name).map_err(|_| Damage::Description)?;
+            fields.try_append(name, field_value(value)?).map_err(|_| Damage::Description)?;
+        }
+        Ok(Head {
+            key: Key::new(self.key.clone()),
+            selector: self.selector,
+            version: self.version,
+            status: StatusCode::from_u16(self.status).map_err(|_| Damage::Description)?,
+            reason: self.reason.as_deref().and_then(|reason| from_latin1(reason).try_into().ok()),
+            fields: compact(&fields),
+            spelling: Spelling::of(&self.spelling),
+            freshness: self.freshness,
+            source: self.source,
+            fetch_ms: self.fetch_ms,
+            is_page: self.is_page,
+            place: Place::of(&self.key),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::semantics::testing::seeded;
+    use crate::store::object::example;
+
+    fn record(value: &[u8], body: &[u8]) -> (Head, Vec<u8>) {
+        let mut head = example("http://a/é", "A: 1 | A: 2", "").head;
+        head.fields.insert("b", value.try_into().unwrap());
+        let front = encode_front(&ObjectDescription::of(&head, None), body.len(), xxh3_64(body));
+        (head, [&front, body].concat())
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn a_record_reads_back(value in prop::collection::vec(0x80..=0xff_u8, 0..9), body: Vec<u8>) {
+            let (head, record) = record(&value, &body);
+            let (description, read) = decode::<ObjectDescription>(&record.into()).unwrap();
+            prop_assert_eq!(description.head().unwrap().fields, head.fields);
+            prop_assert_eq!(read, body);
+        }
+
+        #[test]
+        fn any_flip_or_cut_is_noticed(body: Vec<u8>, at: prop::sample::Index, flip in 1..=255_u8) {
+            let (_, mut record) = record(b"x", &body);
+            let at = at.index(record.len());
+            prop_assert!(decode::<ObjectDescription>(&record[..at].to_vec().into()).is_err());
+            record[at] ^= flip;
+            prop_assert!(decode::<ObjectDescription>(&record.into()).is_err());
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! Objects in memory, found by URL.
+
+use std::sync::Arc;
+
+use dashmap::DashMap;
+use dashmap::mapref::entry::Entry;
+use http::HeaderMap;
+
+use super::object::{Key, Object, family};
+use crate::traffic::Id;
+
+#[derive(Default)]
+pub struct Table(DashMap<Id, Vec<Arc<Object>>, foldhash::fast::RandomState>);
+
+impl Table {
+    /// The most recent of the variants that suit the request.
+    pub fn select(&self, key: &Key, request: &HeaderMap) -> Option<Arc<Object>> {
+        let variants = self.0.get(family(key.id).start())?;
+        variants.iter().rev().find(|object| object.head.answers(key, request)).cloned()
+    }
+
+    /// Oldest first.
+    pub fn variants(&self, key: &Key) -> Vec<Arc<Object>> {
+        let variants = self.0.get(family(key.id).start());
+        variants.iter().flat_map(|all| all.iter()).filter(|object| object.head.key == *key).cloned().collect()
+    }
+
+    pub fn get(&self, id: Id) -> Option<Arc<Object>> {
+        self.0.get(family(id).start())?.iter().find(|object| object.head.id() == id).cloned()
+    }
+
+    pub fn any_variant(&self, url: Id, wanted: impl Fn(&Object) -> bool) -> bool {
+        self.0.get(family(url).start()).is_some_and(|variants| variants.iter().any(|object| wanted(object)))
+    }
+
+    /// Returns the objects that this pushes out: the one with its id, or the oldest of too many variants.
+    pub fn insert(&self, object: Arc<Object>) -> Option<Arc<Object>> {
+        let id = object.head.id();
+        let mut variants = self.0.entry(*family(id).start()).or_default();
+        let same = variants.iter().position(|other| other.head.id() == id);
+        let displaced = same.or((variants.len() >= super::MAX_VARIANTS).then_some(0)).map(|at| variants.remove(at));
+        variants.reserve_exact(1);
+        variants.push(object);
+        displaced
+    }
+
+    /// Puts `object` in the place of the one with the same body, if that is still here.
+    pub fn replace(&self, object: &Arc<Object>) {
+        if let Some(mut variants) = self.0.get_mut(family(object.head.key.id).start())
+            && let Some(old) = variants.iter_mut().find(|old| old.head.version == object.head.version)
+        {
+            *old = object.clone();
+        }
+    }
+
+    pub fn remove_if(&self, id: Id, doomed: impl Fn(&Object) -> bool) -> Option<Arc<Object>> {
+        let Entry::Occupied(mut entry) = self.0.entry(*family(id).start()) else { return None };
+        let at = entry.get().iter().position(|object| object.head.id() == id && doomed(object))?;
+        let removed = entry.get_mut().remove(at);
+        if entry.get().is_empty() {
+            entry.remove();
+        }
+        Some(removed)
+    }
+
+    pub fn ids_with_prefix(&self, prefix: &str) -> Vec<Id> {
+        let mut ids = Vec::new();
+        for variants in &self.0 {
+            let heads = variants.iter().map(|object| &object.head);
+            ids.extend(heads.filter(|head| head.key.text.starts_with(prefix)).map(|head| head.id()));
+        }
+        ids
+    }
+}
+
+/// How many objects a tier holds of each site.
+#[derive(Default)]
+pub struct SiteCounts(foldhash::HashMap<Id, u32>);
+
+impl SiteCounts {
+    pub fn add(&mut self, site: Id) {
+        *self.0.entry(site).or_default() += 1;
+    }
+
+    pub fn subtract(&mut self, site: Id) {
+        match self.0.get_mut(&site) {
+            Some(count) if *count > 1 => *count -= 1,
+            _ => drop(self.0.remove(&site)),
+        }
+    }
+
+    pub fn contains(&self, site: Id) -> bool {
+        self.0.contains_key(&site)
+    }
+}

@@ -1,0 +1,88 @@
+//! Which addresses may be dialled on a client's behalf.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
+
+use super::Failure;
+use crate::config::sections::Access;
+use crate::config::values::any_contains;
+
+pub fn judge(access: &Access, trusted: bool, address: IpAddr) -> Result<(), Failure> {
+    let refuse = |rule, reason| Err(Failure::Forbidden { rule, reason });
+    if any_contains(&access.deny_destinations, address) {
+        refuse("access.deny_destinations", "the host's address is on that list")
+    } else if !trusted && is_inward(address) && !any_contains(&access.allow_destinations, address) {
+        refuse("access.allow_destinations", "the host has a loopback, link-local or unspecified address")
+    } else {
+        Ok(())
+    }
+}
+
+/// Addresses that mean this machine or its own link, where services expect no strangers.
+fn is_inward(address: IpAddr) -> bool {
+    let v4 = |v4: Ipv4Addr| v4.is_loopback() || v4.is_link_local() || v4.octets()[0] == 0 || v4.is_multicast();
+    match address {
+        IpAddr::V4(address) => v4(address),
+        IpAddr::V6(v6) => {
+            let through_nat64 =
+                (v6.segments()[..6] == [0x64, 0xff9b, 0, 0, 0, 0]).then(|| (v6.to_bits() as u32).into());
+            v6.is_unicast_link_local() || v6.is_multicast() || v6.to_ipv4().or(through_nat64).is_some_and(v4)
+        }
+    }
+}
+
+/// Whether dialling `target` would reach `listener`.
+pub fn reaches(listener: SocketAddr, target: SocketAddr, is_local: impl Fn(IpAddr) -> bool) -> bool {
+    let (bound, dialled) = (listener.ip().to_canonical(), target.ip().to_canonical());
+    listener.port() == target.port()
+        && (dialled == bound || dialled.is_unspecified() || bound.is_unspecified() && is_local(dialled))
+}
+
+/// Only an address of this machine can be bound. Nothing is sent.
+pub fn is_local(address: IpAddr) -> bool {
+    address.is_loopback() || UdpSocket::bind((address, 0)).is_ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn untrusted_clients_reach_nothing_inward() {
+        let access = Access::default();
+        let inward =
+            ["127.9.9.9", "0.0.0.0", "169.254.169.254", "::1", "::", "::ffff:127.0.0.1", "fe80::1", "64:ff9b::7f00:1"];
+        for address in inward {
+            assert!(judge(&access, false, address.parse().unwrap()).is_err(), "{address}");
+            assert!(judge(&access, true, address.parse().unwrap()).is_ok(), "{address}");
+        }
+        for address in ["192.168.1.1", "203.0.113.9", "2001:db8::1", "::ffff:203.0.113.9"] {
+            assert!(judge(&access, false, address.parse().unwrap()).is_ok(), "{address}");
+        }
+    }
+
+    #[test]
+    fn the_operators_lists_open_and_close_addresses() {
+        let access = Access {
+            allow_destinations: vec!["127.0.0.2".parse().unwrap()],
+            deny_destinations: vec!["10.0.0.0/8".parse().unwrap()],
+            ..Access::default()
+        };
+        assert!(judge(&access, false, "127.0.0.2".parse().unwrap()).is_ok());
+        assert!(judge(&access, true, "::ffff:10.1.1.1".parse().unwrap()).is_err());
+    }
+
+    #[test]
+    fn a_listener_is_known_under_all_its_addresses() {
+        for (listener, target, expected) in [
+            ("127.0.0.1:3128", "[::ffff:127.0.0.1]:3128", true),
+            ("127.0.0.1:3128", "0.0.0.0:3128", true),
+            ("127.0.0.1:3128", "127.0.0.2:3128", false),
+            ("0.0.0.0:3128", "192.168.1.1:3128", true),
+            ("0.0.0.0:3128", "192.168.1.2:3128", false),
+            ("0.0.0.0:3128", "192.168.1.1:80", false),
+        ] {
+            let is_local = |address: IpAddr| address.to_string() == "192.168.1.1";
+            assert_eq!(reaches(listener.parse().unwrap(), target.parse().unwrap(), is_local), expected, "{target}");
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! The ways in which a trip to an origin fails, in words for the person who sees the error page.
+
+use std::io;
+
+use http::StatusCode;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Failure {
+    #[error("The name {0} could not be found in DNS.")]
+    Dns(String),
+    #[error("Looking up {0} in DNS timed out.")]
+    DnsTimeout(String),
+    #[error("The server refused the connection.")]
+    Refused,
+    #[error("The server could not be reached: {0}.")]
+    Unreachable(String),
+    #[error("Connecting to the server timed out.")]
+    ConnectTimeout,
+    #[error("The server's certificate is not trusted: {0}.")]
+    Certificate(String),
+    #[error("The TLS handshake with the server failed: {0}.")]
+    Tls(String),
+    #[error("The server did not answer in time: the request timed out.")]
+    ResponseTimeout,
+    #[error("The server closed the connection before it had answered.")]
+    Closed,
+    #[error("The server's answer was not valid HTTP: {0}.")]
+    BadResponse(String),
+    #[error("The parent proxy answered {0}.")]
+    Parent(StatusCode),
+    #[error("The proxy is offline, and has no usable copy.")]
+    Offline,
+    #[error("Access is denied by the rule {rule}: {reason}.")]
+    Forbidden { rule: &'static str, reason: &'static str },
+    #[error("The request's body was broken or cut short.")]
+    ClientBody,
+    #[error("The request's body stopped arriving: it timed out.")]
+    ClientTimeout,
+}
+
+impl Failure {
+    pub const OWN_LISTENER: Self =
+        Self::Forbidden { rule: "own-listener", reason: "the proxy's own ports cannot be reached through it" };
+
+    /// Whether a stale copy may stand in: the trouble is on the way to the origin, or at it.
+    pub fn is_outage(&self) -> bool {
+        !matches!(self, Self::Forbidden { .. } | Self::ClientBody | Self::ClientTimeout)
+    }
+
+    pub(super) fn connecting(error: &io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::ConnectionRefused => Self::Refused,
+            io::ErrorKind::TimedOut => Self::ConnectTimeout,
+            _ => Self::Unreachable(error.to_string()),
+        }
+    }
+
+    pub(super) fn handshaking(error: &io::Error) -> Self {
+        match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+            Some(rustls::Error::InvalidCertificate(problem)) => Self::Certificate(problem.to_string()),
+            _ => Self::Tls(error.to_string()),
+        }
+    }
+
+    pub(super) fn exchanging(error: &hyper::Error) -> Self {
+        match error {
+            _ if error.is_parse() => Self::BadResponse(error.to_string()),
+            _ => Self::Closed,
+        }
+    }
+}

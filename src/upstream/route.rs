@@ -1,0 +1,201 @@
+//! Opening a way to a host: directly or through the parent, under the client's access rules.
+
+use std::net::SocketAddr;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use http::header::{self, HeaderValue};
+use http::{HeaderMap, Method, Request};
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
+use tokio::time::{Instant, timeout_at};
+
+use super::connection::Connection;
+use super::stream::Duplex;
+use super::{Failure, Trip, Upload, Upstream, destination, dial, dns};
+use crate::config::values::Parent;
+use crate::pattern::any_matches;
+use crate::semantics::url::Url;
+
+/// A byte stream to a host.
+pub enum Pipe {
+    Direct(TcpStream),
+    /// Over a connection that began as HTTP.
+    Layered(Box<dyn Duplex>),
+}
+
+impl Pipe {
+    pub fn boxed(self) -> Box<dyn Duplex> {
+        match self {
+            Self::Direct(stream) => Box::new(stream),
+            Self::Layered(stream) => stream,
+        }
+    }
+}
+
+impl<'a> Trip<'a> {
+    pub fn parent_for(&self, url: &Url) -> Option<&'a Parent> {
+        let upstream = &self.config.upstream;
+        upstream.parent.as_ref().filter(|_| !any_matches(&upstream.parent_bypass, url.host()))
+    }
+
+    pub(super) fn connect_deadline(&self) -> Instant {
+        Instant::now() + self.config.upstream.connect_timeout.0
+    }
+}
+
+pub(super) fn add_credentials(fields: &mut HeaderMap, parent: &Parent) {
+    let value = parent.credentials.as_ref().map(|secret| format!("Basic {}", BASE64_STANDARD.encode(secret)));
+    if let Some(value) = value.and_then(|value| HeaderValue::try_from(value).ok()) {
+        fields.insert(header::PROXY_AUTHORIZATION, value);
+    }
+}
+
+impl Upstream {
+    /// Opens a byte stream for a tunnel, on a warm socket if there is one.
+    pub async fn tunnel(&self, url: &Url, trip: Trip<'_>, via: HeaderValue) -> Result<(Pipe, SocketAddr), Failure> {
+        self.check_before_dialling(url, trip)?;
+        let deadline = trip.connect_deadline();
+        let endpoint = url.endpoint();
+        let warm = self.warm.take(&endpoint, |peer| self.judge(peer, trip).is_ok());
+        match timeout_at(deadline, warm).await {
+            Ok(Some((stream, peer))) => Ok((Pipe::Direct(stream), peer)),
+            _ => self.open_pipe(url, trip, Some(via), deadline).await,
+        }
+    }
+
+    /// Resolves and connects ahead of a tunnel. A parent does its own dialling, so there is nothing to warm then.
+    pub async fn warm_up(&self, url: &Url, trip: Trip<'_>) {
+        if trip.parent_for(url).is_none()
+            && self.check_before_dialling(url, trip).is_ok()
+            && let Some(slot) = self.warm.reserve(&url.endpoint(), trip.config.https.warm_sockets)
+            && let Ok(dialled) = self.dial_origin(url, trip, trip.connect_deadline()).await
+        {
+            self.metrics.warm_opened.inc();
+            drop(slot.send(dialled));
+        }
+    }
+
+    /// Refuses a host that this client may not reach, without dialling it.
+    pub async fn check_destination(&self, url: &Url, trip: Trip<'_>) -> Result<(), Failure> {
+        self.check_before_dialling(url, trip)?;
+        if trip.parent_for(url).is_none() {
+            permitted(self.resolve(url.host(), url.port(), trip, trip.connect_deadline()).await?, |address| {
+                self.judge(address, trip)
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Whether `url` names the proxy port itself.
+    pub async fn is_proxy_listener(&self, url: &Url, trip: Trip<'_>) -> bool {
+        let proxy = self.listeners[0];
+        let is_ours = |address: &SocketAddr| destination::reaches(proxy, *address, destination::is_local);
+        url.port() == proxy.port()
+            && self
+                .resolve(url.host(), url.port(), trip, trip.connect_deadline())
+                .await
+                .is_ok_and(|all| all.iter().any(is_ours))
+    }
+
+    pub(super) fn check_before_dialling(&self, url: &Url, trip: Trip) -> Result<(), Failure> {
+        if trip.config.cache.offline { Err(Failure::Offline) } else { self.check_literal(url, trip) }
+    }
+
+    /// A parent resolves names itself, so behind one only the addresses that are known without DNS can be judged.
+    pub fn check_literal(&self, url: &Url, trip: Trip) -> Result<(), Failure> {
+        let known = trip.parent_for(url).and_then(|_| dns::known(url.host(), &trip.config.upstream.hosts));
+        known.into_iter().flatten().try_for_each(|address| self.judge((address, url.port()).into(), trip))
+    }
+
+    pub(super) async fn open_pipe(
+        &self,
+        url: &Url,
+        trip: Trip<'_>,
+        via: Option<HeaderValue>,
+        deadline: Instant,
+    ) -> Result<(Pipe, SocketAddr), Failure> {
+        let Some(parent) = trip.parent_for(url) else {
+            return self.dial_origin(url, trip, deadline).await.map(|(stream, peer)| (Pipe::Direct(stream), peer));
+        };
+        let (stream, peer) = self.dial_parent(parent, trip, deadline).await?;
+        let mut connection = Connection::http1(Box::new(stream), "", peer, &trip.config.limits).await?;
+        let mut request =
+            Request::builder().method(Method::CONNECT).uri(url.endpoint()).header(header::HOST, url.endpoint());
+        if let Some(fields) = request.headers_mut() {
+            fields.extend(via.map(|via| (header::VIA, via)));
+            add_credentials(fields, parent);
+        }
+        let request = request.body(Upload::default()).map_err(|error| Failure::Unreachable(error.to_string()))?;
+        let ask = async {
+            let response = connection.send(request).await.map_err(|error| error.failure)?;
+            if !response.status().is_success() {
+                return Err(Failure::Parent(response.status()));
+            }
+            hyper::upgrade::on(response).await.map_err(|_| Failure::Closed)
+        };
+        let stream = timeout_at(deadline, ask).await.map_err(|_| Failure::ConnectTimeout)??;
+        Ok((Pipe::Layered(Box::new(TokioIo::new(stream))), peer))
+    }
+
+    async fn dial_origin(
+        &self,
+        url: &Url,
+        trip: Trip<'_>,
+        deadline: Instant,
+    ) -> Result<(TcpStream, SocketAddr), Failure> {
+        let addresses = self.resolve(url.host(), url.port(), trip, deadline).await?;
+        connect(&permitted(addresses, |address| self.judge(address, trip))?, deadline).await
+    }
+
+    /// The operator chose the parent, so the client's rules do not apply to it.
+    pub(super) async fn dial_parent(
+        &self,
+        parent: &Parent,
+        trip: Trip<'_>,
+        deadline: Instant,
+    ) -> Result<(TcpStream, SocketAddr), Failure> {
+        let addresses = self.resolve(&parent.host, parent.port, trip, deadline).await?;
+        connect(&permitted(addresses, |address| self.refuse_own(address))?, deadline).await
+    }
+
+    async fn resolve(
+        &self,
+        host: &str,
+        port: u16,
+        trip: Trip<'_>,
+        deadline: Instant,
+    ) -> Result<Vec<SocketAddr>, Failure> {
+        let lookup = timeout_at(deadline, self.resolver.resolve(host, &trip.config.upstream.hosts));
+        let addresses = lookup.await.map_err(|_| Failure::DnsTimeout(host.to_owned()))??;
+        Ok(addresses.into_iter().map(|address| (address.to_canonical(), port).into()).collect())
+    }
+
+    pub(super) fn judge(&self, address: SocketAddr, trip: Trip) -> Result<(), Failure> {
+        self.refuse_own(address)?;
+        destination::judge(&trip.config.access, trip.trusted, address.ip())
+    }
+
+    fn refuse_own(&self, address: SocketAddr) -> Result<(), Failure> {
+        match self.listeners.iter().any(|&own| destination::reaches(own, address, destination::is_local)) {
+            true => Err(Failure::OWN_LISTENER),
+            false => Ok(()),
+        }
+    }
+}
+
+/// The addresses that pass. None do if the name also leads to the proxy itself.
+fn permitted(
+    mut addresses: Vec<SocketAddr>,
+    judge: impl Fn(SocketAddr) -> Result<(), Failure>,
+) -> Result<Vec<SocketAddr>, Failure> {
+    let mut refusal = None;
+    addresses.retain(|&address| judge(address).map_err(|failure| refusal.get_or_insert(failure)).is_ok());
+    refusal.filter(|refusal| addresses.is_empty() || *refusal == Failure::OWN_LISTENER).map_or(Ok(addresses), Err)
+}
+
+async fn connect(addresses: &[SocketAddr], deadline: Instant) -> Result<(TcpStream, SocketAddr), Failure> {
+    let raced = timeout_at(deadline, dial::race(addresses, TcpStream::connect)).await;
+    let (stream, peer) = raced.map_err(|_| Failure::ConnectTimeout)?.map_err(|error| Failure::connecting(&error))?;
+    stream.set_nodelay(true).map_err(|error| Failure::connecting(&error))?;
+    Ok((stream, peer))
+}

@@ -1,0 +1,93 @@
+//! A client's request body on its way to the origin.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::task::AtomicWaker;
+use hyper::body::{Body, Frame, Incoming, SizeHint};
+use parking_lot::Mutex;
+use tokio::time::Sleep;
+
+use super::Failure;
+use super::body::Stall;
+
+/// How long to wait for an origin's 100 Continue, which many never send.
+const CONTINUE_WAIT: Duration = Duration::from_millis(500);
+
+#[derive(Default)]
+pub struct Upload(Option<Box<Streaming>>);
+
+struct Streaming {
+    body: Incoming,
+    progress: Arc<Progress>,
+    /// Reading the body makes hyper send the client its 100 Continue, so that waits for the origin's.
+    gate: Option<Pin<Box<Sleep>>>,
+    stall: Stall,
+}
+
+#[derive(Default)]
+pub struct Progress {
+    pub frames: AtomicU64,
+    pub is_finished: AtomicBool,
+    pub failure: Mutex<Option<Failure>>,
+    may_continue: AtomicBool,
+    waker: AtomicWaker,
+}
+
+impl Progress {
+    pub fn let_continue(&self) {
+        self.may_continue.store(true, Relaxed);
+        self.waker.wake();
+    }
+}
+
+impl Upload {
+    pub fn new(body: Incoming, expects_continue: bool, timeout: Duration) -> Self {
+        Self((!body.is_end_stream()).then(|| {
+            let gate = expects_continue.then(|| Box::pin(tokio::time::sleep(CONTINUE_WAIT)));
+            Box::new(Streaming { body, progress: Arc::default(), gate, stall: Stall::after(timeout) })
+        }))
+    }
+
+    pub(super) fn progress(&self) -> Option<Arc<Progress>> {
+        self.0.as_ref().map(|streaming| streaming.progress.clone())
+    }
+}
+
+impl Body for Upload {
+    type Data = Bytes;
+    type Error = Failure;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+        let Some(Streaming { body, progress, gate, stall }) = self.0.as_deref_mut() else { return Poll::Ready(None) };
+        if let Some(wait) = gate {
+            progress.waker.register(cx.waker());
+            if !progress.may_continue.load(Relaxed) {
+                ready!(wait.as_mut().poll(cx));
+            }
+            *gate = None;
+        }
+        let frame = match ready!(stall.watch(Pin::new(&mut *body).poll_frame(cx), cx)) {
+            Some(frame) => frame.map(|frame| frame.map_err(|_| Failure::ClientBody)),
+            None => Some(Err(Failure::ClientTimeout)),
+        };
+        progress.frames.fetch_add(1, Relaxed);
+        match &frame {
+            Some(Err(failure)) => *progress.failure.lock() = Some(failure.clone()),
+            _ => progress.is_finished.store(frame.is_none() || body.is_end_stream(), Relaxed),
+        }
+        Poll::Ready(frame)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.0.as_ref().is_none_or(|streaming| streaming.body.is_end_stream())
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.0.as_ref().map_or(SizeHint::with_exact(0), |streaming| streaming.body.size_hint())
+    }
+}
