@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use hashlink::LinkedHashMap;
 
-pub use self::shadow::{Comparison, Shadow};
+pub use self::shadow::Shadow;
 pub use self::top::{Row, Top};
 use crate::config::Config;
 use crate::metrics::Metrics;
@@ -91,9 +91,9 @@ impl Insights {
                 self.metrics.prefetches.inc();
                 self.metrics.prefetch_bytes.inc_by(bytes);
                 match before {
-                    Some(State::Joined) | None => drop(self.metrics.prefetches_used.inc()),
+                    Some(State::Joined) | None => _ = self.metrics.prefetches_used.inc(),
                     Some(_) => {
-                        drop(self.prefetches.insert(url, Awaited { since: now, state: State::Stored { bytes } }))
+                        _ = self.prefetches.insert(url, Awaited { since: now, state: State::Stored { bytes } });
                     }
                 }
             }

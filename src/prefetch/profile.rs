@@ -40,9 +40,12 @@ fn is_impersonal(name: &HeaderName) -> bool {
         || ["accept", "sec-ch-", "sec-fetch-"].iter().any(|prefix| name.starts_with(prefix))
 }
 
+/// With whether the client was trusted.
+type Seen = (Arc<Profile>, bool);
+
 pub struct Profiles {
     /// By client and kind of request. Under `None` is the client's latest of any kind.
-    latest: LruCache<(IpAddr, Option<Destination>), (Arc<Profile>, bool), foldhash::fast::RandomState>,
+    latest: LruCache<(IpAddr, Option<Destination>), Seen, foldhash::fast::RandomState>,
     varied: LruCache<Id, Vec<(HeaderName, HeaderValue)>>,
 }
 

@@ -129,7 +129,10 @@ impl Trainer {
 
     fn adopt(&mut self, mut model: Model) {
         let clients = model.clients().count();
-        model.habits.retain(|client, _| !client.parse::<IpAddr>().is_ok_and(|client| self.learner.is_excluded(client)));
+        let addresses = model.clients().filter_map(|client| client.parse::<IpAddr>().ok());
+        for excluded in addresses.filter(|&client| self.learner.is_excluded(client)).collect::<Vec<_>>() {
+            model = model.without_client(excluded);
+        }
         if model.clients().count() < clients {
             self.write(&model);
         }

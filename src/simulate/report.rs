@@ -7,6 +7,7 @@ use plotters::element::DashedPathElement;
 use plotters::prelude::*;
 
 use super::{Row, table};
+use crate::html::escape;
 
 type Figure = fn(&Row) -> f64;
 pub type PlotError = DrawingAreaErrorKind<std::io::Error>;
@@ -171,8 +172,4 @@ fn plot(
         chart.draw_series(line.rows.iter().map(|row| Circle::new(point(row), 3, line.colour.filled())))?;
     }
     Ok(())
-}
-
-fn escape(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }

@@ -155,7 +155,7 @@ impl Fill {
             let room = self.keeps_all_in_memory.then(|| self.store.slices_in_flight.clone().try_acquire_owned().ok());
             self.keeps_all_in_memory &= is_small || matches!(room, Some(Some(_)));
             slice.in_memory = Some((bytes.clone(), room.flatten()));
-            (index, bytes, digest, !slice.on_disk && !(is_small && self.is_first))
+            (index, bytes, digest, !(slice.on_disk || is_small && self.is_first))
         };
         self.window.push_back(index);
         self.content.changed.notify_waiters();
@@ -217,7 +217,7 @@ impl Fill {
             let state = self.content.state.lock();
             (state.is_complete(), state.slices_on_disk > 0)
         };
-        if matches!(result, Err(Stop::Changed)) || !is_complete && !(has_parts && self.content.is_resumable()) {
+        if matches!(result, Err(Stop::Changed)) || !(is_complete || has_parts && self.content.is_resumable()) {
             return self.store.discard(&self.object);
         }
         let Some(current) = self.store.filling_version(&self.object).filter(|_| self.id == FIRST) else { return };

@@ -80,7 +80,7 @@ impl Store {
             Body::Whole(body) if body.len() as u64 <= self.largest_in_memory => {
                 self.memory.insert(object.clone(), access, visit.arrival);
             }
-            Body::Whole(_) => drop(self.memory.remove_if(access.id, |_| true)),
+            Body::Whole(_) => _ = self.memory.remove_if(access.id, |_| true),
             Body::Sliced(_) => self.filling.replace(object),
         });
         if let Some(disk) = &self.disk {

@@ -105,7 +105,7 @@ mod tests {
                 object.head.selector = Selector([variant, 0]);
                 let access = object.head.access(Id(1), at as u64, false);
                 match action {
-                    0 => drop(memory.remove_if(access.id, |_| true)),
+                    0 => _ = memory.remove_if(access.id, |_| true),
                     1 => memory.insert(object.into(), access, Arrival::Prefetched),
                     _ => memory.insert(object.into(), access, Arrival::Requested),
                 }

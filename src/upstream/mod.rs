@@ -31,7 +31,7 @@ pub use self::failure::Failure;
 use self::pool::{Lease, Pool};
 pub use self::route::Pipe;
 pub use self::stream::Duplex;
-pub use self::tls::Trust;
+pub use self::tls::{Trust, crypto};
 use self::upload::Progress;
 pub use self::upload::Upload;
 use crate::clock;

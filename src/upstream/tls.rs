@@ -13,6 +13,11 @@ use tokio_rustls::TlsConnector;
 use super::Failure;
 use super::stream::Duplex;
 
+#[expect(deprecated, reason = "ring lacks post-quantum key exchange, which docs/https.md states, but builds quickly")]
+pub fn crypto() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
 pub struct Trust {
     extra_roots: RootCertStore,
     /// Made on first need, as reading the system's roots would delay every start.
@@ -54,6 +59,9 @@ impl Trust {
         if roots.add_parsable_certificates(system.unwrap_or_default()).0 == 0 {
             tracing::warn!("the system has no CA roots, so only upstream.extra_roots is trusted");
         }
-        Arc::new(ClientConfig::builder().with_root_certificates(roots).with_no_client_auth())
+        let builder = ClientConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions();
+        Arc::new(
+            builder.expect("ring supports the default versions").with_root_certificates(roots).with_no_client_auth(),
+        )
     }
 }

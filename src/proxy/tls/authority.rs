@@ -22,6 +22,7 @@ use crate::config::read_text;
 use crate::config::sections::Https;
 use crate::config::values::Network;
 use crate::private_file;
+use crate::upstream::crypto;
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 const CA_DAYS: u32 = 3650;
@@ -76,7 +77,7 @@ impl Authority {
             anyhow!("{key_shown} holds no unencrypted PKCS#8 key; convert it with `openssl pkcs8 -topk8 -nocrypt`")
         })?;
         let signing_key = KeyPair::try_from(&key_der).with_context(|| format!("{key_shown} is not a usable key"))?;
-        CertifiedKey::from_der(chain.clone(), key_der.into(), &rustls::crypto::ring::default_provider())
+        CertifiedKey::from_der(chain.clone(), key_der.into(), &crypto())
             .with_context(|| format!("{key_shown} is not the key of {shown}"))?;
         let (_, parsed) =
             x509_parser::parse_x509_certificate(&chain[0]).with_context(|| format!("cannot read {shown}"))?;
@@ -124,7 +125,8 @@ impl Authority {
         leaf.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
         let chain = [leaf.signed_by(&self.leaf_key, &self.issuer)?.into()].into_iter().chain(self.chain.clone());
         let key = PrivateKeyDer::Pkcs8(self.leaf_key.serialize_der().into());
-        let mut config = ServerConfig::builder().with_no_client_auth().with_single_cert(chain.collect(), key)?;
+        let builder = ServerConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions()?;
+        let mut config = builder.with_no_client_auth().with_single_cert(chain.collect(), key)?;
         config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
         config.session_storage = rustls::server::ServerSessionMemoryCache::new(16);
         let config = Arc::new(config);

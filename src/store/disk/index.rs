@@ -92,7 +92,7 @@ impl Index {
     pub fn resize(&mut self, access: &Access, arrival: Arrival) {
         let mut victims = Vec::new();
         self.policy.admit(access, arrival, &mut victims);
-        victims.into_iter().for_each(|victim| drop(self.take(victim)));
+        victims.into_iter().for_each(|victim| _ = self.take(victim));
     }
 
     pub fn evict(&mut self) -> bool {

@@ -153,7 +153,10 @@ impl Disk {
             (None, Body::Whole(bytes)) if room.is_some() && bytes.len() as u64 <= SLICE && self.accepts(0) => {
                 object.clone()
             }
-            (None, Body::Whole(_)) => return drop(index.remove(access.id)),
+            (None, Body::Whole(_)) => {
+                index.remove(access.id);
+                return;
+            }
         };
         self.enter(&mut index, object, access, arrival);
         room.into_iter().for_each(|room| drop(self.jobs.send(Job::Release(room))));
