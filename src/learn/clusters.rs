@@ -3,7 +3,8 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
-use petgraph::graphmap::{DiGraphMap, UnGraphMap};
+use indexmap::IndexMap;
+use petgraph::graphmap::UnGraphMap;
 use petgraph::visit::{Bfs, Walker};
 use serde::{Deserialize, Serialize};
 
@@ -72,7 +73,8 @@ impl Habits {
         habits.clusters = between.clusters(None, settings.thresholds, |_| true, site_node);
         let clustered_sites: BTreeSet<Id> = habits.clusters.iter().flat_map(|c| &c.nodes).map(|node| node.id).collect();
         for (&id, site) in &sites {
-            let is_regular = |page: Id| site.pages[&page].visits.len() as f32 >= settings.page_share * site.visits();
+            let is_regular =
+                |page: Id| site.pages[&page].visits.count as f32 >= settings.page_share * site.visits.count as f32;
             let page_node = |id: Id| {
                 let url = site.pages[&id].url as usize;
                 let label = match is_private[url] {
@@ -86,8 +88,8 @@ impl Habits {
             habits.clusters.extend(within);
 
             let mut frequent: Vec<Id> = site.pages.keys().copied().filter(|&page| is_regular(page)).collect();
-            frequent.retain(|page| site.pages[page].visits.len() >= settings.thresholds.support as usize);
-            frequent.sort_by_key(|page| Reverse(site.pages[page].visits.len()));
+            frequent.retain(|page| site.pages[page].visits.count >= settings.thresholds.support);
+            frequent.sort_by_key(|page| Reverse(site.pages[page].visits.count));
             frequent.truncate(MOST_FREQUENT_PAGES);
             if is_clustered && !frequent.is_empty() {
                 habits.frequent_pages.insert(id, frequent);
@@ -109,31 +111,41 @@ impl Habits {
 struct Site {
     steps: Steps,
     pages: BTreeMap<Id, Page>,
-    visits: BTreeSet<usize>,
+    visits: Visits,
 }
 
 #[derive(Default)]
 struct Page {
     url: u32,
     entries: u32,
-    visits: BTreeSet<usize>,
+    visits: Visits,
+}
+
+/// Counts distinct visits, which come in order.
+#[derive(Default)]
+struct Visits {
+    count: u32,
+    last: u32,
+}
+
+impl Visits {
+    fn add(&mut self, visit: usize) {
+        self.count += u32::from(self.count == 0 || self.last != visit as u32);
+        self.last = visit as u32;
+    }
 }
 
 impl Site {
     /// `stay` is a run of pages of this site.
     fn add_stay(&mut self, trace: &Trace, stay: &[&Request], visit: usize) {
-        self.visits.insert(visit);
+        self.visits.add(visit);
         self.steps.walk(stay.iter().map(|request| trace.url(request).id));
         for (position, request) in stay.iter().enumerate() {
             let page = self.pages.entry(trace.url(request).id).or_default();
             page.url = request.url;
             page.entries += u32::from(position == 0);
-            page.visits.insert(visit);
+            page.visits.add(visit);
         }
-    }
-
-    fn visits(&self) -> f32 {
-        self.visits.len() as f32
     }
 
     fn entry(&self) -> (Id, &Page) {
@@ -142,17 +154,16 @@ impl Site {
     }
 }
 
-/// The navigation graph. An edge's weight counts the steps from one node to the next.
+/// The edges of the navigation graph, each with its count of steps. Most are too weak to be worth a place in a graph.
 #[derive(Default)]
-struct Steps(DiGraphMap<Id, u32>);
+struct Steps(IndexMap<(Id, Id), u32, foldhash::fast::RandomState>);
 
 impl Steps {
     fn walk(&mut self, nodes: impl Iterator<Item = Id>) {
         let mut previous = None;
         for node in nodes {
             if let Some(from) = previous.replace(node).filter(|&from| from != node) {
-                let weight = self.0.edge_weight(from, node).map_or(1, |weight| weight + 1);
-                self.0.add_edge(from, node, weight);
+                *self.0.entry((from, node)).or_default() += 1;
             }
         }
     }
@@ -165,13 +176,13 @@ impl Steps {
         describe: impl Fn(Id) -> Node,
     ) -> Vec<Cluster> {
         let mut arrivals: BTreeMap<Id, u32> = BTreeMap::new();
-        self.0.all_edges().for_each(|(_, to, weight)| *arrivals.entry(to).or_default() += weight);
+        self.0.iter().for_each(|(&(_, to), weight)| *arrivals.entry(to).or_default() += weight);
         let popularity = |node: Id| arrivals.get(&node).copied().unwrap_or(1);
         let is_strong = |from: Id, to: Id, weight: u32| {
             thresholds.admit(weight, popularity(from)) && is_eligible(from) && is_eligible(to)
         };
-        let strong = self.0.all_edges().filter(|&(from, to, &weight)| is_strong(from, to, weight));
-        let undirected = UnGraphMap::<Id, ()>::from_edges(strong.map(|(from, to, _)| (from, to)));
+        let strong = self.0.iter().filter(|&(&(from, to), &weight)| is_strong(from, to, weight));
+        let undirected = UnGraphMap::<Id, ()>::from_edges(strong.map(|(&ends, _)| ends));
 
         let (mut clusters, mut placed) = (Vec::new(), BTreeSet::new());
         for start in undirected.nodes() {
@@ -185,7 +196,7 @@ impl Steps {
 
             let pairs = (0..members.len()).flat_map(|from| (0..members.len()).map(move |to| (from, to)));
             let edge = |(from, to): (usize, usize)| {
-                let support = *self.0.edge_weight(members[from], members[to])?;
+                let support = *self.0.get(&(members[from], members[to]))?;
                 let confidence = support as f32 / popularity(members[from]) as f32;
                 is_strong(members[from], members[to], support).then_some(Edge { from, to, support, confidence })
             };

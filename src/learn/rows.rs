@@ -7,7 +7,7 @@ use super::trace::{Request, Trace};
 
 /// At most about this many requests are points at which rows are taken.
 const MOST_POINTS: usize = 60_000;
-const MOST_RECORDS: usize = 1 << 19;
+const MOST_RECORDS: usize = 1 << 18;
 const NEVER: usize = usize::MAX;
 
 /// An object as it stood after the request numbered `taken`.

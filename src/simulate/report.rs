@@ -92,10 +92,7 @@ struct Series<'a> {
 }
 
 impl Series<'_> {
-    fn through<P>(&self, points: Vec<P>) -> DashedPathElement<std::vec::IntoIter<P>, u32>
-    where
-        P: Clone,
-    {
+    fn through<P: Clone>(&self, points: Vec<P>) -> DashedPathElement<std::vec::IntoIter<P>, u32> {
         DashedPathElement::new(points, self.dashes.0, self.dashes.1, self.colour.stroke_width(2))
     }
 }
