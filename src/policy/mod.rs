@@ -24,7 +24,7 @@ use self::keyed::Keyed;
 use self::published::{Classifier, Published};
 use crate::learn::Model;
 use crate::learn::features::Traits;
-use crate::traffic::{Id, Millis, Place};
+use crate::traffic::{Id, Place};
 
 /// How many objects a learning policy remembers in its history, at 32 bytes each.
 const HISTORY_RECORDS: usize = 1 << 17;
@@ -40,7 +40,6 @@ pub struct Access {
     /// What the object costs this tier, in bytes.
     pub size: u64,
     pub fetch_ms: u32,
-    pub at: Millis,
     pub is_page: bool,
     /// The host matches `cache.prefer`.
     pub preferred: bool,

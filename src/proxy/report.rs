@@ -87,10 +87,10 @@ impl Report {
 
     /// Notes what an admitted request is for, and tells the learner at once, so that a page's parts can be
     /// fetched while the page itself is on its way.
-    pub fn announce(&mut self, url: &Url, request: &HeaderMap) {
+    pub fn announce(&mut self, url: Url, request: &HeaderMap) {
         let says_prefetch = |name| fields::text(request, &name).is_some_and(|purpose| purpose.starts_with("prefetch"));
         self.is_prefetch = says_prefetch(SEC_PURPOSE) || says_prefetch(PURPOSE);
-        self.destination = destination(url, request);
+        self.destination = destination(&url, request);
         let referrer = fields::text(request, &header::REFERER).and_then(Url::parse);
         self.referrer = referrer.map(|referrer| referrer.as_str().split('?').next().unwrap_or_default().into());
         self.was_announced = self.method == Method::GET
@@ -108,6 +108,7 @@ impl Report {
                 at: self.started,
             }));
         }
+        self.url = Some(url);
     }
 
     pub fn note_head<B>(&mut self, response: &Response<B>) {

@@ -22,15 +22,16 @@ use crate::upstream::Upload;
 pub type Answered = (Response<Payload>, Option<Takeover>);
 
 pub async fn handle(mut report: Box<Report>, request: Request<Incoming>) -> Response<ReplyBody> {
-    let is_connect = request.method() == Method::CONNECT;
+    // What follows a refused CONNECT or a malformed request cannot be taken for a request.
+    let mut must_close = request.method() == Method::CONNECT;
     let (mut response, takeover) = route(&mut report, request).await.unwrap_or_else(|refusal| {
+        must_close |= matches!(refusal, Refusal::BadRequest(_));
         report.served = Served::new(if refusal.is_denial() { Outcome::Denied } else { Outcome::Miss }, None);
         let target = if report.url.is_some() { report.target() } else { "".into() };
         (refusal.response(&target, &report.setup), None)
     });
     response.headers_mut().append(header::VIA, report.setup.via.clone());
-    // Bytes sent ahead of a refused CONNECT are not requests.
-    if takeover.is_none() && (is_connect || report.client.proxy.is_stopping()) {
+    if takeover.is_none() && (must_close || report.client.proxy.is_stopping()) {
         response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
     }
     report.note_head(&response);
@@ -86,9 +87,10 @@ async fn route(report: &mut Report, mut request: Request<Incoming>) -> Result<An
     let (protocol, has_body) = (upgrade::wanted(&head), !body.is_end_stream());
     let expects_continue = has_body && has_member(&head.headers, &header::EXPECT, "100-continue");
     prepare_fields(&mut head, who, setup.config.upstream.forwarded_for);
-    report.announce(&url, &head.headers);
+    let key = cache::key_for(&url, &head.headers, &setup);
+    report.announce(url.with_query_of(&key.text), &head.headers);
     let purpose = if report.is_prefetch { Purpose::BrowserPrefetch } else { Purpose::Request };
-    let mut ask = Ask::new(client.proxy.clone(), setup.clone(), who, url, head, report.destination, purpose);
+    let mut ask = Ask::new(client.proxy.clone(), setup.clone(), who, (url, key), head, report.destination, purpose);
     ask.pinned_to = client.pin(&ask.fields);
     let upload = Upload::new(body, expects_continue, setup.config.limits.body_timeout.0);
     let (response, takeover);

@@ -95,6 +95,15 @@ impl Url {
         &self.text[self.path_at..]
     }
 
+    /// This URL with the query of its key. A parameter that a rule ignores may be a signature, not for the log.
+    pub fn with_query_of(&self, key: &Arc<str>) -> Self {
+        if Arc::ptr_eq(key, &self.text) {
+            return self.clone();
+        }
+        let (ours, theirs) = (self.text.find('?').unwrap_or(self.text.len()), key.find('?').unwrap_or(key.len()));
+        Self { text: [&self.text[..ours], &key[theirs..]].concat().into(), ..*self }
+    }
+
     /// Resolves a reference, such as a Location, against this URL (RFC 3986 §5.2).
     pub fn join(&self, reference: &str) -> Option<Self> {
         let reference = reference.split('#').next().unwrap_or_default();

@@ -138,7 +138,6 @@ impl<'a> Replay<'a> {
             client: self.trace.client(request).id,
             size: request.size,
             fetch_ms: request.fetch_ms,
-            at: request.at,
             is_page: request.destination.is_page(),
             preferred: self.is_preferred(&url.text),
         };
@@ -198,7 +197,6 @@ impl<'a> Replay<'a> {
                 client: Id::of_client(prefetch.client),
                 size: prefetch.size,
                 fetch_ms: prefetch.fetch_ms,
-                at: now,
                 is_page: prefetch.destination.is_page(),
                 preferred: self.is_preferred(&prefetch.url),
             };

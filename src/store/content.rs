@@ -43,6 +43,8 @@ pub(super) struct State {
     pub honours_ranges: Option<bool>,
     /// Slices that ended fills have left in memory for their readers.
     pub leftovers: VecDeque<u64>,
+    /// The start of the slice in which the first fill broke off, and what had arrived of it.
+    pub remnant: (u64, Bytes),
     pub times_found: u32,
 }
 
@@ -129,6 +131,8 @@ impl Content {
             Step::Wait
         } else if self.can_fetch(state, index) {
             Step::Fetch
+        } else if state.remnant.0 == index * SLICE && state.remnant.1.len() > offset {
+            Step::Take(state.remnant.1.slice(wanted(state.remnant.1.len())))
         } else {
             Step::Broken
         }

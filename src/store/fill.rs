@@ -250,6 +250,10 @@ impl Fill {
 impl Drop for Fill {
     fn drop(&mut self) {
         let mut state = self.content.state.lock();
+        if self.is_first && !self.content.can_fetch(&state, u64::MAX) {
+            let cursor = state.cursor(self.id);
+            state.remnant = (cursor.ahead.start, std::mem::take(&mut cursor.arriving).into());
+        }
         state.fills.retain(|cursor| cursor.fill != self.id);
         for &index in &self.window {
             match state.slices.get(&index).is_some_and(|slice| slice.on_disk) {

@@ -11,7 +11,6 @@ use super::fill::{Feed, Fill};
 use super::object::{Body, Head, Object};
 use super::reader::Interest;
 use super::{Store, Visit};
-use crate::clock;
 use crate::policy::Arrival;
 use crate::semantics::conditional::strong_validator;
 use crate::semantics::storing::Uncached;
@@ -70,7 +69,7 @@ impl Store {
     }
 
     pub(super) async fn keep_here(&self, object: &Arc<Object>, visit: Visit) {
-        let access = self.access(&object.head, visit.client, clock::now());
+        let access = self.access(&object.head, visit.client);
         self.apply_hits();
         if object.content().is_none() {
             // An older body that is still arriving must not replace this one when it ends.
@@ -138,7 +137,7 @@ impl Store {
         visit: Visit,
     ) -> bool {
         let (Some(disk), Some(content)) = (&self.disk, object.content()) else { return false };
-        let access = self.access(&object.head, visit.client, clock::now());
+        let access = self.access(&object.head, visit.client);
         if content.directory.get().is_none()
             && disk.accepts(content.length().unwrap_or(0))
             && let Some(current) = self.filling_version(object)
@@ -187,11 +186,7 @@ impl Store {
         let is_current = || self.disk.as_ref().is_some_and(|disk| disk.holds_version(id, version));
         if self.memory.table.get(id).is_none() && is_current() {
             self.apply_hits();
-            self.memory.insert(
-                object.clone(),
-                self.access(&object.head, Id::default(), clock::now()),
-                Arrival::Restored,
-            );
+            self.memory.insert(object.clone(), self.access(&object.head, Id::default()), Arrival::Restored);
             if !is_current() {
                 self.memory.remove_if(id, |other| other.head.version == version);
             }

@@ -100,10 +100,10 @@ mod tests {
         ) {
             let objective = policy::Objective::Balanced;
             let memory = Memory::new(&policy::Settings { kind, objective, capacity: 60_000, prefetching: true, promote_after: 2 });
-            for (at, (url, variant, size, action)) in steps.into_iter().enumerate() {
+            for (url, variant, size, action) in steps {
                 let mut object = example(&format!("http://a/{url}"), "", vec![0; size * size / 9000]);
                 object.head.selector = Selector([variant, 0]);
-                let access = object.head.access(Id(1), at as u64, false);
+                let access = object.head.access(Id(1), false);
                 match action {
                     0 => _ = memory.remove_if(access.id, |_| true),
                     1 => memory.insert(object.into(), access, Arrival::Prefetched),

@@ -59,7 +59,7 @@ pub struct Store {
     pub refusals: Refusals,
     purges: Purges,
     /// Hits that the policies have not been told of yet.
-    hits: ArrayQueue<(Arc<Object>, Id, Millis)>,
+    hits: ArrayQueue<(Arc<Object>, Id)>,
     largest_in_memory: u64,
     slices_in_flight: Arc<Semaphore>,
     prefer: Vec<HostPattern>,
@@ -232,15 +232,15 @@ impl Store {
     }
 
     /// Notes a hit without taking a lock. Under load it may be dropped.
-    pub fn touch(&self, object: Arc<Object>, client: Id, at: Millis) {
-        drop(self.hits.push((object, client, at)));
+    pub fn touch(&self, object: Arc<Object>, client: Id) {
+        drop(self.hits.push((object, client)));
     }
 
     /// Tells the policies of the hits noted since the last call.
     pub fn apply_hits(&self) {
         let hits = std::iter::from_fn(|| self.hits.pop()).take(MAX_BUFFERED_HITS);
-        let sized = hits.map(|(object, client, at)| {
-            (self.access(&object.head, client, at), self.memory.cost(&object), disk::cost(&object))
+        let sized = hits.map(|(object, client)| {
+            (self.access(&object.head, client), self.memory.cost(&object), disk::cost(&object))
         });
         let sized: Vec<_> = sized.collect();
         if sized.is_empty() {
@@ -260,8 +260,8 @@ impl Store {
         self.disk.iter().for_each(|disk| disk.with_policy(&mut act));
     }
 
-    fn access(&self, head: &Head, client: Id, at: Millis) -> Access {
-        head.access(client, at, !self.prefer.is_empty() && any_matches(&self.prefer, host_of(&head.key.text)))
+    fn access(&self, head: &Head, client: Id) -> Access {
+        head.access(client, !self.prefer.is_empty() && any_matches(&self.prefer, host_of(&head.key.text)))
     }
 
     /// Removes objects from every tier and every node. Returns how many this node held.

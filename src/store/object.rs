@@ -12,7 +12,7 @@ use crate::policy::Access;
 use crate::semantics::freshness::Freshness;
 use crate::semantics::vary::Selector;
 use crate::spelling::Spelling;
-use crate::traffic::{Id, Millis, Place, Source};
+use crate::traffic::{Id, Place, Source};
 
 pub struct Object {
     pub head: Head,
@@ -78,9 +78,9 @@ impl Head {
     }
 
     /// Its size is left for each tier to fill in.
-    pub(super) fn access(&self, client: Id, at: Millis, preferred: bool) -> Access {
+    pub(super) fn access(&self, client: Id, preferred: bool) -> Access {
         let Self { place, fetch_ms, is_page, .. } = *self;
-        Access { id: self.id(), url: self.key.id, place, client, size: 0, fetch_ms, at, is_page, preferred }
+        Access { id: self.id(), url: self.key.id, place, client, size: 0, fetch_ms, is_page, preferred }
     }
 }
 

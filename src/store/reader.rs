@@ -88,7 +88,7 @@ impl Reader {
             });
             match gap {
                 None => return Ok(false),
-                Some((index, _)) if !self.content.can_fetch(&state, index) => return Err(Broken),
+                Some((index, _)) if !self.content.can_fetch(&state, index) => return Ok(false),
                 Some((_, gap)) => {
                     (Fill::claim(&self.store, &self.object, &self.content, &mut state, gap.clone(), self.visit), gap)
                 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::{HeaderMap, HeaderValue, Request, StatusCode};
 use http_body_util::BodyExt;
 
-use super::ask::{Ask, Purpose};
+use super::ask::{Ask, Purpose, key_for};
 use super::fetch::{Fetched, fetch};
 use super::lookup::{self, Lookup};
 use super::reply;
@@ -65,7 +65,8 @@ fn admitted(proxy: Arc<Proxy>, planned: &Prefetch, who: Identity, fields: Header
     let (mut head, ()) = Request::new(()).into_parts();
     head.headers = fields;
     head.headers.insert(SEC_PURPOSE, HeaderValue::from_static("prefetch"));
-    let ask = Ask::new(proxy, setup, who, url, head, planned.destination, Purpose::Prefetch);
+    let key = key_for(&url, &head.headers, &setup);
+    let ask = Ask::new(proxy, setup, who, (url, key), head, planned.destination, Purpose::Prefetch);
     lookup::bypass(&ask, false).is_none().then_some(ask)
 }
 

@@ -66,14 +66,14 @@ impl Ask {
         proxy: Arc<Proxy>,
         setup: Arc<Setup>,
         who: Identity,
-        url: Url,
+        (url, key): (Url, Key),
         head: http::request::Parts,
         destination: Destination,
         purpose: Purpose,
     ) -> Self {
         let http::request::Parts { method, headers: fields, mut extensions, .. } = head;
         extensions.remove::<hyper::upgrade::OnUpgrade>();
-        let (key, directives) = (key_for(&url, &fields, &setup), Directives::of_request(&fields));
+        let directives = Directives::of_request(&fields);
         let treatment = match setup.config.rules.as_slice() {
             [] => Treatment::default(),
             rules => Treatment::default().and(rules, url.as_str(), agent(&fields)),

@@ -113,7 +113,7 @@ fn finish_hit(ask: &Ask, found: Found, grounds: Grounds, mut response: Response<
     response.headers_mut().append(header::CACHE_STATUS, cache_status);
     let served = served(ask, &found.object, Served::new(outcome, None), now);
     if ask.purpose == Purpose::Request {
-        ask.proxy.store.touch(found.object, ask.client_id(), now);
+        ask.proxy.store.touch(found.object, ask.client_id());
     }
     (response, served)
 }

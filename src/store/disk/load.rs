@@ -74,7 +74,7 @@ impl Disk {
             let content = content.transpose().map_err(files::damaged)?.map(Arc::new);
             let size = content.as_deref().map_or(on_disk(size), sliced_size);
             let preferred = any_matches(&self.settings.prefer, host_of(&head.key.text));
-            let access = Access { size, ..head.access(Id::default(), head.freshness.received, preferred) };
+            let access = Access { size, ..head.access(Id::default(), preferred) };
             let entry = Entry { version: head.version, site: head.place.host, unwritten: None, content };
             let mut index = self.index.lock();
             if index.get(id).is_some_and(|entry| entry.is_unread()) {
