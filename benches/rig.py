@@ -1,0 +1,197 @@
+"""What the load benchmarks share: servers on loopback, pinned to a core, and wrk to drive them."""
+
+import contextlib
+import os
+import re
+import shutil
+import signal
+import socket
+import subprocess
+import tempfile
+import time
+import urllib.request
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+PROXY_CORE, LOAD_CORE = 0, 1
+FILES = {"1k": 1 << 10, "2k": 2000, "100k": 100 << 10, "10m": 10 << 20}
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return int(probe.getsockname()[1])
+
+
+@contextlib.contextmanager
+def scratch(parent: str | None) -> Iterator[Path]:
+    signal.signal(signal.SIGTERM, lambda *_: exit(1))
+    os.sched_setaffinity(0, {LOAD_CORE})
+    with tempfile.TemporaryDirectory(dir=parent) as root:
+        Path(root).chmod(0o755)
+        yield Path(root)
+
+
+def folder(root: Path, name: str) -> Path:
+    (root / name).mkdir(exist_ok=True)
+    (root / name).chmod(0o777)  # the peers drop to users of their own
+    return root / name
+
+
+def nginx(home: Path, http: str) -> list[str]:
+    temp = " ".join(f"{k}_temp_path {home}/{k};" for k in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
+    (home / "nginx.conf").write_text(
+        f"daemon off; worker_processes 1; pid {home}/pid; error_log {home}/error.log;\n"
+        f"events {{ worker_connections 4096; }}\n"
+        f"http {{ {temp} sendfile on; keepalive_requests 100000000; {http} }}\n"
+    )
+    return ["nginx", "-c", f"{home}/nginx.conf"]
+
+
+def origin_command(home: Path, port: int) -> list[str]:
+    for name, size in FILES.items():
+        (home / name).write_bytes(os.urandom(size))
+    return nginx(
+        home,
+        f"""access_log off; server {{ listen 127.0.0.1:{port};
+        location /fresh/ {{ alias {home}/; add_header Cache-Control max-age=86400; }}
+        location /no-store/ {{ alias {home}/; add_header Cache-Control no-store; }}
+        location /count {{ stub_status; }} }}""",
+    )
+
+
+def forecache_command(product: str, home: Path, port: int, admin: int, settings: list[str]) -> list[str]:
+    listeners = ["--listen", f"127.0.0.1:{port}", "--admin-listen", f"127.0.0.1:{admin}"]
+    return [product, "serve", *listeners, "--data-dir", str(home), *(f"--set={each}" for each in settings)]
+
+
+def peer_command(name: str, home: Path, port: int, origin: int) -> list[str]:
+    if name == "nginx":
+        return nginx(
+            home,
+            f"""access_log {home}/access.log combined buffer=64k;
+            open_file_cache max=10000; proxy_cache_path {home}/cache keys_zone=c:16m;
+            upstream o {{ server 127.0.0.1:{origin}; keepalive 128; keepalive_requests 100000000; }}
+            server {{ listen 127.0.0.1:{port}; location / {{ proxy_pass http://o; proxy_cache c;
+                proxy_http_version 1.1; proxy_set_header Connection ""; }} }}""",
+        )
+    if name == "squid":
+        (home / "squid.conf").write_text(
+            f"http_port 127.0.0.1:{port}\nhttp_access allow localhost\nhttp_access deny all\n"
+            f"cache_mem 512 MB\nmaximum_object_size 32 MB\nmaximum_object_size_in_memory 32 MB\n"
+            f"access_log stdio:{home}/access.log\nbuffered_logs on\ncache_log {home}/cache.log\n"
+            f"pid_filename {home}/pid\npinger_enable off\nvisible_hostname localhost\n"
+            f"dns_nameservers 127.0.0.1\nudp_incoming_address 127.0.0.1\nshutdown_lifetime 0 seconds\n"
+        )
+        return ["squid", "-N", "-n", f"race{port}", "-f", f"{home}/squid.conf"]
+    if name == "varnish":
+        addresses = ["-a", f"127.0.0.1:{port}", "-b", f"127.0.0.1:{origin}"]
+        return ["varnishd", "-F", "-j", "none", "-n", f"{home}/v", "-T", "none", *addresses, "-s", "malloc,512m"]
+    if name == "ats":
+        return traffic_server(home, port, origin)
+    raise SystemExit(f"unknown peer: {name}")
+
+
+def traffic_server(home: Path, port: int, origin: int) -> list[str]:
+    shutil.copytree("/etc/trafficserver", home / "etc")
+    (home / "etc/storage.config").write_text(f"{home} 512M\n")
+    records = f"""http.server_ports STRING {port}:ip-in=127.0.0.1
+        url_remap.remap_required INT 0
+        reverse_proxy.enabled INT 0
+        http.connect_ports STRING {origin}
+        exec_thread.autoconfig INT 0
+        exec_thread.limit INT 1
+        exec_thread.affinity INT 0
+        cache.ram_cache.size INT 256M
+        cache.ram_cache_cutoff INT 32M
+        http.wait_for_cache INT 1
+        dns.nameservers STRING 127.0.0.1
+        dns.resolv_conf STRING NULL
+        crash_log_helper STRING NULL"""
+    with open(home / "etc/records.config", "a") as config:
+        config.writelines(f"CONFIG proxy.config.{line.strip()}\n" for line in records.splitlines())
+    (home / "runroot.yaml").write_text(
+        "prefix: /usr\nexec_prefix: /usr\nbindir: /usr/bin\nsbindir: /usr/sbin\nincludedir: /usr/include\n"
+        "libdir: /usr/lib/trafficserver\nlibexecdir: /usr/lib/trafficserver/modules\n"
+        f"sysconfdir: {home}/etc\n"
+        + "".join(f"{k}: {home}\n" for k in ("datadir", "localstatedir", "runtimedir", "logdir", "cachedir"))
+    )
+    return ["traffic_server", f"--run-root={home}/runroot.yaml"]
+
+
+@dataclass
+class Server:
+    """A process started here, with all its children."""
+
+    pid: int
+    port: int
+
+    def members(self) -> Iterator[tuple[int, list[str]]]:
+        for stat in Path("/proc").glob("[0-9]*/stat"):
+            with contextlib.suppress(OSError):
+                fields = stat.read_text().rsplit(")", 1)[1].split()
+                if int(fields[3]) == self.pid:
+                    yield int(stat.parent.name), fields
+
+    def cpu_seconds(self) -> float:
+        return sum(int(fields[11]) + int(fields[12]) for _, fields in self.members()) / os.sysconf("SC_CLK_TCK")
+
+    def peak_mib(self) -> int:
+        return int(re.findall(r"VmHWM:\s+(\d+)", Path(f"/proc/{self.pid}/status").read_text())[0]) >> 10
+
+
+@contextlib.contextmanager
+def server(command: list[str], core: int, port: int, home: Path) -> Iterator[Server]:
+    with open(home / "output", "w") as output:
+        pinned = ["taskset", "-c", str(core), *command]
+        process = subprocess.Popen(pinned, stdout=output, stderr=output, start_new_session=True)
+    running = Server(process.pid, port)
+    try:
+        for _ in range(3000):
+            with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port)):
+                break
+            time.sleep(0.005)
+        else:
+            raise SystemExit(f"{command[0]} did not start: {(home / 'output').read_text()[-400:]}")
+        for pid, _fields in running.members():  # some servers reset their own affinity
+            subprocess.run(["taskset", "-apc", str(core), str(pid)], capture_output=True, check=False)
+        yield running
+    finally:
+        for pid, _fields in running.members():
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+        process.wait()
+        for segment in Path("/dev/shm").glob(f"race{port}-*.shm"):  # a killed Squid leaves these
+            segment.unlink()
+
+
+def page(port: int, path: str) -> str:
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"http://127.0.0.1:{port}{path}") as answer:
+        return str(answer.read().decode())
+
+
+def origin_requests(origin: int) -> int:
+    return int(re.findall(r"\n \d+ \d+ (\d+)", page(origin, "/count"))[0])
+
+
+@dataclass
+class Load:
+    requests: int
+    is_clean: bool
+    p99: str
+
+
+def wrk(port: int, origin: int, path: str, number: str, connections: int, seconds: int, home: Path) -> Load:
+    """`number` is a Lua expression for the query of request `at`, which counts from 1."""
+    script = home / "load.lua"
+    script.write_text(
+        f"""local at = 0
+        function request() at = at + 1
+          return "GET http://127.0.0.1:{origin}{path}?" .. ({number}) .. " HTTP/1.1\\r\\nHost: 127.0.0.1:{origin}\\r\\n"
+            .. "User-Agent: Mozilla/5.0 (X11; Linux x86_64) race\\r\\nAccept: */*\\r\\n\\r\\n" end"""
+    )
+    options = ["-t1", f"-c{connections}", f"-d{seconds}s", "--timeout=10s", "--latency", "-s", str(script)]
+    text = subprocess.run(["wrk", *options, f"http://127.0.0.1:{port}"], capture_output=True, text=True, check=True).stdout
+    is_clean = "Non-2xx" not in text and "Socket errors" not in text
+    return Load(int(re.findall(r"(\d+) requests in", text)[0]), is_clean, re.findall(r"99%\s+(\S+)", text)[0])

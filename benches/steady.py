@@ -1,0 +1,168 @@
+#!/usr/bin/env python3
+"""Memory, cost and latency under load, and the disk tier, in bounded runs on loopback.
+
+Needs Debian's wrk and nginx-light, two cores, 20,000 descriptors, 6 GiB of memory and 10 GiB of disk.
+The proxy gets one core; wrk and the nginx origin share the other.
+"""
+
+import argparse
+import contextlib
+import json
+import os
+import shutil
+import signal
+import socket
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import rig
+
+LONGEST_FILL_SECONDS = 600
+
+
+@dataclass
+class Bench:
+    product: str
+    root: Path
+    origin: int
+    admin: int
+
+    @contextlib.contextmanager
+    def proxy(self, *settings: str, keep: bool = False) -> Iterator[rig.Server]:
+        if not keep:
+            shutil.rmtree(self.root / "data", ignore_errors=True)
+        port, home = rig.free_port(), rig.folder(self.root, "data")
+        command = rig.forecache_command(self.product, home, port, self.admin, list(settings))
+        with rig.server(command, rig.PROXY_CORE, port, home) as running:
+            yield running
+
+    def stats(self) -> Any:
+        return json.loads(rig.page(self.admin, "/api/stats"))
+
+    def load(self, proxy: rig.Server, file: str, number: str, seconds: int = 4, connections: int = 64) -> tuple[rig.Load, float]:
+        """With the CPU microseconds per request."""
+        cpu = proxy.cpu_seconds()
+        load = rig.wrk(proxy.port, self.origin, f"/fresh/{file}", number, connections, seconds, self.root)
+        if not load.is_clean:
+            raise SystemExit("a request failed")
+        return load, (proxy.cpu_seconds() - cpu) * 1e6 / load.requests
+
+    def fill(self, proxy: rig.Server, file: str, count: int, start: int = 0) -> None:
+        """Asks for every URL numbered from `start` to `count`."""
+        deadline = time.time() + LONGEST_FILL_SECONDS
+        while start < count and time.time() < deadline:
+            load, _ = self.load(proxy, file, f"math.min({start} + at - 2, {count - 1})", seconds=1)
+            start += load.requests
+
+    def ask(self, proxy: rig.Server, path: str) -> socket.socket:
+        conn = socket.create_connection(("127.0.0.1", proxy.port), timeout=60)
+        conn.sendall(f"GET http://127.0.0.1:{self.origin}{path} HTTP/1.1\r\n\r\n".encode())
+        return conn
+
+
+def memory(bench: Bench) -> None:
+    with bench.proxy("cache.memory=64MiB") as proxy:
+        for start, count in ((0, 200_000), (200_000, 2_000_000)):
+            bench.fill(proxy, "2k", count, start)
+            with contextlib.ExitStack() as idle:
+                for number in range(5000):
+                    idle.enter_context(bench.ask(proxy, f"/fresh/2k?{number}")).recv(8192)
+                print(f"{count} objects and 5000 idle connections, cache.memory 64 MiB: peak RSS {proxy.peak_mib()} MiB")
+
+
+def flat(bench: Bench) -> None:
+    with bench.proxy("cache.disk=0") as proxy:
+        bench.fill(proxy, "1k", 10_000)
+        held = bench.stats()["memory"]
+        each = (held["short_term_bytes"] + held["long_term_bytes"]) // held["objects"]
+    for count in (10_000, 100_000, 1_000_000):
+        with bench.proxy(f"cache.memory={each * count * 102 // 100}", "cache.disk=0") as proxy:
+            bench.fill(proxy, "1k", count)
+            _, hit = bench.load(proxy, "1k", f"math.random(0, {count - 1})")
+            bench.fill(proxy, "1k", count * 11 // 10, count)
+            _, evicting = bench.load(proxy, "1k", f"{2 * count} + at")
+            stored = bench.stats()["memory"]["objects"]
+            print(f"{stored} objects of {each} bytes: {hit:.1f} us a hit, {evicting:.1f} us a miss that evicts")
+
+
+def retraining(bench: Bench) -> None:
+    for interval in ("0", "1s"):
+        with bench.proxy(f"learn.interval={interval}") as proxy:
+            bench.load(proxy, "1k", "math.random(1, 20000)")
+            load, _ = bench.load(proxy, "1k", "math.random(1, 20000)", seconds=15)
+            trained = "a model was trained" if bench.stats()["model"] else "no model was trained"
+            print(f"learn.interval={interval}: p99 {load.p99} at {load.requests // 15} requests a second; {trained}")
+
+
+def connections(bench: Bench) -> None:
+    with bench.proxy() as proxy:
+        bench.fill(proxy, "1k", 2000)
+        load, _ = bench.load(proxy, "1k", "at % 2000", seconds=10, connections=10_000)
+        print(f"10000 connections: {load.requests} requests, no error, p99 {load.p99}, peak RSS {proxy.peak_mib()} MiB")
+
+
+def large(bench: Bench) -> None:
+    size = 4 << 30
+    with open(bench.root / "origin/4g", "wb") as file:
+        file.truncate(size)
+
+    def download(proxy: rig.Server, delay: float) -> None:
+        time.sleep(delay)
+        with bench.ask(proxy, "/fresh/4g") as conn:
+            buffer, left = bytearray(1 << 20), size - len(conn.recv(4096).partition(b"\r\n\r\n")[2])
+            while left:
+                if not (count := conn.recv_into(buffer)):
+                    raise SystemExit("the body was cut short")
+                left -= count
+
+    with bench.proxy("cache.memory=64MiB") as proxy, ThreadPoolExecutor() as clients:
+        list(clients.map(download, [proxy] * 4, [0, 0, 0.5, 2]))
+        fetched = bench.stats()["origin_bytes"] / size
+        print(f"4 GiB to 4 clients, cache.memory 64 MiB: fetched {fetched:.2f} times, peak RSS {proxy.peak_mib()} MiB")
+
+
+def start(bench: Bench) -> None:
+    with bench.proxy() as proxy:
+        bench.fill(proxy, "2k", 200_000)
+        stored = bench.stats()["disk"]["objects"]
+        os.kill(proxy.pid, signal.SIGTERM)
+        os.waitid(os.P_PID, proxy.pid, os.WEXITED | os.WNOWAIT)
+    began = time.time()
+    with bench.proxy(keep=True) as proxy, bench.ask(proxy, "/fresh/2k?123456") as conn:
+        answer = "hit" if b"; hit" in conn.recv(8192) else "miss"
+        print(f"a start with {stored} objects on disk: first answer, a {answer}, after {time.time() - began:.2f} s")
+
+
+def disk(bench: Bench) -> None:
+    port, home = rig.free_port(), rig.folder(bench.root, "nginx")
+    peer = rig.server(rig.peer_command("nginx", home, port, bench.origin), rig.PROXY_CORE, port, home)
+    with bench.proxy("cache.memory=0") as ours, peer as nginx:
+        for file, count, clients in (("1k", 2000, 64), ("100k", 200, 32), ("10m", 4, 8)):
+            rates = []
+            for proxy in (ours, nginx):
+                bench.load(proxy, file, f"at % {count}", 1, clients)
+                rates.append(bench.load(proxy, file, f"at % {count}", 3, clients)[0].requests // 3)
+            print(f"hits from disk, {file}: {rates[0]} a second, nginx {rates[1]}")
+
+
+RUNS: dict[str, Callable[[Bench], None]] = {run.__name__: run for run in (memory, flat, retraining, connections, large, start, disk)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("product", help="the forecache binary")
+    parser.add_argument("--runs", default=",".join(RUNS))
+    args = parser.parse_args()
+    with rig.scratch(None) as root:
+        origin, home = rig.free_port(), rig.folder(root, "origin")
+        with rig.server(rig.origin_command(home, origin), rig.LOAD_CORE, origin, home):
+            for name in args.runs.split(","):
+                RUNS[name](Bench(args.product, root, origin, rig.free_port()))
+
+
+if __name__ == "__main__":
+    main()
