@@ -127,7 +127,7 @@ impl Store {
             memory: Memory::new(&config.policy_settings(cache.memory.0)),
             filling: Table::default(),
             disk,
-            shared: client.map(|client| Shared::new(client, config.shared.clone(), metrics.clone())),
+            shared: client.map(|client| Shared::new(client, config.shared.clone(), data_dir, metrics.clone())),
             flights: Flights::default(),
             refusals: Refusals::default(),
             purges: Purges::default(),

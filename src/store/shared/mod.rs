@@ -1,21 +1,23 @@
 //! The tier that several nodes share, in Redis or Valkey. A URL is a hash with a field for each variant, and purges
-//! travel over a channel. While the server is down, this tier holds nothing and costs nothing.
+//! travel through a journal. While the server is down, this tier holds nothing and costs nothing.
+
+mod journal;
 
 use std::collections::VecDeque;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use bytes::Bytes;
-use futures_util::StreamExt;
 use http::HeaderMap;
 use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, Client, FromRedisValue, Pipeline, RedisResult};
 use tokio::sync::Semaphore;
-use tokio::time::timeout;
 use xxhash_rust::xxh3::xxh3_64;
 
+use self::journal::{Journal, Place};
 use super::object::{Body, Key, Object};
 use super::purges::Purge;
 use super::record::{self, ObjectDescription};
@@ -24,7 +26,7 @@ use crate::config::sections;
 use crate::metrics::Metrics;
 
 const RECONNECT_WAIT: Duration = Duration::from_secs(1);
-const HEARTBEAT: Duration = Duration::from_secs(5);
+const HEARTBEAT: Duration = Duration::from_secs(1);
 const MAX_BYTES_IN_FLIGHT: usize = 64 << 20;
 const MAX_UNSENT_PURGES: usize = 4096;
 /// A stale object is still worth revalidating.
@@ -33,7 +35,7 @@ const KEPT_PAST_LIFETIME_S: u64 = 24 * 3600;
 pub struct Shared {
     client: Client,
     settings: sections::Shared,
-    node: u64,
+    journal: Journal,
     connection: ArcSwapOption<MultiplexedConnection>,
     room: Arc<Semaphore>,
     /// Made while the server was down, and sent before it is used again.
@@ -46,9 +48,10 @@ pub fn client(url: &str) -> anyhow::Result<Client> {
 }
 
 impl Shared {
-    pub fn new(client: Client, settings: sections::Shared, metrics: Arc<Metrics>) -> Self {
-        let (node, room) = (fastrand::u64(..), Arc::new(Semaphore::new(MAX_BYTES_IN_FLIGHT)));
-        Self { client, settings, node, connection: ArcSwapOption::empty(), room, unsent: Mutex::default(), metrics }
+    pub fn new(client: Client, settings: sections::Shared, data_dir: &Path, metrics: Arc<Metrics>) -> Self {
+        let journal = Journal::new(&settings.prefix, data_dir.join("last-purge"));
+        let room = Arc::new(Semaphore::new(MAX_BYTES_IN_FLIGHT));
+        Self { client, settings, journal, connection: ArcSwapOption::empty(), room, unsent: Mutex::default(), metrics }
     }
 
     pub fn is_connected(&self) -> bool {
@@ -111,8 +114,7 @@ impl Shared {
                 }
             }
         }
-        let message = serde_json::json!([self.node, purge]).to_string();
-        commands.publish(self.channel(), message).ignore().exec_async(connection).await
+        commands.add_command(self.journal.add(purge)).ignore().exec_async(connection).await
     }
 
     /// Keeps connected for as long as the process runs, and applies other nodes' purges to `store`.
@@ -131,32 +133,50 @@ impl Shared {
 
     async fn listen(&self, store: &Store, was_connected: &mut bool) -> anyhow::Result<std::convert::Infallible> {
         let limit = self.settings.timeout.0;
-        let mut subscriber = timeout(limit, self.client.get_async_pubsub()).await??;
-        timeout(limit, subscriber.subscribe(self.channel())).await??;
-        let options =
-            AsyncConnectionConfig::new().set_connection_timeout(Some(limit)).set_response_timeout(Some(limit));
-        let mut connection = self.client.get_multiplexed_async_connection_with_config(&options).await?;
-        while let Some(purge) = { self.unsent.lock().back().cloned() } {
-            self.send_purge(&mut connection, &purge).await?;
-            self.unsent.lock().pop_back();
-        }
+        let connect = async |patience| {
+            let options =
+                AsyncConnectionConfig::new().set_connection_timeout(Some(limit)).set_response_timeout(Some(patience));
+            self.client.get_multiplexed_async_connection_with_config(&options).await
+        };
+        // Waiting on the journal holds a connection up, so it has one of its own.
+        let (connection, mut reading) = (connect(limit).await?, connect(limit.saturating_add(HEARTBEAT)).await?);
+        let mut place = self.journal.resume(&mut reading).await?;
+        self.journal.mark(place).await;
+        self.catch_up(store, &mut reading, &mut place).await?;
         self.connection.store(Some(Arc::new(connection)));
         tracing::info!("the shared tier is connected");
         *was_connected = true;
 
-        let mut messages = subscriber.into_on_message();
+        while self.is_connected() {
+            self.journal.wait(&mut reading, place, HEARTBEAT).await?;
+            self.catch_up(store, &mut reading, &mut place).await?;
+        }
+        anyhow::bail!("the server failed to answer")
+    }
+
+    /// Sends the purges that the other nodes have missed, and applies those that this one has.
+    async fn catch_up(
+        &self,
+        store: &Store,
+        connection: &mut MultiplexedConnection,
+        place: &mut Place,
+    ) -> RedisResult<()> {
+        while let Some(purge) = { self.unsent.lock().back().cloned() } {
+            self.send_purge(connection, &purge).await?;
+            self.unsent.lock().pop_back();
+        }
         loop {
-            match timeout(HEARTBEAT, messages.next()).await {
-                Ok(Some(message)) => {
-                    let parsed = serde_json::from_slice::<(u64, Purge)>(message.get_payload_bytes());
-                    if let Some((_, purge)) = parsed.ok().filter(|(node, _)| *node != self.node) {
-                        store.purge_here(&purge).await;
-                    }
-                }
-                Ok(None) => anyhow::bail!("the server closed the connection"),
-                Err(_) => drop(self.run::<()>(redis::pipe().cmd("PING").ignore()).await),
+            let entries = self.journal.read(connection, *place).await?;
+            let Some(&(last, _)) = entries.last() else { return Ok(()) };
+            let mut removed = 0;
+            for purge in entries.iter().filter_map(|(_, purge)| purge.as_ref()) {
+                removed += store.purge_here(purge).await;
             }
-            anyhow::ensure!(self.is_connected(), "the server failed to answer");
+            if removed > 0 {
+                store.flush().await;
+            }
+            *place = last;
+            self.journal.mark(last).await;
         }
     }
 
@@ -173,9 +193,5 @@ impl Shared {
 
     fn name(&self, key: &str) -> String {
         format!("{}:{}:{key}", self.settings.prefix, record::FORMAT)
-    }
-
-    fn channel(&self) -> String {
-        format!("{}:purge", self.settings.prefix)
     }
 }
