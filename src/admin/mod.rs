@@ -1,6 +1,7 @@
 //! The admin port: dashboard, metrics, health and purging.
 
 mod api;
+mod dashboard;
 mod guard;
 mod stats;
 
@@ -111,7 +112,9 @@ impl Admin {
             }
             "/api/object" => self.object(&api::parameter(&request, "url")?).await,
             "/api/clusters" => Ok(self.clusters(api::parameter(&request, "client").ok())),
-            _ => Err(Problem::new(StatusCode::NOT_FOUND, "there is no such page")),
+            path => dashboard::file(path)
+                .map(|(media_type, text)| page(media_type, text))
+                .ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, "there is no such page")),
         }
     }
 }
