@@ -1,16 +1,24 @@
 //! Tests of the running proxy. Those that need more than Rust are ignored by default, and say what they need.
 
 mod access;
+mod admin;
+mod browser;
 mod caching;
 mod clients;
+mod cluster;
 mod collapsing;
+mod dashboard;
 mod disk;
+mod lan;
 mod learning;
 mod limits;
+mod logging;
+mod operating;
 mod ranges;
 mod relaying;
 mod replay;
 mod rules;
+mod settings;
 mod soak;
 mod starting;
 

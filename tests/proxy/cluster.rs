@@ -1,0 +1,218 @@
+//! Two nodes that share Redis, behind HAProxy with the config that is shipped.
+
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::process::{Child, Command, Stdio};
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::lan::logged;
+use crate::support::*;
+
+/// Another program, which is killed when this is dropped.
+struct Server {
+    child: Child,
+    address: SocketAddr,
+}
+
+/// These programs cannot report a port of their own choosing. Each gets a loopback address to itself, so that
+/// nothing takes the port in between.
+fn free_address() -> SocketAddr {
+    let any_port = SocketAddr::from(([127, 77, fastrand::u8(..), fastrand::u8(1..255)], 0));
+    TcpListener::bind(any_port).unwrap().local_addr().unwrap()
+}
+
+impl Server {
+    fn start(command: &mut Command, address: SocketAddr) -> Self {
+        let server = Self { child: command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap(), address };
+        eventually("the server listens", || TcpStream::connect(address).is_ok());
+        server
+    }
+
+    fn redis(address: SocketAddr) -> Self {
+        let (ip, port) = (address.ip().to_string(), address.port().to_string());
+        Self::start(Command::new("redis-server").args(["--bind", &ip, "--port", &port, "--save", ""]), address)
+    }
+
+    fn haproxy(nodes: &[Proxy; 2]) -> Self {
+        let (mut command, address) = (Command::new("haproxy"), free_address());
+        command.args(["-db", "-n", "200", "-f", concat!(env!("CARGO_MANIFEST_DIR"), "/docker/haproxy.cfg")]);
+        for (name, node) in ["NODE1", "NODE2"].into_iter().zip(nodes) {
+            command
+                .env(name, node.address.to_string())
+                .env(format!("{name}_ADMIN_PORT"), node.admin.port().to_string());
+        }
+        Self::start(command.env("LISTEN", address.to_string()), address)
+    }
+
+    fn await_objects(&self, count: usize) {
+        let mut connection =
+            redis::Client::open(format!("redis://{}", self.address)).unwrap().get_connection().unwrap();
+        let mut objects = || redis::cmd("KEYS").arg("*http://*").query::<Vec<String>>(&mut connection).unwrap().len();
+        eventually("Redis has the objects", || objects() == count);
+    }
+
+    fn get_from(&self, client: usize, url: &str) -> Message {
+        Wire::between(&format!("127.0.1.{}", client + 1), self.address).ask(&format!("GET {url}"), "").response()
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        _ = self.child.kill();
+        _ = self.child.wait();
+    }
+}
+
+fn await_shared(node: &Proxy, is_connected: bool) {
+    eventually("the node notices", || node.metric("shared_connected") == u64::from(is_connected));
+}
+
+fn nodes(redis: &Server, config: &str) -> [Proxy; 2] {
+    let nodes = [(); 2].map(|()| Proxy::with(&format!("shared.url = 'redis://{}'\n{config}", redis.address)));
+    nodes.iter().for_each(|node| await_shared(node, true));
+    nodes
+}
+
+fn cluster() -> (Server, [Proxy; 2], Server) {
+    let redis = Server::redis(free_address());
+    let nodes = nodes(&redis, "access.proxy_protocol_from = ['127.0.0.1']");
+    let haproxy = Server::haproxy(&nodes);
+    (redis, nodes, haproxy)
+}
+
+#[test]
+fn a_node_serves_while_its_shared_tier_has_never_answered() {
+    let (origin, node) =
+        (Origin::replying([fresh("x")]), Proxy::with(&format!("shared.url = 'redis://{}'", dead_address())));
+
+    assert_eq!([(); 2].map(|()| node.get(origin.url("/")).is_hit()), [false, true]);
+    node.await_message("the shared tier is out of reach");
+}
+
+#[test]
+#[ignore = "needs haproxy and redis-server"]
+fn each_client_stays_on_one_node_under_its_own_address_and_one_miss_serves_all() {
+    let (body, (redis, nodes, haproxy)) = (noise(1, 3 << 20), cluster());
+    let origin = Origin::replying([fresh(&body)]);
+    haproxy.get_from(0, &origin.url("/"));
+    redis.await_objects(1);
+
+    for client in (0..16).chain(0..16) {
+        let response = haproxy.get_from(client, &origin.url("/"));
+        assert!(response.is_hit() && response.body == body);
+    }
+
+    eventually("all is logged", || nodes.iter().map(|node| node.log(1).len()).sum::<usize>() == 33);
+    let [mut first, mut second] = nodes.each_ref().map(|node| logged(node, 1, 2));
+    first.dedup();
+    second.dedup();
+    assert_eq!(first.len() + second.len(), 16, "{first:?} and {second:?}");
+    assert_eq!(nodes.iter().map(|node| node.metric("requests_total{result=\"shared_hit\"}")).sum::<u64>(), 1);
+    assert_eq!(origin.count(), 1);
+}
+
+#[test]
+#[ignore = "needs haproxy and redis-server"]
+fn when_a_node_is_killed_its_clients_get_hits_from_the_other() {
+    let (origin, (redis, mut nodes, haproxy)) = (Origin::replying([fresh("x")]), cluster());
+    let url = |client| origin.url(&format!("/{client}"));
+    (0..16).for_each(|client| drop(haproxy.get_from(client, &url(client))));
+    redis.await_objects(16);
+    nodes[0].log(1);
+
+    nodes[0].kill();
+
+    assert!((0..16).all(|client| haproxy.get_from(client, &url(client)).is_hit()));
+    assert_eq!(origin.count(), 16);
+}
+
+#[test]
+#[ignore = "needs haproxy and redis-server"]
+fn when_redis_is_killed_service_goes_on_and_sharing_resumes_with_it() {
+    let (origin, (redis, nodes, haproxy)) = (Origin::replying([fresh("x")]), cluster());
+    let address = redis.address;
+
+    drop(redis);
+    assert!((0..16).all(|client| haproxy.get_from(client, &origin.url("/during")).text() == "x"));
+    assert_eq!(origin.count(), 2);
+    nodes.iter().for_each(|node| await_shared(node, false));
+
+    let redis = Server::redis(address);
+    nodes.iter().for_each(|node| await_shared(node, true));
+    haproxy.get_from(0, &origin.url("/after"));
+    redis.await_objects(1);
+    assert!((0..16).all(|client| haproxy.get_from(client, &origin.url("/after")).is_hit()));
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_purge_or_a_post_on_one_node_reaches_every_node() {
+    let (origin, redis) = (Origin::replying([fresh("x")]), Server::redis(free_address()));
+    let [first, second] = nodes(&redis, "");
+    let urls = ["/one", "/[a]*/b", "/posted", "/a/b"].map(|path| origin.url(path));
+    urls.iter().for_each(|url| drop(second.get(url)));
+    redis.await_objects(4);
+
+    first.purge(&[&urls[0]]);
+    first.purge(&["--prefix", &origin.url("/[a]*/")]);
+    first.send("POST", &urls[2], "");
+
+    redis.await_objects(1);
+    eventually("the other node has purged", || second.metric("memory_objects") + second.metric("disk_objects") == 2);
+    assert_eq!(urls.map(|url| second.get(url).is_hit()), [false, false, false, true]);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn variants_stay_apart_and_private_responses_stay_out() {
+    let redis = Server::redis(free_address());
+    let [first, second] = nodes(&redis, "");
+    let origin = Origin::new(|request| match request.target() {
+        "/mine" => ok("mine").with("Cache-Control: private, max-age=60"),
+        _ => fresh(request.header("x-tongue")).with("Vary: X-Tongue"),
+    });
+    first.get(origin.url("/mine"));
+    first.get_with(origin.url("/"), "X-Tongue: a");
+    redis.await_objects(1);
+
+    let answers = ["b", "a"].map(|tongue| second.get_with(origin.url("/"), &format!("X-Tongue: {tongue}")));
+
+    assert_eq!(answers.map(|answer| (answer.text(), answer.is_hit())), [("b".into(), false), ("a".into(), true)]);
+    assert!(!second.get(origin.url("/mine")).is_hit());
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_frozen_redis_is_given_up_and_a_purge_made_meanwhile_follows_later() {
+    let (origin, redis) = (Origin::replying([fresh("x")]), Server::redis(free_address()));
+    let [first, second] = nodes(&redis, "");
+    second.get(origin.url("/old"));
+    redis.await_objects(1);
+
+    kill_process(Pid::from_child(&redis.child), Signal::STOP).unwrap();
+    assert_eq!(first.get(origin.url("/new")).text(), "x");
+    await_shared(&first, false);
+    first.purge(&["--all"]);
+    kill_process(Pid::from_child(&redis.child), Signal::CONT).unwrap();
+
+    redis.await_objects(0);
+    eventually("the other node has purged", || second.metric("memory_objects") == 0);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_node_that_was_away_catches_up_on_purges() {
+    let (origin, redis) = (Origin::replying([fresh("x")]), Server::redis(free_address()));
+    let [first, mut second] = nodes(&redis, "");
+    let [earlier, missed, kept] = ["/earlier", "/missed", "/kept"].map(|path| origin.url(path));
+    second.purge(&[&earlier]);
+    [&earlier, &missed, &kept].into_iter().for_each(|url| drop(second.get(url)));
+    redis.await_objects(3);
+    second.stop();
+
+    first.purge(&[&missed]);
+    second.resume();
+    await_shared(&second, true);
+
+    assert_eq!([&earlier, &missed, &kept].map(|url| second.get(url).is_hit()), [true, false, true]);
+}
