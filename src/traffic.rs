@@ -104,8 +104,9 @@ impl Destination {
 /// Splits a URL into its site (`http://host:port`) and its path, without the query.
 pub fn split_url(url: &str) -> (&str, &str) {
     let url = memchr::memchr(b'?', url.as_bytes()).map_or(url, |query| &url[..query]);
-    let after_scheme = url.find('/').filter(|&at| url[at..].starts_with("//") && at > 0).map_or(0, |at| at + 2);
-    url.split_at(url[after_scheme..].find('/').map_or(url.len(), |at| after_scheme + at))
+    let slash_from = |start: usize| url.bytes().skip(start).position(|byte| byte == b'/').map(|at| start + at);
+    let after_scheme = slash_from(0).filter(|&at| url[at..].starts_with("//") && at > 0).map_or(0, |at| at + 2);
+    url.split_at(slash_from(after_scheme).unwrap_or(url.len()))
 }
 
 /// The host of a URL or of a `host:port`, without port or brackets.

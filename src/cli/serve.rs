@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_blocking;
 use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
@@ -55,7 +56,10 @@ impl Args {
         messages.log_internal_errors(false).init();
         raise_descriptor_limit();
 
-        let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().max_blocking_threads(128).build()?;
+        // With one core there is no work to steal, and the simpler scheduler is cheaper.
+        let has_one_core = std::thread::available_parallelism().is_ok_and(|cores| cores.get() == 1);
+        let mut runtime = if has_one_core { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+        let runtime = runtime.enable_all().max_blocking_threads(128).build()?;
         let (server, _lock) = runtime.block_on(Server::serve(settings, config))?;
         // Dropping the connections that are left logs them.
         runtime.shutdown_timeout(Duration::from_millis(500));

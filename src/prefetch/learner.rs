@@ -28,8 +28,8 @@ use crate::training::files;
 const STATE_FILE: &str = "predictors.json";
 /// The pause after a batch of events grows with the batch, so that a busy proxy wakes this thread seldom, and an
 /// overloaded one spends a bounded share of its time on learning.
-const PAUSE_PER_EVENT: Duration = Duration::from_micros(100);
-const LONGEST_PAUSE: Duration = Duration::from_millis(40);
+const PAUSE_PER_EVENT: Duration = Duration::from_micros(200);
+const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
 pub struct Learner {
     pub(super) proxy: Arc<Proxy>,

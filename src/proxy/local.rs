@@ -11,10 +11,9 @@ use super::refusal::Refusal;
 use super::setup::Setup;
 use crate::semantics::fields;
 use crate::semantics::url::Url;
-use crate::traffic::split_url;
 
-pub fn is_page(target: &str) -> bool {
-    matches!(split_url(target).1, "/proxy.pac" | "/wpad.dat" | "/ca.pem")
+pub fn is_page(path: &str) -> bool {
+    matches!(path, "/proxy.pac" | "/wpad.dat" | "/ca.pem")
 }
 
 /// `local` is the address that the client connected to.

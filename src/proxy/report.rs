@@ -22,7 +22,6 @@ use crate::traffic::{Destination, Millis, Source};
 
 pub const SEC_PURPOSE: HeaderName = HeaderName::from_static("sec-purpose");
 const SEC_FETCH_DEST: HeaderName = HeaderName::from_static("sec-fetch-dest");
-const PURPOSE: HeaderName = HeaderName::from_static("purpose");
 
 pub struct Report {
     pub client: Arc<Client>,
@@ -88,8 +87,9 @@ impl Report {
     /// Notes what an admitted request is for, and tells the learner at once, so that a page's parts can be
     /// fetched while the page itself is on its way.
     pub fn announce(&mut self, url: Url, request: &HeaderMap) {
-        let says_prefetch = |name| fields::text(request, &name).is_some_and(|purpose| purpose.starts_with("prefetch"));
-        self.is_prefetch = says_prefetch(SEC_PURPOSE) || says_prefetch(PURPOSE);
+        let names_purpose = |name: &HeaderName| matches!(name.as_str(), "sec-purpose" | "purpose");
+        self.is_prefetch =
+            request.iter().any(|(name, value)| names_purpose(name) && value.as_bytes().starts_with(b"prefetch"));
         self.destination = destination(&url, request);
         let referrer = fields::text(request, &header::REFERER).and_then(Url::parse);
         self.referrer = referrer.map(|referrer| referrer.as_str().split('?').next().unwrap_or_default().into());

@@ -56,7 +56,7 @@ async fn route(report: &mut Report, mut request: Request<Incoming>) -> Result<An
 
     let is_connect = request.method() == Method::CONNECT;
     let url = match target? {
-        Some(url) if !local::is_page(url.as_str()) || !Box::pin(names_proxy(&url, who, report)).await => url,
+        Some(url) if !local::is_page(request.uri().path()) || !Box::pin(names_proxy(&url, who, report)).await => url,
         own => {
             report.served.outcome = Outcome::Local;
             report.url = own.or_else(|| Url::from_parts("http", &client.local.to_string(), request.uri().path()));

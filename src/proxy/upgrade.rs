@@ -27,9 +27,7 @@ pub async fn forward(
     protocol: HeaderValue,
 ) -> Result<(Response<Payload>, Served, Option<Takeover>), Refusal> {
     let hop = |protocol| [(header::CONNECTION, HeaderValue::from_static("Upgrade")), (header::UPGRADE, protocol)];
-    let mut request = ask.request(upload);
-    request.headers_mut().extend(hop(protocol.clone()));
-    let mut answer = ask.proxy.upstream.send(&ask.url, request, ask.trip()).await?;
+    let mut answer = ask.send(upload, |request| request.extend(hop(protocol.clone()))).await?;
     let chosen = answer.head.headers.get(header::UPGRADE).cloned().unwrap_or(protocol);
     let switch = answer.head.extensions.remove::<hyper::upgrade::OnUpgrade>();
     cache::clean(&mut answer);

@@ -32,19 +32,20 @@ pub fn is_not_modified(request: &HeaderMap, stored: &HeaderMap) -> bool {
     })
 }
 
-/// Puts the stored response's validators in place of the client's. False if it has none.
-pub fn ask_if_changed(request: &mut HeaderMap, stored: &HeaderMap) -> bool {
-    let pairs = [(header::ETAG, header::IF_NONE_MATCH), (header::LAST_MODIFIED, header::IF_MODIFIED_SINCE)];
-    if !pairs.iter().any(|(validator, _)| stored.contains_key(validator)) {
-        return false;
-    }
-    for (validator, condition) in pairs {
+pub fn has_validator(response: &HeaderMap) -> bool {
+    response.contains_key(header::ETAG) || response.contains_key(header::LAST_MODIFIED)
+}
+
+/// Puts the stored response's validators in place of the client's.
+pub fn ask_if_changed(request: &mut HeaderMap, stored: &HeaderMap) {
+    for (validator, condition) in
+        [(header::ETAG, header::IF_NONE_MATCH), (header::LAST_MODIFIED, header::IF_MODIFIED_SINCE)]
+    {
         match stored.get(validator) {
             Some(value) => request.insert(condition, value.clone()),
             None => request.remove(condition),
         };
     }
-    true
 }
 
 /// Whether a 304 is about the stored response (§4.3.4).

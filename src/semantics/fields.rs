@@ -56,8 +56,20 @@ pub fn is_html(fields: &HeaderMap) -> bool {
     has_media_type(fields, &["text/html", "application/xhtml+xml"])
 }
 
+/// A copy to which `more` fields can be added without growing it.
+pub fn with_room(fields: &HeaderMap, more: usize) -> HeaderMap {
+    let mut copy = HeaderMap::with_capacity(fields.keys_len() + more);
+    for (name, value) in fields {
+        copy.append(name, value.clone());
+    }
+    copy
+}
+
 /// Drops Connection, the fields it names, and the hop-by-hop and Proxy-* fields (RFC 9110 §7.6.1).
 pub fn strip_hop_by_hop(fields: &mut HeaderMap) {
+    if !fields.keys().any(is_hop_by_hop) {
+        return;
+    }
     let named = members(fields, &header::CONNECTION).filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"));
     let named = named.filter_map(|name| HeaderName::from_bytes(name).ok());
     let doomed: Vec<HeaderName> = fields.keys().filter(|name| is_hop_by_hop(name)).cloned().chain(named).collect();

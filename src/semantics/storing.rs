@@ -98,7 +98,7 @@ pub fn judge(
     let minimum = treatment.min_lifetime.filter(|_| may_extend).map(|span| span.millis());
     let lifetime = stated.max(minimum).unwrap_or(0);
     let freshness = Freshness::new(response, &directives, timing, lifetime).at_most(treatment.longest_lifetime_ms());
-    let has_validator = response.contains_key(header::ETAG) || response.contains_key(header::LAST_MODIFIED);
+    let has_validator = super::conditional::has_validator(response);
     let may_serve_stale = freshness.while_revalidate_s > 0 || freshness.if_error_s > 0;
     if lifetime == 0 && !has_validator && !may_serve_stale || directives.no_cache && !has_validator {
         return Err(Uncached::NoLifetime);

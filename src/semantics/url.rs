@@ -142,7 +142,7 @@ pub fn normalise(text: &str) -> Option<String> {
 
 /// The host, with its brackets if it has any, and the port. User information is dropped.
 fn split_authority(authority: &str) -> Option<(&str, Option<u16>)> {
-    let authority = authority.rsplit('@').next()?;
+    let authority = &authority[authority.bytes().rposition(|byte| byte == b'@').map_or(0, |at| at + 1)..];
     let host_end = if authority.starts_with('[') { authority.find(']').map(|at| at + 1) } else { authority.find(':') };
     let (host, port) = authority.split_at(host_end.unwrap_or(authority.len()));
     let valid = match host.strip_prefix('[') {

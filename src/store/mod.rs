@@ -44,7 +44,7 @@ use crate::semantics::vary::Selector;
 use crate::traffic::{Id, Millis, host_of};
 
 pub const MAX_VARIANTS: usize = 16;
-const MAX_BUFFERED_HITS: usize = 4096;
+const MAX_BUFFERED_HITS: usize = 1024;
 const LARGEST_IN_MEMORY_ABOVE_A_DISK: u64 = 32 << 20;
 /// What all fills together may hold on to for the memory tiers, unless one object may be larger.
 const BYTES_IN_FLIGHT: u64 = 40 << 20;

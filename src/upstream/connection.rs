@@ -10,7 +10,7 @@ use hyper::body::{Body, Incoming};
 use hyper::client::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use parking_lot::Mutex;
-use tokio::sync::oneshot;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::stream::{Duplex, OriginStream};
 use super::tidy::Tidier;
@@ -32,7 +32,7 @@ enum Protocol {
         sender: http1::SendRequest<Upload>,
         tidier: Arc<Mutex<Tidier>>,
         /// Dropping this ends the connection's task, which an origin that never reads would otherwise keep.
-        _hang_up: oneshot::Sender<()>,
+        _driver: AbortOnDropHandle<hyper::Result<()>>,
     },
     Http2(http2::SendRequest<Upload>),
 }
@@ -58,9 +58,8 @@ impl Connection {
             .handshake(TokioIo::new(OriginStream::new(stream, tidier.clone())))
             .await
             .map_err(|error| Failure::exchanging(&error))?;
-        let (hang_up, hung_up) = oneshot::channel();
-        tokio::spawn(futures_util::future::select(driver.with_upgrades(), hung_up));
-        let protocol = Protocol::Http1 { sender, tidier, _hang_up: hang_up };
+        let driver = AbortOnDropHandle::new(tokio::spawn(driver.with_upgrades()));
+        let protocol = Protocol::Http1 { sender, tidier, _driver: driver };
         Ok(Self { key: key.into(), peer, was_used: false, protocol })
     }
 

@@ -92,13 +92,23 @@ impl Upstream {
         Self { resolver: dns::Resolver::default(), pool: Arc::default(), warm, listeners, metrics }
     }
 
-    /// Sends a request whose fields are ready for the next hop, and waits for the head of the response.
-    pub async fn send(&self, url: &Url, mut request: Request<Upload>, trip: Trip<'_>) -> Result<Answer, Failure> {
+    /// Sends a request and waits for the head of the response. `make` gives the request, with its fields ready for
+    /// the next hop and without its body. It is called again if the request has to be repeated.
+    pub async fn send(
+        &self,
+        url: &Url,
+        make: impl Fn() -> Request<()>,
+        body: Upload,
+        trip: Trip<'_>,
+    ) -> Result<Answer, Failure> {
         self.check_before_dialling(url, trip)?;
         let parent = trip.parent_for(url).filter(|_| !url.is_secure());
-        if let Some(parent) = parent {
-            route::add_credentials(request.headers_mut(), parent);
-        }
+        let make = |body| {
+            let mut request = make().map(|()| body);
+            parent.into_iter().for_each(|parent| route::add_credentials(request.headers_mut(), parent));
+            request
+        };
+        let mut request = make(body);
         let upload = request.body().progress();
         if let Some(upload) = upload.clone().filter(|_| request.headers().contains_key(header::EXPECT)) {
             hyper::ext::on_informational(&mut request, move |interim| {
@@ -119,7 +129,6 @@ impl Upstream {
                 None => Box::pin(self.connect(url, trip, needs_http1, request.headers().get(header::VIA))).await?,
             };
             connection.address(&mut request, url, parent.is_some()).map_err(|e| Failure::Unreachable(e.to_string()))?;
-            let spare = (connection.was_used && is_repeatable).then(|| copy_without_body(&request));
             let sent = clock::now();
             match await_head(&mut connection, request, upload.as_deref(), trip).await {
                 Ok(response) if parent.is_some() && response.status() == StatusCode::PROXY_AUTHENTICATION_REQUIRED => {
@@ -131,10 +140,12 @@ impl Upstream {
                 }
                 // A new connection has not been used, so this repeats once at most.
                 Err(SendError { unsent: Some(unsent), .. }) if connection.was_used => request = *unsent,
-                Err(SendError { failure, was_silent, .. }) => match spare.filter(|_| was_silent) {
-                    Some(spare) => request = spare,
-                    None => return Err(upload.and_then(|upload| upload.failure.lock().take()).unwrap_or(failure)),
-                },
+                Err(SendError { was_silent: true, .. }) if connection.was_used && is_repeatable => {
+                    request = make(Upload::default())
+                }
+                Err(SendError { failure, .. }) => {
+                    return Err(upload.and_then(|upload| upload.failure.lock().take()).unwrap_or(failure));
+                }
             }
         }
     }
@@ -224,12 +235,4 @@ async fn await_head(
             Err(_) => return Err(SendError { failure: Failure::ResponseTimeout, unsent: None, was_silent: false }),
         }
     }
-}
-
-fn copy_without_body(request: &Request<Upload>) -> Request<Upload> {
-    let mut copy = Request::new(Upload::default());
-    *copy.method_mut() = request.method().clone();
-    *copy.headers_mut() = request.headers().clone();
-    *copy.extensions_mut() = request.extensions().clone();
-    copy
 }

@@ -1,6 +1,6 @@
 //! An HTTP/1 connection to an origin, as hyper sees it.
 
-use std::io::{self, IoSlice};
+use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -33,7 +33,7 @@ impl AsyncRead for OriginStream {
         let start = buffer.filled().len();
         while this.repaired.is_empty() {
             ready!(Pin::new(&mut this.inner).poll_read(cx, buffer))?;
-            let (arrived, mut repaired) = (&buffer.filled()[start..], Vec::new());
+            let (arrived, mut repaired) = (&buffer.filled()[start..], Vec::with_capacity(512));
             if arrived.is_empty() || this.tidier.lock().passes(arrived, &mut repaired) {
                 return Poll::Ready(Ok(()));
             }
@@ -58,17 +58,10 @@ fn unless_hung_up<T>(result: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
     }
 }
 
+/// Not vectored: nearly every request is a head alone, which a plain `send` writes more cheaply.
 impl AsyncWrite for OriginStream {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
         unless_hung_up(Pin::new(&mut self.inner).poll_write(cx, bytes))
-    }
-
-    fn poll_write_vectored(mut self: Pin<&mut Self>, cx: &mut Context, slices: &[IoSlice]) -> Poll<io::Result<usize>> {
-        unless_hung_up(Pin::new(&mut self.inner).poll_write_vectored(cx, slices))
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        true
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {

@@ -16,7 +16,7 @@ use crate::semantics::url::Url;
 use crate::semantics::{fields, range};
 use crate::store::{Feed, Key, Supplier, Visit};
 use crate::traffic::{Destination, Id};
-use crate::upstream::{OriginBody, Trip, Upload};
+use crate::upstream::{Answer, Failure, OriginBody, Trip, Upload};
 
 #[derive(Clone)]
 pub struct Ask {
@@ -112,14 +112,18 @@ impl Ask {
         self.treatment.and(&self.setup.presets, self.url.as_str(), agent(&self.fields))
     }
 
-    /// The request for the next hop.
-    pub fn request(&self, body: Upload) -> Request<Upload> {
-        let mut request = Request::new(body);
-        *request.method_mut() = self.method.clone();
-        *request.headers_mut() = self.fields.clone();
-        *request.extensions_mut() = self.extensions.clone();
-        request.headers_mut().append(header::VIA, self.setup.via.clone());
-        request
+    /// Sends this request to the next hop, with its fields as `adjust` leaves them.
+    pub fn send(&self, body: Upload, adjust: impl Fn(&mut HeaderMap)) -> impl Future<Output = Result<Answer, Failure>> {
+        let make = move || {
+            let mut request = Request::new(());
+            *request.method_mut() = self.method.clone();
+            *request.headers_mut() = fields::with_room(&self.fields, 2);
+            *request.extensions_mut() = self.extensions.clone();
+            request.headers_mut().append(header::VIA, self.setup.via.clone());
+            adjust(request.headers_mut());
+            request
+        };
+        self.proxy.upstream.send(&self.url, make, body, self.trip())
     }
 
     /// The same as a GET for the whole response, whatever the client has of it.
@@ -135,13 +139,14 @@ impl Ask {
     pub fn supplier(&self) -> Supplier {
         let ask = Arc::new(self.unconditional());
         Box::new(move |span, validator| {
-            let (ask, mut request) = (ask.clone(), ask.request(Upload::default()));
-            request.headers_mut().insert(header::RANGE, range::request_value(span));
-            request.headers_mut().extend(validator.map(|validator| (header::IF_RANGE, validator.clone())));
+            let (ask, span, validator) = (ask.clone(), range::request_value(span), validator.cloned());
             let fetch = async move {
-                let allowed =
-                    (!ask.directives.only_if_cached).then(|| ask.proxy.upstream.send(&ask.url, request, ask.trip()));
-                let answer = allowed?.await.ok()?;
+                let adjust = |request: &mut HeaderMap| {
+                    request.insert(header::RANGE, span.clone());
+                    request.extend(validator.clone().map(|validator| (header::IF_RANGE, validator)));
+                };
+                let answer =
+                    (!ask.directives.only_if_cached).then(|| ask.send(Upload::default(), adjust))?.await.ok()?;
                 Some(Response::from_parts(answer.head, feed(answer.body)))
             };
             fetch.boxed()

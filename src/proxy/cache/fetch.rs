@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::header::{self, HeaderMap};
+use http::header::{self, HeaderMap, HeaderValue};
 use http::{Method, StatusCode};
 
 use super::ask::{Ask, Purpose};
@@ -44,10 +44,17 @@ pub async fn fetch(ask: &Ask, stale: Option<&Arc<Object>>, _lead: Option<Lead>) 
     let (mut validating, mut may_widen) = (stale, true);
     // Each repeat takes back one change to the client's request, so there are at most two.
     loop {
-        let mut request = ask.request(Upload::default());
-        validating = validating.filter(|stale| conditional::ask_if_changed(request.headers_mut(), &stale.head.fields));
-        let is_widened = may_widen && widen_range(ask, request.headers_mut());
-        let mut answer = ask.proxy.upstream.send(&ask.url, request, ask.trip()).await?;
+        validating = validating.filter(|stale| conditional::has_validator(&stale.head.fields));
+        let widened = widened_range(ask).filter(|_| may_widen);
+        let adjust = |request: &mut HeaderMap| {
+            validating.into_iter().for_each(|stale| conditional::ask_if_changed(request, &stale.head.fields));
+            if let Some(range) = &widened {
+                request.insert(header::RANGE, range.clone());
+                // A 206 to an If-Range may leave out fields that a stored response needs. The reply judges it.
+                request.remove(header::IF_RANGE);
+            }
+        };
+        let (mut answer, is_widened) = (ask.send(Upload::default(), adjust).await?, widened.is_some());
         clean(&mut answer);
         let status = answer.head.status;
 
@@ -96,24 +103,16 @@ pub async fn fetch(ask: &Ask, stale: Option<&Arc<Object>>, _lead: Option<Lead>) 
     }
 }
 
-/// Asks for whole slices instead of the client's first range, so that the answer can be stored and joined to others.
-fn widen_range(ask: &Ask, request: &mut HeaderMap) -> bool {
-    let Some(&Wanted::From { start, end }) = range::requested(request).as_ref().and_then(|wanted| wanted.first())
-    else {
-        return false;
-    };
+/// Whole slices to ask for instead of the client's first range, so that the answer can be joined to others.
+fn widened_range(ask: &Ask) -> Option<HeaderValue> {
+    let &Wanted::From { start, end } = range::requested(&ask.fields)?.first()? else { return None };
     let store = &ask.proxy.store;
     // Some schemes sign the Range field.
     let is_useful = ask.method == Method::GET
-        && !request.contains_key(header::AUTHORIZATION)
+        && !ask.fields.contains_key(header::AUTHORIZATION)
         && store.keeps_parts(0)
         && store.refusals.recent(ask.key.id, clock::now()).is_none();
-    if is_useful {
-        request.insert(header::RANGE, range::request_value(&aligned(&(start..end))));
-        // A 206 to an If-Range may leave out fields that a stored response needs. The condition is judged here.
-        request.remove(header::IF_RANGE);
-    }
-    is_useful
+    is_useful.then(|| range::request_value(&aligned(&(start..end))))
 }
 
 /// Whether the client's one range can be cut from this 206 as it passes.

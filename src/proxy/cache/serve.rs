@@ -11,6 +11,7 @@ use crate::clock;
 use crate::proxy::body::Payload;
 use crate::proxy::refusal::Refusal;
 use crate::proxy::report::Served;
+use crate::semantics::fields::with_room;
 use crate::store::{Body, Broken, Found, Object, Tier};
 use crate::traffic::Millis;
 use crate::upstream::Failure;
@@ -73,10 +74,7 @@ pub async fn fetched(ask: &Ask, kept: Kept, why: &str) -> Result<Reply, Refusal>
 
 fn hit_fields(object: &Object, now: Millis) -> HeaderMap {
     const OURS: usize = 3;
-    let mut fields = HeaderMap::with_capacity(object.head.fields.len() + OURS);
-    for (name, value) in &object.head.fields {
-        fields.append(name, value.clone());
-    }
+    let mut fields = with_room(&object.head.fields, OURS);
     fields.insert(header::AGE, age(object, now));
     fields
 }

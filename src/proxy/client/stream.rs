@@ -2,6 +2,7 @@
 //!
 //! The limits share one slow timer. It is looked at when hyper flushes, which it does each time it is woken.
 
+use std::cell::RefCell;
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::mem::MaybeUninit;
@@ -24,6 +25,8 @@ use crate::upstream::Duplex;
 const HALF_CLOSED_PATIENCE: Duration = Duration::from_secs(20);
 /// Closing with unread bytes resets the connection, which can destroy the last response on its way.
 const LINGER: Duration = Duration::from_secs(2);
+/// Copying this little costs less than `writev`, which reaches a socket through the file layer: 3% of a small hit.
+const JOINED_UP_TO: usize = 4096;
 
 pub struct ClientStream<S> {
     inner: S,
@@ -201,7 +204,16 @@ impl<S: Duplex> AsyncWrite for ClientStream<S> {
     }
 
     fn poll_write_vectored(mut self: Pin<&mut Self>, cx: &mut Context, slices: &[IoSlice]) -> Poll<io::Result<usize>> {
-        let result = Pin::new(&mut self.inner).poll_write_vectored(cx, slices);
+        thread_local!(static JOINED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
+        let inner = Pin::new(&mut self.inner);
+        let result = match slices.iter().map(|slice| slice.len()).sum() {
+            ..=JOINED_UP_TO => JOINED.with_borrow_mut(|joined| {
+                joined.clear();
+                slices.iter().for_each(|slice| joined.extend_from_slice(slice));
+                inner.poll_write(cx, joined)
+            }),
+            _ => inner.poll_write_vectored(cx, slices),
+        };
         self.note_write(cx, result)
     }
 
