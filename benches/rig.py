@@ -7,6 +7,7 @@ import shutil
 import signal
 import socket
 import subprocess
+import sys
 import tempfile
 import time
 import urllib.request
@@ -26,7 +27,7 @@ def free_port() -> int:
 
 @contextlib.contextmanager
 def scratch(parent: str | None) -> Iterator[Path]:
-    signal.signal(signal.SIGTERM, lambda *_: exit(1))
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     os.sched_setaffinity(0, {LOAD_CORE})
     with tempfile.TemporaryDirectory(dir=parent) as root:
         Path(root).chmod(0o755)
@@ -192,6 +193,8 @@ def wrk(port: int, origin: int, path: str, number: str, connections: int, second
             .. "User-Agent: Mozilla/5.0 (X11; Linux x86_64) race\\r\\nAccept: */*\\r\\n\\r\\n" end"""
     )
     options = ["-t1", f"-c{connections}", f"-d{seconds}s", "--timeout=10s", "--latency", "-s", str(script)]
-    text = subprocess.run(["wrk", *options, f"http://127.0.0.1:{port}"], capture_output=True, text=True, check=True).stdout
+    text = subprocess.run(
+        ["wrk", *options, f"http://127.0.0.1:{port}"], capture_output=True, text=True, check=True
+    ).stdout
     is_clean = "Non-2xx" not in text and "Socket errors" not in text
     return Load(int(re.findall(r"(\d+) requests in", text)[0]), is_clean, re.findall(r"99%\s+(\S+)", text)[0])

@@ -43,7 +43,9 @@ class Bench:
     def stats(self) -> Any:
         return json.loads(rig.page(self.admin, "/api/stats"))
 
-    def load(self, proxy: rig.Server, file: str, number: str, seconds: int = 4, connections: int = 64) -> tuple[rig.Load, float]:
+    def load(
+        self, proxy: rig.Server, file: str, number: str, seconds: int = 4, connections: int = 64
+    ) -> tuple[rig.Load, float]:
         """With the CPU microseconds per request."""
         cpu = proxy.cpu_seconds()
         load = rig.wrk(proxy.port, self.origin, f"/fresh/{file}", number, connections, seconds, self.root)
@@ -71,7 +73,9 @@ def memory(bench: Bench) -> None:
             with contextlib.ExitStack() as idle:
                 for number in range(5000):
                     idle.enter_context(bench.ask(proxy, f"/fresh/2k?{number}")).recv(8192)
-                print(f"{count} objects and 5000 idle connections, cache.memory 64 MiB: peak RSS {proxy.peak_mib()} MiB")
+                print(
+                    f"{count} objects and 5000 idle connections, cache.memory 64 MiB: peak RSS {proxy.peak_mib()} MiB"
+                )
 
 
 def flat(bench: Bench) -> None:
@@ -149,7 +153,9 @@ def disk(bench: Bench) -> None:
             print(f"hits from disk, {file}: {rates[0]} a second, nginx {rates[1]}")
 
 
-RUNS: dict[str, Callable[[Bench], None]] = {run.__name__: run for run in (memory, flat, retraining, connections, large, start, disk)}
+RUNS: dict[str, Callable[[Bench], None]] = {
+    run.__name__: run for run in (memory, flat, retraining, connections, large, start, disk)
+}
 
 
 def main() -> None:
