@@ -1,6 +1,5 @@
 //! The certificate authority of interception, and the certificates that it signs for hosts.
 
-use std::net::IpAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
@@ -9,8 +8,8 @@ use anyhow::{Context, anyhow, ensure};
 use hashlink::LruCache;
 use parking_lot::Mutex;
 use rcgen::{
-    BasicConstraints, CertificateParams, CidrSubnet, DistinguishedName, DnType, ExtendedKeyUsagePurpose,
-    GeneralSubtree, IsCa, Issuer, KeyPair, KeyUsagePurpose, NameConstraints,
+    BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
+    KeyUsagePurpose,
 };
 use ring::rand::SystemRandom;
 use rustls::ServerConfig;
@@ -18,9 +17,9 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer};
 use rustls::sign::CertifiedKey;
 
+use super::constraints::Constraints;
 use crate::config::read_text;
 use crate::config::sections::Https;
-use crate::config::values::Network;
 use crate::private_file;
 use crate::upstream::crypto;
 
@@ -34,7 +33,8 @@ pub struct Authority {
     pem: String,
     chain: Vec<CertificateDer<'static>>,
     issuer: Issuer<'static, KeyPair>,
-    constraints: Vec<String>,
+    /// Those of the setting, and of each certificate in the chain.
+    constraints: Vec<Constraints>,
     /// One key serves every host, and dies with the process.
     leaf_key: KeyPair,
     leaves: Mutex<LruCache<String, (Arc<ServerConfig>, Instant)>>,
@@ -85,13 +85,26 @@ impl Authority {
         ensure!(parsed.validity().time_to_expiration().is_some(), "{shown} has expired or is not yet valid");
         // Written anew from the certificates, as the file may hold the key too.
         let pem = chain.iter().map(|der| pem::encode_config(&pem::Pem::new("CERTIFICATE", der.to_vec()), UNIX_LINES));
+        let issuer =
+            Issuer::from_ca_cert_der(&chain[0], signing_key).with_context(|| format!("cannot sign with {shown}"))?;
+        let leaf_key = KeyPair::generate()?;
+        // rcgen writes the issuer's name anew, with one attribute of each type, and clients would not find the CA.
+        let trial = parameters(Vec::new(), LEAF_DAYS)?.signed_by(&leaf_key, &issuer)?;
+        ensure!(
+            x509_parser::parse_x509_certificate(trial.der())?.1.issuer().as_raw() == parsed.subject().as_raw(),
+            "the subject of {shown} repeats an attribute, such as DC or OU; use an intermediate CA with a plainer one"
+        );
+        let wanted = Constraints::of_setting(&https.name_constraints);
+        if !https.name_constraints.is_empty() && wanted != Constraints::of_certificate(&parsed) {
+            tracing::warn!("{shown} was not made with these https.name_constraints, so clients will not enforce them");
+        }
+        let signers = chain.iter().filter_map(|der| x509_parser::parse_x509_certificate(der).ok());
         Ok(Self {
             pem: pem.collect(),
-            issuer: Issuer::from_ca_cert_der(&chain[0], signing_key)
-                .with_context(|| format!("cannot sign with {shown}"))?,
+            constraints: signers.map(|(_, signer)| Constraints::of_certificate(&signer)).chain([wanted]).collect(),
+            issuer,
             chain,
-            constraints: https.name_constraints.clone(),
-            leaf_key: KeyPair::generate()?,
+            leaf_key,
             leaves: Mutex::new(LruCache::new(MAX_LEAVES)),
         })
     }
@@ -102,12 +115,7 @@ impl Authority {
 
     /// Clients would refuse a certificate outside the name constraints, so such hosts are tunnelled.
     pub fn may_sign(&self, host: &str) -> bool {
-        let permits = |constraint: &String| match (constraint.parse::<Network>(), host.parse::<IpAddr>()) {
-            (Ok(network), Ok(address)) => network.0.contains(&address),
-            (Err(_), Err(_)) => format!(".{host}").ends_with(&format!(".{}", domain(constraint))),
-            _ => false,
-        };
-        self.constraints.is_empty() || self.constraints.iter().any(permits)
+        self.constraints.iter().all(|constraints| constraints.permit(host.trim_end_matches('.')))
     }
 
     pub fn server_config(&self, host: &str) -> anyhow::Result<Arc<ServerConfig>> {
@@ -137,10 +145,6 @@ impl Authority {
 
 const UNIX_LINES: pem::EncodeConfig = pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF);
 
-fn domain(constraint: &str) -> String {
-    constraint.trim_start_matches(['*', '.']).to_ascii_lowercase()
-}
-
 /// With a random serial, as Firefox refuses one that it has seen before, and a day's allowance for slow clocks.
 fn parameters(names: Vec<String>, days: u32) -> anyhow::Result<CertificateParams> {
     let mut serial: [u8; 16] =
@@ -160,24 +164,7 @@ fn make_ca(constraints: &[String]) -> anyhow::Result<(String, String)> {
     ca.distinguished_name.push(DnType::CommonName, format!("forecache CA {:08x}", fastrand::u32(..)));
     ca.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     ca.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
-    ca.name_constraints = (!constraints.is_empty()).then(|| name_constraints(constraints));
+    ca.name_constraints = Constraints::of_setting(constraints).extension();
     let key = KeyPair::generate()?;
     Ok((ca.self_signed(&key)?.pem(), key.serialize_pem()))
-}
-
-/// A kind of name that is not mentioned would be unconstrained, so it is shut out.
-fn name_constraints(constraints: &[String]) -> NameConstraints {
-    let subnet = |address, prefix| GeneralSubtree::IpAddress(CidrSubnet::from_addr_prefix(address, prefix));
-    let subtree = |constraint: &String| match constraint.parse::<Network>() {
-        Ok(Network(network)) => subnet(network.network(), network.prefix_len()),
-        Err(_) => GeneralSubtree::DnsName(domain(constraint)),
-    };
-    let mut permitted: Vec<_> = constraints.iter().map(subtree).collect();
-    let is_name = |subtree: &GeneralSubtree| matches!(subtree, GeneralSubtree::DnsName(_));
-    let everywhere = [subnet([0_u8; 4].into(), 0), subnet([0_u8; 16].into(), 0)];
-    let excluded = if permitted.iter().all(is_name) { everywhere.into() } else { Vec::new() };
-    if !permitted.iter().any(is_name) {
-        permitted.push(GeneralSubtree::DnsName("invalid".to_owned()));
-    }
-    NameConstraints { permitted_subtrees: permitted, excluded_subtrees: excluded }
 }

@@ -1,6 +1,7 @@
 //! Interception: answering a tunnel's TLS handshake in the origin's name, and serving the requests inside.
 
 mod authority;
+mod constraints;
 
 use std::net::IpAddr;
 use std::time::Duration;
