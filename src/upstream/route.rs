@@ -71,7 +71,7 @@ impl Upstream {
             && let Ok(dialled) = self.dial_origin(url, trip, trip.connect_deadline()).await
         {
             self.metrics.warm_opened.inc();
-            drop(slot.send(dialled));
+            self.metrics.warm_wasted.inc_by(slot.send(dialled).is_err().into());
         }
     }
 
