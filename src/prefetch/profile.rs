@@ -57,7 +57,11 @@ impl Default for Profiles {
 
 impl Profiles {
     pub fn note(&mut self, request: &Started) {
-        for kind in [Some(request.destination), None] {
+        // A video that is playing asks for no encoding, which says nothing of what its browser takes otherwise.
+        let is_same_program = |(latest, _): &Seen| latest.0[0] == request.profile.0[0];
+        let is_aside = request.destination == Destination::Media
+            && self.latest.get(&(request.client, None)).is_some_and(is_same_program);
+        for kind in [Some(request.destination)].into_iter().chain((!is_aside).then_some(None)) {
             self.latest.insert((request.client, kind), (request.profile.clone(), request.is_trusted));
         }
     }
