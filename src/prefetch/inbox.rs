@@ -28,6 +28,7 @@ pub enum Event {
     },
     Preloads {
         client: IpAddr,
+        page: Url,
         parts: Vec<(Url, Destination)>,
         at: Millis,
     },

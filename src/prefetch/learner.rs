@@ -145,8 +145,10 @@ impl Learner {
                 }
             }
             Event::Varied { url, fields } => profiles.note_varied(url, &fields),
-            Event::Preloads { client, parts, at } => {
-                parts.iter().for_each(|(url, _)| planner.suggest(client, &printable(url.as_str()), at));
+            Event::Preloads { client, page, parts, at } => {
+                for (url, destination) in parts {
+                    planner.suggest(client, page.as_str(), &printable(url.as_str()), destination, at);
+                }
             }
             Event::Tunnel { who, site, at } => {
                 for next in planner.tunnel_opened(who.address, &site.endpoint(), at) {

@@ -123,7 +123,8 @@ impl Report {
         {
             let parts = links::preloads(page, response.headers());
             if !parts.is_empty() {
-                self.client.proxy.learner.post(Event::Preloads { client: self.address, parts, at: clock::now() });
+                let (client, page) = (self.address, page.clone());
+                self.client.proxy.learner.post(Event::Preloads { client, page, parts, at: clock::now() });
             }
         }
     }

@@ -69,8 +69,10 @@ pub enum Reason {
     Part,
     /// A later page, or a part of one.
     Guess,
-    /// The next segment of a media sequence. It is the only kind of URL that may never have been seen.
+    /// The next segment of a media sequence, which may never have been seen.
     Segment,
+    /// A part that has never been seen, but that a page of the same origin has announced.
+    Preload,
 }
 
 /// A fetch to start now. Each must be handed back to [`super::Planner::finished`].

@@ -26,13 +26,13 @@ use self::queue::Queue;
 use self::safe::{Safe, names_an_action, without_query};
 use crate::learn::Model;
 use crate::learn::model::{FormatError, from_versioned_json};
-use crate::learn::shareable::Shareable;
+use crate::learn::shareable::{LONGEST_URL, Shareable};
 use crate::learn::visits::VISIT_GAP;
 use crate::policy;
 use crate::predict::hosts::{self, Hosts};
 use crate::predict::segments::Segments;
 use crate::predict::{self, Candidate, Kind, Predictors, Step};
-use crate::traffic::{Id, Millis, split_url};
+use crate::traffic::{Destination, Id, Millis, split_url};
 
 const STATE_VERSION: u32 = 1;
 /// Guesses never take more of `concurrency` than this.
@@ -46,6 +46,8 @@ const LEAST_EXPECTATION: f32 = 0.05;
 const WASTE_PER_HIT: f32 = 2.0;
 /// A part this likely goes whatever its size. One that came with three loads out of three is.
 const SURE_PART: f32 = 0.8;
+/// What the budget sets aside for a preload of unknown size.
+const UNSEEN_SIZE: u64 = 64 << 10;
 
 /// What survives a restart. It names no client, and no URL that was not shareable.
 #[derive(Debug, Serialize, Deserialize)]
@@ -162,12 +164,20 @@ impl Planner {
         }
     }
 
-    /// Offers a part that the page now being loaded has announced, as with `Link: rel=preload`. Like any other, it
-    /// is fetched only if it is known to be shareable.
-    pub fn suggest(&mut self, client: IpAddr, url: &str, at: Millis) {
-        if let Some(known) = self.safe.get(Id::of(url)).filter(|_| self.settings.predictor != Kind::None) {
-            self.queue.push(prefetch_of(Id::of(url), known, client, Reason::Part), 1.0, at);
-        }
+    /// Offers a part that `page` has announced with `Link: rel=preload`. An origin's word is taken for its own URLs,
+    /// so those need not have been seen before.
+    pub fn suggest(&mut self, client: IpAddr, page: &str, url: &str, destination: Destination, at: Millis) {
+        let (id, is_own) = (Id::of(url), split_url(url).0 == split_url(page).0);
+        let prefetch = match self.safe.get(id) {
+            _ if self.settings.predictor == Kind::None => return,
+            Some(known) => prefetch_of(id, known, client, Reason::Part),
+            None if is_own && url.len() <= LONGEST_URL => {
+                let unseen = Shareable { url: url.into(), size: UNSEEN_SIZE, fetch_ms: 0, lifetime: None, destination };
+                prefetch_of(id, &unseen, client, Reason::Preload)
+            }
+            None => return,
+        };
+        self.queue.push(prefetch, 1.0, at);
     }
 
     /// Learns from a CONNECT to `host:port`, and gives a few targets that this client is likely to want next.
@@ -327,7 +337,7 @@ impl Planner {
 
     fn is_allowed(&self, prefetch: &Prefetch, now: Millis) -> bool {
         let is_shareable = match prefetch.reason {
-            Reason::Segment => !self.safe.is_private(without_query(&prefetch.url, prefetch.id)),
+            Reason::Segment | Reason::Preload => !self.safe.is_denied(prefetch.id, &prefetch.url),
             Reason::Part | Reason::Guess => self.safe.get(prefetch.id).is_some(),
         };
         // A copy without any lifetime would be stale before anyone could use it.

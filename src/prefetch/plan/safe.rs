@@ -75,11 +75,15 @@ impl Safe {
         self.private[bare_url.0 as usize % PRIVATE_SLOTS] == bare_url
     }
 
+    /// Whether a live answer has shown the URL not to be shareable.
+    pub fn is_denied(&self, id: Id, url: &str) -> bool {
+        self.withdrawn.peek(id).is_some() || self.is_private(without_query(url, id))
+    }
+
     /// Adds what a model or a saved state knows, unless a live answer has said otherwise.
     pub fn seed(&mut self, shareable: Shareable) {
         let id = Id::of(&shareable.url);
-        let is_denied = self.withdrawn.peek(id).is_some() || self.is_private(without_query(&shareable.url, id));
-        if !is_denied && self.urls.peek(id).is_none() && shareable.url.len() <= LONGEST_URL {
+        if !self.is_denied(id, &shareable.url) && self.urls.peek(id).is_none() && shareable.url.len() <= LONGEST_URL {
             self.urls.insert(id, shareable);
         }
     }

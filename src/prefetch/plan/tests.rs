@@ -347,15 +347,16 @@ fn a_large_object_needs_better_odds_than_a_small_one() {
 }
 
 #[test]
-fn only_a_known_url_can_be_suggested() {
+fn a_suggestion_is_followed_unless_it_is_private_or_another_origins_unknown_url() {
     let mut browser = Browser::new(Kind::Blend);
     browser.visit(1, "/known.css /private/known.css");
 
-    for path in ["/known.css", "/private/known.css", "/unknown.css"] {
-        browser.planner.suggest(browser.client, &url(path), browser.now);
+    let own = ["/known.css", "/private/known.css", "/unknown.css"].map(url);
+    for part in own.iter().map(String::as_str).chain(["http://elsewhere.test/unknown.css"]) {
+        browser.planner.suggest(browser.client, &url("/"), part, Destination::Style, browser.now);
     }
 
-    assert_eq!(browser.at_once(stored), ["/known.css"]);
+    assert_eq!(browser.at_once(stored), ["/known.css", "/unknown.css"]);
 }
 
 #[test]
