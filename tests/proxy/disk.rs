@@ -40,7 +40,9 @@ fn bytes_in(folder: &Path) -> u64 {
 fn objects_survive_a_restart_and_hot_ones_return_to_memory() {
     let (origin, mut proxy) = (origin(), Proxy::start());
     let paths = ["/1/0", "/2/5000", "/3/262144", "/4/1500000", "/5/786432/plain"];
-    for path in paths { fetch(&proxy, &origin, path); }
+    for path in paths {
+        fetch(&proxy, &origin, path);
+    }
 
     proxy.restart();
 
@@ -96,7 +98,9 @@ fn a_flipped_cut_or_deleted_file_is_fetched_again() {
     ];
     let (origin, mut proxy) = (origin(), Proxy::with(SMALL_MEMORY));
     let paths = ["/1/100000", "/2/900000", "/3/900000/plain"];
-    for path in paths { fetch(&proxy, &origin, path); }
+    for path in paths {
+        fetch(&proxy, &origin, path);
+    }
 
     // Slices are named by their number, and every other file by sixteen hex digits.
     for (damage, name_length) in damages.iter().flat_map(|damage| [(damage, 1), (damage, 16)]) {
@@ -106,7 +110,9 @@ fn a_flipped_cut_or_deleted_file_is_fetched_again() {
         victims.for_each(|path| damage(&path));
 
         let before = origin.count();
-        for path in paths { fetch(&proxy, &origin, path); }
+        for path in paths {
+            fetch(&proxy, &origin, path);
+        }
         assert!(origin.count() >= before + 2);
     }
     proxy.restart();
@@ -128,7 +134,9 @@ fn a_hundred_kills_during_fills_never_leave_wrong_bytes() {
         proxy.kill();
         proxy.resume();
 
-        for path in paths { fetch(&proxy, &origin, &path); }
+        for path in paths {
+            fetch(&proxy, &origin, &path);
+        }
     }
     proxy.purge(&["--all"]);
     proxy.restart();
@@ -171,7 +179,9 @@ fn a_disk_that_fills_up_or_turns_read_only_loses_no_request() {
         assert!(bytes_in(&folder) < 7_700_000);
 
         eventually("no file is being written", || run("mount", &["-o", "remount,ro"]).success());
-        for path in ["/50/900000", "/51/1000"] { fetch(&proxy, &origin, path); }
+        for path in ["/50/900000", "/51/1000"] {
+            fetch(&proxy, &origin, path);
+        }
         assert!(fetch(&proxy, &origin, "/51/1000").is_hit());
     }));
     proxy.kill();

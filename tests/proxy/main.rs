@@ -2,18 +2,22 @@
 
 mod access;
 mod admin;
+mod ahead;
 mod browser;
 mod caching;
+mod certificates;
 mod clients;
 mod cluster;
 mod collapsing;
 mod dashboard;
 mod disk;
+mod https;
 mod lan;
 mod learning;
 mod limits;
 mod logging;
 mod operating;
+mod programs;
 mod ranges;
 mod relaying;
 mod replay;
@@ -21,6 +25,7 @@ mod rules;
 mod settings;
 mod soak;
 mod starting;
+mod warm;
 
 #[path = "../support/mod.rs"]
 mod support;

@@ -3,6 +3,7 @@
 mod http;
 mod origin;
 mod proxy;
+pub mod tls;
 
 use std::time::{Duration, Instant};
 
