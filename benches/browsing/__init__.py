@@ -1,0 +1,1 @@
+"""What the page-load and warm-socket benchmarks share."""
