@@ -23,7 +23,10 @@ pub type Answered = (Response<Payload>, Option<Takeover>);
 
 pub async fn handle(mut report: Box<Report>, request: Request<Incoming>) -> Response<ReplyBody> {
     // What follows a refused CONNECT or a malformed request cannot be taken for a request.
-    let mut must_close = request.method() == Method::CONNECT;
+    let says_close = |(name, value): (&header::HeaderName, &HeaderValue)| {
+        name.as_str() == "proxy-connection" && value.as_bytes().eq_ignore_ascii_case(b"close")
+    };
+    let mut must_close = request.method() == Method::CONNECT || request.headers().iter().any(says_close);
     let (mut response, takeover) = route(&mut report, request).await.unwrap_or_else(|refusal| {
         must_close |= matches!(refusal, Refusal::BadRequest(_));
         report.served = Served::new(if refusal.is_denial() { Outcome::Denied } else { Outcome::Miss }, None);
@@ -106,8 +109,9 @@ fn find_target(client: &Client, request: &Request<Incoming>, longest: u64) -> Re
     let (uri, is_connect) = (request.uri(), request.method() == Method::CONNECT);
     let path = uri.path_and_query().map_or("", |path| path.as_str());
     let malformed = Refusal::BadRequest("its URL has no valid host and port");
-    if request.headers().get_all(header::HOST).iter().nth(1).is_some() {
-        return Err(Refusal::BadRequest("it has more than one Host"));
+    let mut hosts = request.headers().get_all(header::HOST).iter();
+    if hosts.next().is_some_and(|first| hosts.any(|other| other != first)) {
+        return Err(Refusal::BadRequest("it has different Host fields"));
     }
     if fields::members(request.headers(), &header::TRANSFER_ENCODING).nth(1).is_some() {
         return Err(Refusal::BadRequest("it has a transfer coding other than one `chunked`"));

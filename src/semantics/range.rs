@@ -70,6 +70,12 @@ pub fn delivered(response: &HeaderMap) -> Option<(Range<u64>, u64)> {
     valid.then(|| (first..last + 1, length))
 }
 
+/// Removes the checksums of one message's content, for when that is cut, or joined to more.
+pub fn drop_digests(response: &mut HeaderMap) {
+    response.remove("content-md5");
+    response.remove("content-digest");
+}
+
 /// The value of Range for a span that is not empty.
 pub fn request_value(span: &Range<u64>) -> HeaderValue {
     let last = if span.end == u64::MAX { String::new() } else { (span.end - 1).to_string() };

@@ -1,6 +1,6 @@
 //! Whether a shared cache may store a response, and with which fields (§3).
 
-use http::header::{self, HeaderMap};
+use http::header::{self, HeaderMap, HeaderName};
 use http::{Method, StatusCode};
 
 use super::directives::{Directives, unreusable_fields};
@@ -107,6 +107,11 @@ pub fn judge(
     Ok(Freshness { never_stale, only_without_cookie, ..freshness })
 }
 
+/// Whether a response is fit for other clients, however long it lives.
+pub fn is_shareable(exchange: Exchange) -> bool {
+    check_shareable(exchange, &Directives::of_response(exchange.response)).is_ok()
+}
+
 /// The conditions that no rule can override.
 fn check_shareable(exchange: Exchange, directives: &Directives) -> Result<(), Uncached> {
     let Exchange { request, status, response, .. } = exchange;
@@ -156,7 +161,9 @@ pub fn stored_fields(response: &HeaderMap) -> HeaderMap {
 /// Stored fields, with those of a 304 in their place (§3.2).
 pub fn updated_fields(stored: &HeaderMap, update: &HeaderMap) -> HeaderMap {
     // These describe the stored bytes, which a 304 does not change.
-    let is_fixed = |name: &_| [header::CONTENT_LENGTH, header::CONTENT_RANGE, header::CONTENT_ENCODING].contains(name);
+    let is_fixed = |name: &HeaderName| {
+        matches!(name.as_str(), "content-length" | "content-range" | "content-encoding" | "content-md5")
+    };
     let kept = stored.iter().filter(|(name, _)| is_fixed(name) || !update.contains_key(*name));
     let fresh = update.iter().filter(|(name, _)| !is_fixed(name));
     kept.chain(fresh).map(|(name, value)| (name.clone(), value.clone())).collect()

@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::OnceLock;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http::HeaderValue;
@@ -65,6 +66,7 @@ pub(super) struct Cursor {
     pub is_trusted: bool,
     /// The furthest that any reader behind this fill has got.
     pub furthest_read: u64,
+    pub last_heard: Instant,
 }
 
 /// What a reader is to do next.
@@ -100,6 +102,11 @@ impl Content {
 
     pub fn is_complete(&self) -> bool {
         self.state.lock().is_complete()
+    }
+
+    /// Whether a fill has had nothing from its origin for this long.
+    pub fn is_stalled(&self, limit: Duration) -> bool {
+        self.state.lock().fills.iter().any(|cursor| !cursor.ahead.is_empty() && cursor.last_heard.elapsed() >= limit)
     }
 
     pub fn bytes_held(&self) -> u64 {
@@ -138,8 +145,19 @@ impl Content {
         }
     }
 
-    pub(super) fn is_missing(&self, state: &State, index: u64) -> bool {
-        !state.slices.get(&index).is_some_and(Slice::is_held) && !self.is_coming(state, index)
+    /// The first slice of `span` that is not held, and that no running fill would bring before a reader needs it.
+    pub(super) fn first_missing(&self, state: &State, span: &Range<u64>) -> Option<u64> {
+        let (first, end) = (span.start / SLICE, span.end.div_ceil(SLICE));
+        let mut index = first;
+        while index < end {
+            let covering = state.fills.iter().find(|cursor| cursor.ahead.contains(&(index * SLICE)));
+            index = match covering {
+                _ if state.slices.get(&index).is_some_and(Slice::is_held) => index + 1,
+                Some(cursor) if index > first || self.is_coming(state, index) => cursor.ahead.end.div_ceil(SLICE),
+                _ => return Some(index),
+            };
+        }
+        None
     }
 
     pub(super) fn can_fetch(&self, state: &State, index: u64) -> bool {
@@ -172,7 +190,14 @@ impl State {
     pub fn add_fill(&mut self, span: Range<u64>) -> u64 {
         self.next_fill += 1;
         let (fill, furthest_read) = (self.next_fill, span.start);
-        self.fills.push(Cursor { fill, ahead: span, arriving: Vec::new(), is_trusted: false, furthest_read });
+        self.fills.push(Cursor {
+            fill,
+            ahead: span,
+            arriving: Vec::new(),
+            is_trusted: false,
+            furthest_read,
+            last_heard: Instant::now(),
+        });
         fill
     }
 

@@ -128,6 +128,7 @@ impl Fill {
         }
         let taken = data.split_to(data.len().min(size - cursor.arriving.len()));
         cursor.arriving.extend_from_slice(&taken);
+        cursor.last_heard = std::time::Instant::now();
         let is_whole = cursor.arriving.len() == size;
         drop(state);
         self.content.changed.notify_waiters();

@@ -45,7 +45,7 @@ use crate::traffic::{Id, Millis, host_of};
 
 pub const MAX_VARIANTS: usize = 16;
 const MAX_BUFFERED_HITS: usize = 1024;
-const LARGEST_IN_MEMORY_ABOVE_A_DISK: u64 = 32 << 20;
+const LARGE_OBJECT: u64 = 32 << 20;
 /// What all fills together may hold on to for the memory tiers, unless one object may be larger.
 const BYTES_IN_FLIGHT: u64 = 40 << 20;
 
@@ -119,8 +119,8 @@ impl Store {
         let warn = |error: &anyhow::Error| tracing::warn!("the disk tier is off: {error:#}");
         let disk = disk.and_then(|settings| Disk::open(settings, metrics.clone()).inspect_err(warn).ok());
         let largest_in_memory = match disk {
-            Some(_) => (cache.memory.0 / 4).min(LARGEST_IN_MEMORY_ABOVE_A_DISK),
-            None => cache.memory.0 / 2,
+            Some(_) => (cache.memory.0 / 4).min(LARGE_OBJECT),
+            None => cache.memory.0.min(LARGE_OBJECT).max(cache.memory.0 / 2),
         };
         let client = config.shared.url.as_deref().map(shared::client).transpose()?;
         let store = Arc::new(Self {

@@ -77,13 +77,8 @@ impl Reader {
             let Some(length) = state.length.filter(|length| state.slices_on_disk < length.div_ceil(SLICE)) else {
                 return Ok(false);
             };
-            // A running fill gets to the later slices of its span before the reader does.
-            let is_promised = |index: u64| state.fills.iter().any(|cursor| cursor.ahead.contains(&(index * SLICE)));
             let gap = spans.iter().find_map(|span| {
-                let (first, end) = (span.start / SLICE, span.end.min(length).div_ceil(SLICE));
-                let mut indexes = (first..end).take(state.slices.len() + 1);
-                let index =
-                    indexes.find(|&at| self.content.is_missing(&state, at) && (at == first || !is_promised(at)))?;
+                let index = self.content.first_missing(&state, &(span.start..span.end.min(length)))?;
                 Some((index, self.content.gap(&state, index, span.end)))
             });
             match gap {
@@ -130,7 +125,11 @@ impl Reader {
                     self.fruitless_fetches += 1;
                     self.fetch(fill, gap).await?;
                 }
-                _ => return Err(Broken),
+                _ => {
+                    // Fetching slices gets nowhere with this origin, so the next request must start afresh.
+                    self.store.discard(&self.object);
+                    return Err(Broken);
+                }
             }
         };
         span.start += bytes.len() as u64;
@@ -146,9 +145,13 @@ impl Reader {
         let delivered = match head.status {
             StatusCode::PARTIAL_CONTENT => range::delivered(&head.headers)
                 .filter(|(span, _)| span.start.is_multiple_of(SLICE) && span.contains(&gap.start))
+                .filter(|(span, _)| {
+                    fields::content_length(&head.headers).is_none_or(|sent| sent == span.end - span.start)
+                })
                 .map(|(span, length)| (span, Some(length))),
             status if status == self.object.head.status => Some((0..u64::MAX, fields::content_length(&head.headers))),
-            status if status.is_server_error() => return Err(Broken),
+            // Trouble with this request, or at this moment, says nothing of the stored slices.
+            status if matches!(status.as_u16(), 401 | 403 | 408 | 429 | 500..) => return Err(Broken),
             _ => None,
         };
         let ours = self.content.validator.as_ref();

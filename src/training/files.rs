@@ -41,7 +41,7 @@ pub fn read_state(path: &Path) -> Result<State, FileError> {
 
 /// Writes a model or a state for its owner's eyes only. A reader sees the old file or the new one, never a part.
 pub fn write(path: &Path, value: &impl Serialize) -> Result<(), FileError> {
-    let written = serde_json::to_vec(value).map_err(io::Error::from).and_then(|json| private_file::write(path, &json));
+    let written = private_file::write_with(path, |file| Ok(serde_json::to_writer(file, value)?));
     written.map_err(|cause| FileError::Write { path: path.to_owned(), cause })
 }
 

@@ -100,7 +100,13 @@ impl Connection {
             request.headers_mut().remove(header::HOST);
             *request.version_mut() = Version::HTTP_2;
         } else {
-            if request.headers().get(header::HOST).is_none_or(|host| host != url.authority()) {
+            if !request
+                .headers()
+                .get_all(header::HOST)
+                .iter()
+                .map(HeaderValue::as_bytes)
+                .eq([url.authority().as_bytes()])
+            {
                 request.headers_mut().insert(header::HOST, url.authority().try_into()?);
             }
             if request.body().size_hint().exact().is_none() {

@@ -134,6 +134,9 @@ impl Upstream {
                 Ok(response) if parent.is_some() && response.status() == StatusCode::PROXY_AUTHENTICATION_REQUIRED => {
                     return Err(Failure::Parent(response.status()));
                 }
+                Ok(response) if is_compressed_in_transit(response.headers()) => {
+                    return Err(Failure::BadResponse("it has a transfer coding that was not asked for".to_owned()));
+                }
                 Ok(response) => {
                     let lease = Lease { pool: self.pool.clone(), connection, upload };
                     return Ok(self.answer(response, lease, url, trip, Timing { sent, received: clock::now() }));
@@ -216,6 +219,14 @@ impl Upstream {
         let body = OriginBody::new(body, lease, trip.config.limits.body_timeout.0, self.metrics.origin_bytes.clone());
         Answer { head, body, spelling, source, timing }
     }
+}
+
+/// The coding's name ends at this hop, so a client would take the coded bytes for the content.
+fn is_compressed_in_transit(response: &http::HeaderMap) -> bool {
+    let is_compression = |coding: &[u8]| {
+        ["gzip", "x-gzip", "deflate", "compress"].iter().any(|name| coding.eq_ignore_ascii_case(name.as_bytes()))
+    };
+    crate::semantics::fields::members(response, &header::TRANSFER_ENCODING).any(is_compression)
 }
 
 /// The time limit starts anew for as long as an upload makes progress.

@@ -34,7 +34,11 @@ impl AsyncRead for OriginStream {
         while this.repaired.is_empty() {
             ready!(Pin::new(&mut this.inner).poll_read(cx, buffer))?;
             let (arrived, mut repaired) = (&buffer.filled()[start..], Vec::with_capacity(512));
-            if arrived.is_empty() || this.tidier.lock().passes(arrived, &mut repaired) {
+            if arrived.is_empty() {
+                this.repaired = this.tidier.lock().at_end().into();
+                break;
+            }
+            if this.tidier.lock().passes(arrived, &mut repaired) {
                 return Poll::Ready(Ok(()));
             }
             buffer.set_filled(start);

@@ -68,6 +68,16 @@ impl Tidier {
         false
     }
 
+    /// The rest of a head after which the origin closed instead of sending a blank line, as small devices do with
+    /// redirects and errors. It may have been cut short, so it is marked as not to be stored.
+    pub fn at_end(&mut self) -> Vec<u8> {
+        let (mut out, code) = (Vec::new(), first_word(first_word(&self.head).1).0);
+        if self.phase == Phase::Head && self.head.ends_with(b"\n") && code >= &b"204"[..] {
+            self.take_head(b"Cache-Control: no-store\r\n\r\n", &mut out);
+        }
+        out
+    }
+
     fn step(&mut self, input: &[u8], out: &mut Vec<u8>) -> usize {
         let used = match self.phase {
             Phase::Head => return self.take_head(input, out),
@@ -123,16 +133,25 @@ impl Tidier {
     }
 
     fn finish_head(&mut self, out: &mut Vec<u8>) {
+        blank_controls(&mut self.head);
         let (status_line, fields) = self.head.split_at(memchr::memchr(b'\n', &self.head).map_or(0, |at| at + 1));
+        let mut replaced: Vec<(std::ops::Range<usize>, &[u8])> = Vec::new();
         let mut is_chunked = false;
         self.unusual_names.clear();
         let mut start = 0;
         for end in memchr::memchr_iter(b'\n', fields) {
-            let line = &fields[std::mem::replace(&mut start, end + 1)..end];
+            let place = std::mem::replace(&mut start, end + 1)..end;
+            let line = &fields[place.clone()];
             let Some(colon) = line.iter().position(|&byte| byte == b':') else { continue };
             let name = line[..colon].trim_ascii_end();
             if name.eq_ignore_ascii_case(b"transfer-encoding") {
-                is_chunked = line.trim_ascii_end().to_ascii_lowercase().ends_with(b"chunked");
+                let codings = line[colon + 1..].trim_ascii().to_ascii_lowercase();
+                is_chunked = codings.ends_with(b"chunked");
+                if codings == b"identity" {
+                    replaced.push((place.start..end + 1, b""));
+                }
+            } else if name.eq_ignore_ascii_case(b"content-length") && line.trim_ascii_end().ends_with(b",") {
+                replaced.push((place.start + line.trim_ascii_end().len() - 1..end, b"\r"));
             } else if !is_title_case(name) && name.iter().all(u8::is_ascii_graphic) {
                 self.unusual_names.extend(name.iter().map(|&byte| char::from(byte)).chain([' ']));
             }
@@ -147,7 +166,12 @@ impl Tidier {
         out.push(b' ');
         out.extend(reason.iter().filter(|byte| !byte.is_ascii_control()));
         out.extend_from_slice(if is_chunked && !is_modern { b"\r\nConnection: close\r\n" } else { b"\r\n" });
-        out.extend_from_slice(fields);
+        let mut copied = 0;
+        for (place, replacement) in replaced {
+            out.extend_from_slice(&fields[std::mem::replace(&mut copied, place.end)..place.start]);
+            out.extend_from_slice(replacement);
+        }
+        out.extend_from_slice(&fields[copied..]);
 
         self.phase = match code {
             b"101" => Phase::Untouched,
@@ -155,6 +179,21 @@ impl Tidier {
             _ if is_chunked => Phase::Line(Line::default()),
             _ => Phase::Untouched,
         };
+    }
+}
+
+/// Puts spaces for the control characters that a field value may not hold (RFC 9110 §5.5).
+fn blank_controls(head: &mut [u8]) {
+    let is_stray = |byte: u8, next: u8| {
+        byte.is_ascii_control() & (byte != b'\t') & (byte != b'\n') & !((byte == b'\r') & (next == b'\n'))
+    };
+    // Without an early exit this is vectorised.
+    let has_any =
+        head.iter().zip(head.iter().skip(1)).fold(false, |found, (&byte, &next)| found | is_stray(byte, next));
+    for at in (1..head.len()).take_while(|_| has_any) {
+        if is_stray(head[at - 1], head[at]) {
+            head[at - 1] = b' ';
+        }
     }
 }
 
@@ -202,6 +241,10 @@ mod tests {
         for (sent, expected) in [
             ("\r\nICY 200 OK\r\n\r\nx\n", "HTTP/1.0 200 OK\r\n\r\nx\n"),
             ("http/2  404\nA: b\n\n", "HTTP/1.1 404 \r\nA: b\n\n"),
+            (
+                "HTTP/1.0 200 OK\r\nTransfer-Encoding: identity\r\nA: \x01b\r\r\nContent-Length: 4,\r\n\r\n",
+                "HTTP/1.0 200 OK\r\nA:  b \r\nContent-Length: 4\r\n\r\n",
+            ),
             ("<html>", "HTTP/1.0 200 OK\r\n\r\n<html>"),
             ("SSH-2.0\r\n", "SSH-2.0\r\n"),
             (

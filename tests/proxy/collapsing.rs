@@ -153,3 +153,17 @@ fn a_purge_during_a_fill_removes_every_variant_and_the_fill_does_not_bring_them_
         proxy.restart();
     }
 }
+
+#[test]
+fn a_reload_does_not_rejoin_a_fill_whose_origin_has_gone_silent() {
+    let never = Gate::default();
+    let origin = Origin::replying([fresh("body").etag("a").pausing_at(2, &never), status(304).etag("a")]);
+    let proxy = Proxy::start();
+    begin(&proxy, &origin.url("/"), "").head();
+
+    eventually("a reload asks for the whole response", || {
+        begin(&proxy, &origin.url("/"), "Cache-Control: no-cache").head();
+        origin.requests().last().unwrap().header("if-none-match").is_empty()
+    });
+    never.open();
+}

@@ -144,3 +144,56 @@ fn ranges_that_cannot_be_joined_still_come_back_exact() {
     assert!(assert_range(&proxy, &origin.url("/weak"), b"0123456789", 6..8).is_hit());
     assert!(!proxy.get(origin.url("/weak")).is_hit());
 }
+
+#[test]
+fn one_clients_private_bytes_never_fill_a_shared_objects_gaps() {
+    let own = noise(7, BODY.len());
+    let served = own.clone();
+    let origin = Origin::new(move |request| match &*request.header("cookie") {
+        "" => file(request, &BODY, "a"),
+        _ => file(request, &served, "a").with("Cache-Control: private"),
+    });
+    let proxy = Proxy::start();
+    assert_range(&proxy, &origin.url("/"), &BODY, 0..10);
+
+    assert!(proxy.get_with(origin.url("/"), "Cookie: id=1").body == own);
+    assert!(proxy.get(origin.url("/")).body == *BODY);
+}
+
+#[test]
+fn an_origin_that_resumes_wrongly_gives_no_wrong_body_and_the_next_request_starts_afresh() {
+    let rest = format!("Content-Range: bytes {MIB}-{}/{}", BODY.len() - 1, BODY.len());
+    let capped = format!("Content-Range: bytes {MIB}-{}/{}", MIB + 9, BODY.len());
+    for resumed in [status(206).with(&rest).body(&*BODY), status(206).with(&capped).body(&BODY[MIB..MIB + 10])] {
+        let has_broken = AtomicBool::new(false);
+        let origin = Origin::new(move |request| match &*request.header("range") {
+            "" if has_broken.swap(true, SeqCst) => file(request, &BODY, "a"),
+            "" => file(request, &BODY, "a").cut_after(MIB),
+            _ => resumed.clone().etag("a"),
+        });
+        let proxy = Proxy::start();
+
+        let first = proxy.get(origin.url("/"));
+        assert!(BODY.starts_with(&first.body) && first.is_whole == (first.body.len() == BODY.len()));
+        assert!(proxy.get(origin.url("/")).body == *BODY);
+    }
+}
+
+#[test]
+fn backends_whose_tags_differ_still_answer_several_ranges() {
+    let turn = AtomicUsize::new(0);
+    let origin = Origin::new(move |request| file(request, &BODY, &turn.fetch_add(1, SeqCst).to_string()));
+
+    assert!(Proxy::start().get_with(origin.url("/"), "Range: bytes=0-9,2000000-2000009").body == *BODY);
+}
+
+#[test]
+fn a_long_tail_or_a_416_does_not_stop_ranges_being_cached_and_a_parts_checksum_stays_with_it() {
+    let (origin, proxy) = (Origin::new(|request| file(request, &BODY, "a").with("Content-MD5: x")), Proxy::start());
+    assert_eq!(proxy.get_with(origin.url("/"), "Range: bytes=-300000").body.len(), 300_000);
+    assert_eq!(proxy.get_with(origin.url("/"), "Range: bytes=9000000-").status(), 416);
+
+    assert_eq!(assert_range(&proxy, &origin.url("/"), &BODY, 5..10).header("content-md5"), "");
+    assert!(assert_range(&proxy, &origin.url("/"), &BODY, 500..600).is_hit());
+    assert_eq!(origin.count(), 3);
+}

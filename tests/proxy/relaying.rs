@@ -252,6 +252,15 @@ fn sloppy_origins_are_understood() {
         let start = String::from_utf8_lossy(&sent[..40.min(sent.len())]);
         assert_eq!((response.status(), &*response.text(), response.is_whole), (200, "body", true), "{start}");
     }
+    assert_eq!(
+        proxy.get(Origin::replying([raw("HTTP/1.0 302 Found\r\nLocation: /x\r\n")]).url("/")).header("location"),
+        "/x"
+    );
+    for unusable in
+        ["HTTP/1.1 200 OK\r\nA: b\r\n", "HTTP/1.1 200 OK\r\nTransfer-Encoding: gzip, chunked\r\n\r\n0\r\n\r\n"]
+    {
+        assert_eq!(proxy.get(Origin::replying([raw(unusable)]).url("/")).status(), 502);
+    }
     assert_eq!(proxy.get(Origin::replying([raw("<p>0.9")]).url("/")).text(), "<p>0.9");
 }
 

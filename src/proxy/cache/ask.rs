@@ -7,13 +7,15 @@ use http::header::{self, HeaderMap};
 use http::{Extensions, Method, Request, Response};
 use http_body_util::BodyExt;
 
+use super::fetch::clean;
 use crate::policy::Arrival;
 use crate::proxy::admit::Identity;
 use crate::proxy::{Proxy, Setup};
 use crate::semantics::directives::Directives;
 use crate::semantics::rules::{Treatment, merged_key};
+use crate::semantics::storing::{Exchange, is_shareable};
 use crate::semantics::url::Url;
-use crate::semantics::{fields, range};
+use crate::semantics::{fields, range, vary};
 use crate::store::{Feed, Key, Supplier, Visit};
 use crate::traffic::{Destination, Id};
 use crate::upstream::{Answer, Failure, OriginBody, Trip, Upload};
@@ -99,6 +101,11 @@ impl Ask {
         self.setup.trip(self.who, self.pinned_to)
     }
 
+    /// As in a browser's reload.
+    pub fn insists_on_check(&self) -> bool {
+        self.directives.no_cache || self.directives.max_age == Some(0)
+    }
+
     pub fn client_id(&self) -> Id {
         Id::of_client(self.who.address)
     }
@@ -136,18 +143,26 @@ impl Ask {
     }
 
     /// Fetches missing slices on this client's behalf.
-    pub fn supplier(&self) -> Supplier {
+    pub fn supplier(&self, stored: &HeaderMap) -> Supplier {
+        let varied: Arc<[_]> = vary::names(stored).collect();
         let ask = Arc::new(self.unconditional());
         Box::new(move |span, validator| {
             let (ask, span, validator) = (ask.clone(), range::request_value(span), validator.cloned());
+            let varied = varied.clone();
             let fetch = async move {
                 let adjust = |request: &mut HeaderMap| {
                     request.insert(header::RANGE, span.clone());
                     request.extend(validator.clone().map(|validator| (header::IF_RANGE, validator)));
                 };
-                let answer =
+                let mut answer =
                     (!ask.directives.only_if_cached).then(|| ask.send(Upload::default(), adjust))?.await.ok()?;
-                Some(Response::from_parts(answer.head, feed(answer.body)))
+                clean(&mut answer);
+                // These slices will be everyone's, and this client may have been sent bytes of its own.
+                let (status, response, timing) = (answer.head.status, &answer.head.headers, answer.timing);
+                let is_shareable =
+                    is_shareable(Exchange { method: &ask.method, request: &ask.fields, status, response, timing });
+                let varies_alike = vary::names(response).all(|name| varied.contains(&name));
+                (is_shareable && varies_alike).then(|| Response::from_parts(answer.head, feed(answer.body)))
             };
             fetch.boxed()
         })

@@ -45,13 +45,11 @@ pub async fn fetch(ask: &Ask, stale: Option<&Arc<Object>>, _lead: Option<Lead>) 
     // Each repeat takes back one change to the client's request, so there are at most two.
     loop {
         validating = validating.filter(|stale| conditional::has_validator(&stale.head.fields));
-        let widened = widened_range(ask).filter(|_| may_widen);
+        let widened = widened_range(ask).filter(|range| may_widen && ask.fields.get(header::RANGE) != Some(range));
         let adjust = |request: &mut HeaderMap| {
             validating.into_iter().for_each(|stale| conditional::ask_if_changed(request, &stale.head.fields));
             if let Some(range) = &widened {
                 request.insert(header::RANGE, range.clone());
-                // A 206 to an If-Range may leave out fields that a stored response needs. The reply judges it.
-                request.remove(header::IF_RANGE);
             }
         };
         let (mut answer, is_widened) = (ask.send(Upload::default(), adjust).await?, widened.is_some());
@@ -78,11 +76,13 @@ pub async fn fetch(ask: &Ask, stale: Option<&Arc<Object>>, _lead: Option<Lead>) 
         let placement = keep::judge(ask, &answer);
         let stands_alone = placement.as_ref().is_ok_and(|placement| !placement.is_fragment);
         let answers_the_client = if is_partial {
-            stands_alone || covers_alone(ask, &answer)
+            // One range can be cut from the response as it passes.
+            stands_alone || has_one_range(ask) && fragment_covers(&answer.head.headers, &ask.fields)
         } else {
-            !matches!(status.as_u16(), 400 | 403 | 416)
+            // If the first of several ranges lies past the end, the others may not.
+            !matches!(status.as_u16(), 400 | 403) && (status != StatusCode::RANGE_NOT_SATISFIABLE || has_one_range(ask))
         };
-        if is_widened && (!answers_the_client || is_partial && !stands_alone) {
+        if is_widened && is_partial && !stands_alone {
             store.refusals.note(ask.key.id, Uncached::Partial, answer.timing.received);
         }
         if is_widened && !answers_the_client {
@@ -90,7 +90,9 @@ pub async fn fetch(ask: &Ask, stale: Option<&Arc<Object>>, _lead: Option<Lead>) 
             continue;
         }
         return Ok(match placement {
-            Ok(placement) if !placement.is_fragment || fragment_covers(&answer.head.headers, &ask.fields) => {
+            Ok(placement)
+                if !placement.is_fragment || stale.is_none() && fragment_covers(&answer.head.headers, &ask.fields) =>
+            {
                 let was_conditional = validating.is_some();
                 Fetched::Kept(Kept { was_conditional, ..Box::pin(keep::store(ask, answer, placement, visit)).await })
             }
@@ -115,10 +117,8 @@ fn widened_range(ask: &Ask) -> Option<HeaderValue> {
     is_useful.then(|| range::request_value(&aligned(&(start..end))))
 }
 
-/// Whether the client's one range can be cut from this 206 as it passes.
-fn covers_alone(ask: &Ask, answer: &Answer) -> bool {
+fn has_one_range(ask: &Ask) -> bool {
     range::requested(&ask.fields).is_some_and(|wanted| wanted.len() == 1)
-        && fragment_covers(&answer.head.headers, &ask.fields)
 }
 
 /// A 200 to a HEAD is as good as a 304 if its validators and length are those stored (§4.3.5).
@@ -143,7 +143,7 @@ fn is_excusable(ask: &Ask, answer: &Answer, stale: &Object) -> bool {
 fn note_refusal(ask: &Ask, answer: &Answer, why: Uncached, stale: Option<&Arc<Object>>) {
     let store = &ask.proxy.store;
     let is_passing = matches!(answer.head.status.as_u16(), 304 | 401 | 403 | 408 | 412 | 416 | 429 | 500..);
-    if is_passing || matches!(why, Uncached::Authorization | Uncached::Busy) {
+    if is_passing || matches!(why, Uncached::Authorization | Uncached::Busy | Uncached::Partial) {
         return;
     }
     if ask.method == Method::GET && ask.purpose == Purpose::Request {

@@ -74,7 +74,7 @@ pub fn judge(ask: &Ask, answer: &Answer) -> Result<Placement, Uncached> {
     let joins =
         span == (0..length) || is_in_slices && strong_validator(response).is_some() && store.keeps_parts(length);
     // The Content-Type that a 206 to an If-Range may leave out would be missed by later requests.
-    if ask.fields.contains_key(header::IF_RANGE) && !response.contains_key(header::CONTENT_TYPE) && !joins {
+    if ask.fields.contains_key(header::IF_RANGE) && !response.contains_key(header::CONTENT_TYPE) {
         return Err(Uncached::Partial);
     }
     match span.end - span.start {
@@ -96,6 +96,7 @@ pub async fn store(ask: &Ask, answer: Answer, placement: Placement, visit: Visit
     origin.headers.remove(header::CONTENT_LENGTH);
     if is_joined {
         origin.headers.remove(header::CONTENT_RANGE);
+        range::drop_digests(&mut origin.headers);
     }
     let head = Head {
         key: ask.key.clone(),

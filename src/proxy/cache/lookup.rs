@@ -1,5 +1,7 @@
 //! What the cache has for a request: a closed set of answers.
 
+use std::time::Duration;
+
 use http::header::{self, HeaderMap};
 use http::{Method, StatusCode};
 use tokio_util::sync::CancellationToken;
@@ -95,9 +97,8 @@ pub async fn look_up(ask: &Ask, now: Millis, waited_for: &mut Vec<Id>) -> Lookup
 
 fn is_worth_collapsing(ask: &Ask, found: Option<&Found>, now: Millis) -> bool {
     // What must be validated on each use cannot be validated for another request.
-    let needs_own_validation = found.is_some_and(|found| {
-        ask.directives.no_cache || ask.directives.max_age == Some(0) || freshness(ask, &found.object).lifetime_ms == 0
-    });
+    let needs_own_validation =
+        found.is_some_and(|found| ask.insists_on_check() || freshness(ask, &found.object).lifetime_ms == 0);
     ask.setup.config.cache.collapse
         && !needs_own_validation
         && !ask.directives.only_if_cached
@@ -105,14 +106,16 @@ fn is_worth_collapsing(ask: &Ask, found: Option<&Found>, now: Millis) -> bool {
         && ask.proxy.store.refusals.recent(ask.key.id, now).is_none()
 }
 
-/// What Vary does not cover.
+/// What Vary does not cover. A fill whose origin has gone silent is not joined: a new connection may do better.
 fn suits(ask: &Ask, object: &Object) -> bool {
     let head = &object.head;
     let may_reach = match head.source {
         Source::Origin(address) => destination::judge(&ask.setup.config.access, ask.who.is_trusted, address).is_ok(),
         Source::Parent(_) => ask.proxy.upstream.check_literal(&ask.url, ask.trip()).is_ok(),
     };
+    let patience = if ask.insists_on_check() { Duration::from_millis(500) } else { Duration::from_secs(10) };
     may_reach
+        && !object.content().is_some_and(|content| content.is_stalled(patience))
         && !(head.freshness.only_without_cookie && ask.fields.contains_key(header::COOKIE))
         && (head.status != StatusCode::PARTIAL_CONTENT
             || ask.method == Method::GET && fragment_covers(&head.fields, &ask.fields))

@@ -29,6 +29,7 @@ use super::refusal::Refusal;
 use super::report::Served;
 use crate::clock;
 use crate::semantics::freshness::Usable;
+use crate::semantics::storing::Uncached;
 use crate::store::{Found, Lead, Object, Turn};
 use crate::traffic::{Id, Millis};
 use crate::upstream::{Failure, Upload};
@@ -100,9 +101,17 @@ async fn fetch_anew(ask: &Arc<Ask>, lead: Option<Lead>) -> Result<Reply, Refusal
         None => fetch::fetch(ask, None, None).await?,
     };
     match fetched {
-        Fetched::Kept(kept) => Box::pin(serve::fetched(ask, kept, "uri-miss")).await,
+        Fetched::Kept(kept) => Box::pin(serve_or_relay(ask, kept, "uri-miss")).await,
         Fetched::Relayed(answer, why) => Ok(relay(ask, *answer, why)),
         Fetched::Excused(_) => Err(Failure::Closed.into()),
+    }
+}
+
+/// If the slices that the reply still needs do not fit those just fetched, the client's own request is passed on.
+async fn serve_or_relay(ask: &Ask, kept: keep::Kept, why: &str) -> Result<Reply, Refusal> {
+    match serve::fetched(ask, kept, why).await {
+        Ok(reply) => Ok(reply),
+        Err(_) => Box::pin(relay::bypass(ask, Upload::default(), Uncached::Partial)).await,
     }
 }
 
@@ -116,11 +125,7 @@ async fn validate(ask: &Arc<Ask>, stale: Found, lead: Option<Lead>) -> Result<Re
     let (grounds, failure) = match fetched {
         Ok(Fetched::Kept(kept)) => {
             let why = if lookup::freshness(ask, &stale.object).is_fresh(now) { "request" } else { "stale" };
-            let is_revalidated = kept.origin_status == http::StatusCode::NOT_MODIFIED;
-            return match serve::fetched(ask, kept, why).await {
-                Err(_) if is_revalidated => fetch_anew(ask, None).await,
-                reply => reply,
-            };
+            return serve_or_relay(ask, kept, why).await;
         }
         Ok(Fetched::Relayed(answer, why)) => return Ok(relay(ask, *answer, why)),
         Ok(Fetched::Excused(status)) => (Grounds::OriginError(status), Failure::Closed),

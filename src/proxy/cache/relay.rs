@@ -88,6 +88,7 @@ fn narrowed(ask: &Ask, response: &mut HeaderMap, body: OriginBody) -> Payload {
     let Some((mut position, span, length)) = spans else { return Payload::Relayed(Box::new(body)) };
     response.insert(header::CONTENT_RANGE, range::response_value(Some(&span), length));
     response.remove(header::CONTENT_LENGTH);
+    range::drop_digests(response);
     let size = span.end - span.start;
     let cut = body.into_data_stream().map_err(|_| Broken).try_filter_map(move |data| {
         let offset = |at: u64| at.saturating_sub(position).min(data.len() as u64) as usize;

@@ -88,6 +88,7 @@ fn select_ranges(ask: &Ask, object: &Object, fields: &mut HeaderMap) -> Option<(
             return Some((StatusCode::RANGE_NOT_SATISFIABLE, Pieces::None));
         }
     };
+    range::drop_digests(fields);
     if let [span] = spans.as_slice() {
         fields.insert(header::CONTENT_RANGE, range::response_value(Some(span), length));
         return Some((StatusCode::PARTIAL_CONTENT, Pieces::Some([stored(span)].into())));
@@ -152,7 +153,7 @@ impl Draft {
             };
             length = length.zip(size).map(|(so_far, size)| so_far + size);
         }
-        let reader = Reader::new(&ask.proxy.store, object, content, ask.supplier(), ask.visit());
+        let reader = Reader::new(&ask.proxy.store, object, content, ask.supplier(&object.head.fields), ask.visit());
         let asked_origin = reader.prepare(&spans).await?;
         let stream = futures_util::stream::try_unfold((reader, pieces), next_piece);
         Ok((self.response.map(|()| Payload::Pieces(stream.boxed(), length)), asked_origin))
