@@ -5,6 +5,8 @@ mod admin;
 mod cli;
 mod clock;
 mod config;
+#[cfg(test)]
+mod fuzz;
 mod html;
 mod insight;
 mod learn;

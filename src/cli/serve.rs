@@ -85,12 +85,6 @@ impl Server {
         let proxy = Proxy::new(Setup::new(config, Some(&data_dir))?, &data_dir, addresses)?;
         let learner = Learner::start(proxy.clone(), &data_dir)?;
         let admin = Admin::new(proxy.clone(), learner.clone(), addresses[0]);
-        tracing::info!(
-            "proxy on {}, dashboard on http://{}/, data in {}",
-            addresses[0],
-            addresses[1],
-            data_dir.display()
-        );
         let server = Arc::new(Self { settings, data_dir, proxy: proxy.clone(), learner });
         let accepting = tokio::spawn(proxy::accept(proxy, listener));
         tokio::spawn(admin.clone().accept(admin_listener));
@@ -102,6 +96,12 @@ impl Server {
                 drop(spawn_blocking(move || server.reload()).await);
             }
         });
+        tracing::info!(
+            "proxy on {}, dashboard on http://{}/, data in {}",
+            addresses[0],
+            addresses[1],
+            server.data_dir.display()
+        );
 
         tokio::select! {
             _ = terminate.recv() => {}

@@ -148,4 +148,16 @@ mod tests {
             }
         }
     }
+
+    #[test]
+    fn fuzzed_ranges_stay_inside_the_body() {
+        crate::fuzz::fuzz(&[b"bytes=0-9, 20-, -5", b"bytes 10-19/100"], |input| {
+            let Ok(value) = HeaderValue::from_bytes(input) else { return };
+            let both = HeaderMap::from_iter([(RANGE, value.clone()), (CONTENT_RANGE, value)]);
+            assert!(delivered(&both).is_none_or(|(span, length)| !span.is_empty() && span.end <= length));
+            if let Some(Selection::Parts(spans)) = requested(&both).map(|wanted| select(&wanted, 100)) {
+                assert!(spans.iter().all(|span| !span.is_empty() && span.end <= 100));
+            }
+        });
+    }
 }

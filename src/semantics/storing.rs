@@ -242,4 +242,31 @@ mod tests {
         let update = fields("A: 3 | C: 4 | Content-Length: 0 | Content-Encoding: br");
         assert_eq!(updated_fields(&stored, &update), fields("A: 3 | B: 1 | C: 4 | Content-Encoding: gzip"));
     }
+
+    #[test]
+    fn fuzzed_directives_dates_and_ages_never_make_a_private_response_storable() {
+        let samples: [&[u8]; 3] = [
+            b"max-age=60, s-maxage=\"5\", no-cache=\"a, b\", stale-if-error=9; public\n30\nSun, 06 Nov 1994 08:49:37 GMT",
+            b"stale-while-revalidate=9, max-stale=7, min-fresh=1\n1, 2\nSunday, 06-Nov-94 08:49:37 GMT",
+            b"must-understand\n0\nSun Nov  6 08:49:37 1994",
+        ];
+        crate::fuzz::fuzz(&samples, |input| {
+            let lines = input.split(|&byte| byte == b'\n').filter_map(|line| http::HeaderValue::from_bytes(line).ok());
+            let names = [header::CACHE_CONTROL, header::AGE, header::EXPIRES, header::LAST_MODIFIED, header::DATE];
+            let mut response: HeaderMap = names.into_iter().zip(lines.cycle()).collect();
+            let judged = |response: &HeaderMap| {
+                let (method, status, timing) = (&Method::GET, StatusCode::OK, Timing { sent: NOW, received: NOW });
+                judge(
+                    Exchange { method, request: &HeaderMap::new(), status, response, timing },
+                    1000,
+                    Treatment::default,
+                )
+            };
+            if let Ok(freshness) = judged(&response) {
+                freshness.usable(&Directives::of_request(&response), NOW);
+            }
+            response.append(header::CACHE_CONTROL, "private".try_into().unwrap());
+            assert!(judged(&response).is_err());
+        });
+    }
 }

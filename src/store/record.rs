@@ -194,4 +194,19 @@ mod tests {
             prop_assert!(decode::<ObjectDescription>(&record.into()).is_err());
         }
     }
+
+    #[test]
+    fn fuzzed_records_are_refused_and_fuzzed_descriptions_make_a_head_or_an_error() {
+        let (_, good) = record(b"x", b"body");
+        crate::fuzz::fuzz(&[&good], |input| {
+            assert_eq!(decode::<ObjectDescription>(&input.to_vec().into()).is_ok(), input == good);
+            // As if the checksums were right.
+            let mut descriptions = serde_json::Deserializer::from_slice(input.get(PREAMBLE..).unwrap_or_default())
+                .into_iter::<ObjectDescription>();
+            if let Some(head) = descriptions.next().and_then(|description| description.ok()?.head().ok()) {
+                let age = head.freshness.age_ms(u64::MAX / 2);
+                assert_eq!(head.freshness.is_fresh(u64::MAX / 2), age < head.freshness.lifetime_ms);
+            }
+        });
+    }
 }

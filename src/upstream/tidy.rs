@@ -275,4 +275,18 @@ mod tests {
             prop_assert_eq!(whole, split);
         }
     }
+
+    #[test]
+    fn fuzzed_responses_grow_by_a_bounded_amount() {
+        let sample = b"HTTP/1.1 100 Go\r\n\r\nHTTP/1.0 302 x\nContent-Length: 4,\nTransfer-Encoding: identity\nTransfer-Encoding: chunked\n\n4;a\nbody\n0\n\n";
+        crate::fuzz::fuzz(&[sample], |input| {
+            let (mut tidier, mut written) = (Tidier::default(), 0);
+            tidier.expect_response();
+            for piece in input.chunks(1 + input.len() % 50) {
+                let mut out = Vec::new();
+                written += if tidier.passes(piece, &mut out) { piece.len() } else { out.len() };
+            }
+            assert!(written + tidier.at_end().len() <= 3 * input.len() + 64);
+        });
+    }
 }

@@ -129,7 +129,9 @@ fn no_body_is_wrong_and_nothing_is_left_behind() {
     eventually("tasks and descriptors are back at their baseline", || {
         // A reload closes the pooled connections.
         proxy.reload(CONFIG);
-        proxy.metric("tasks") <= tasks_before && descriptors() <= descriptors_before
+        let (tasks, open) = (proxy.metric("tasks"), descriptors());
+        println!("{tasks} tasks, from {tasks_before}; {open} descriptors, from {descriptors_before}");
+        tasks <= tasks_before && open <= descriptors_before
     });
     println!("{steps} steps, {whole} answered whole, {} hits; at the end {}", proxy.stats()["hits"], resident());
 }

@@ -197,3 +197,13 @@ proptest! {
         prop_assert!(trace.urls.iter().all(|url| url.text.bytes().all(|byte| byte.is_ascii_graphic())));
     }
 }
+
+#[test]
+fn fuzzed_logs_never_yield_more_requests_than_lines() {
+    let samples = [SQUID, OURS, &JSON.replace('\n', ""), COMBINED].map(|line| format!("{line}\n{SQUID}\n"));
+    crate::fuzz::fuzz(&samples.each_ref().map(|sample| sample.as_bytes()), |input| {
+        if let Ok(Log { trace, tally }) = try_read(input) {
+            assert!(trace.requests.len() as u64 <= tally.lines);
+        }
+    });
+}

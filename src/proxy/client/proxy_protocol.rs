@@ -80,4 +80,12 @@ mod tests {
             prop_assert!(parse(&sent).is_none_or(|(_, unread)| unread + usize::from(length) == rest.len()));
         }
     }
+
+    #[test]
+    fn fuzzed_headers_are_accepted_only_with_their_signature() {
+        let binary = [SIGNATURE, &b"\x21\x21\0\x24"[..], &[1; 40]].concat();
+        crate::fuzz::fuzz(&[b"PROXY TCP6 ::1 ::2 5 3128\r\nGET", b"PROXY UNKNOWN\r\n", &binary], |input| {
+            assert!(parse(input).is_none() || input.starts_with(b"PROXY ") || input.starts_with(SIGNATURE));
+        });
+    }
 }
