@@ -139,6 +139,13 @@ def start(bench: Bench) -> None:
     with bench.proxy(keep=True) as proxy, bench.ask(proxy, "/fresh/2k?123456") as conn:
         answer = "hit" if b"; hit" in conn.recv(8192) else "miss"
         print(f"a start with {stored} objects on disk: first answer, a {answer}, after {time.time() - began:.2f} s")
+        deadline = time.time() + LONGEST_FILL_SECONDS
+        while "the disk cache holds" not in (bench.root / "data/output").read_text() and time.time() < deadline:
+            time.sleep(0.1)
+        print(f"its index was whole after {time.time() - began:.1f} s, at a peak RSS of {proxy.peak_mib()} MiB")
+    with bench.proxy() as proxy, bench.ask(proxy, "/fresh/2k") as conn:
+        conn.recv(8192)
+        print(f"with an empty cache: {proxy.peak_mib()} MiB")
 
 
 def disk(bench: Bench) -> None:

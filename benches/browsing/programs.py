@@ -14,6 +14,8 @@ from dataclasses import dataclass
 from http.client import HTTPConnection
 from pathlib import Path
 
+from rig import free_port
+
 PATIENCE = 60
 
 
@@ -43,11 +45,6 @@ def serving(command: Sequence[str | Path], log: Path, is_ready: Callable[[], obj
             yield
         finally:
             server.terminate()
-
-
-def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return int(probe.getsockname()[1])
 
 
 def listens(port: int) -> bool:

@@ -231,7 +231,7 @@ mod tests {
     #[test]
     fn serving_the_whole_internet_takes_a_password_or_saying_so() {
         for everyone in ["0.0.0.0/0", "::/0", "0.0.0.0/1,128.0.0.0/1", "2000::/3"] {
-            let open = [("server.listen", "0.0.0.0:3128"), ("access.allow", everyone)];
+            let open = [("access.allow", everyone)];
             assert!(load("", &open).unwrap_err().contains("whole internet"), "{everyone}");
             assert!(load("access.open_to_everyone = true", &open).is_ok());
             assert!(load("access.password_file = 'users'", &open).is_ok());

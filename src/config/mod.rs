@@ -66,18 +66,16 @@ impl Config {
         fixed_at_start!(server.listen, server.data_dir, admin.listen, shared);
         fixed_at_start!(cache.memory, cache.disk, cache.disk_objects, cache.disk_reserve);
         fixed_at_start!(cache.policy, cache.objective, cache.prefer, cache.promote_after);
-        // The listeners stay where they are, so a token or an allow list must still suit them.
+        // The listeners stay where they are, so the token must still suit them.
         self.validate().map_err(|Invalid { key, problem }| anyhow::anyhow!("{key}: {problem}"))?;
         Ok((self, ignored))
     }
 
     fn validate(&self) -> Result<(), Invalid> {
         let Self { server, admin, access, cache, https, upstream, limits, log, .. } = self;
+        // Even a listener on loopback serves the internet, behind a load balancer or a port mapping.
         require(
-            server.listen.ip().is_loopback()
-                || !access.admits_the_internet()
-                || access.password_file.is_some()
-                || access.open_to_everyone,
+            !access.admits_the_internet() || access.password_file.is_some() || access.open_to_everyone,
             "access.allow",
             "this would serve the whole internet without a password; narrow it, set access.password_file, \
              or set access.open_to_everyone = true",
