@@ -116,10 +116,9 @@ impl Object {
     }
 }
 
-/// Small blocks come in four sizes for each power of two, and large ones in pages.
+/// The system's allocator puts a word before each block, and aligns the next.
 fn allocated(bytes: usize) -> u64 {
-    let step = if bytes > 64 << 10 { 4096 } else { (bytes.next_power_of_two() / 8).max(16) };
-    bytes.next_multiple_of(step) as u64
+    (bytes + 8).next_multiple_of(16) as u64
 }
 
 /// Copies fields into one buffer of their own. As parsed, each would keep a connection's whole read buffer alive.

@@ -36,7 +36,7 @@ use crate::traffic::Id;
 
 const BLOCK: u64 = 4096;
 const MAX_QUEUED_BYTES: usize = 4 << 20;
-const MAX_THREADS: usize = 32;
+const MAX_THREADS: usize = 8;
 /// How long a request waits for room in the write queue, for the listing at start-up, and for a read or write.
 const QUEUE_WAIT: Duration = Duration::from_millis(250);
 const LISTING_WAIT: Duration = Duration::from_millis(500);
