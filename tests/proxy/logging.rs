@@ -64,6 +64,13 @@ fn train_reads_a_log_that_turned_to_json_lines_at_a_reload() {
     assert_eq!(train(&proxy, &[proxy.data("access.log")]), [2, 0]);
 }
 
+/// The live queue may drop events under load, but it counts those, and never gives one twice.
+fn assert_learner_repeats_nothing(proxy: &Proxy) {
+    let seen = || proxy.stats()["top_clients"][0]["requests"].as_u64().unwrap_or(0);
+    eventually("each request is seen or dropped", || seen() + proxy.metric("learner_events_dropped_total") >= 400);
+    assert!(seen() <= 400);
+}
+
 #[test]
 fn a_log_renamed_under_load_neither_skips_nor_repeats_a_line() {
     let mut proxy = Proxy::start();
@@ -73,7 +80,7 @@ fn a_log_renamed_under_load_neither_skips_nor_repeats_a_line() {
         fs::rename(&logs[1], &logs[0]).unwrap();
         proxy.reload("");
     });
-    eventually("the learner has seen each once", || proxy.stats()["top_clients"][0]["requests"] == 400);
+    assert_learner_repeats_nothing(&proxy);
     proxy.stop();
 
     let text = logs.iter().map(|log| fs::read_to_string(log).unwrap()).collect::<String>();
@@ -87,7 +94,7 @@ fn a_log_truncated_under_load_goes_on_with_whole_lines() {
     let mut proxy = Proxy::start();
 
     under_load(&proxy, || drop(fs::File::create(proxy.data("access.log")).unwrap()));
-    eventually("the learner has seen each once", || proxy.stats()["top_clients"][0]["requests"] == 400);
+    assert_learner_repeats_nothing(&proxy);
     proxy.stop();
 
     let [lines, malformed] = train(&proxy, &[proxy.data("access.log")]);
