@@ -1,4 +1,4 @@
-//! The letter case of a response's field names, which some clients depend on.
+//! The letter case of field names, which some clients and origins depend on.
 //!
 //! hyper writes names in Title-Case unless a response carries a private extension that only its own parser can
 //! make. So the unusual names are kept as text, and parsed by hyper once for each distinct list of them.
@@ -10,7 +10,7 @@ use std::task::{Context, Poll, Waker};
 
 use dashmap::DashMap;
 use futures_util::FutureExt;
-use http::Extensions;
+use http::{Extensions, HeaderName};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
@@ -20,6 +20,7 @@ const MAX_NAMES_LENGTH: usize = 2048;
 static REMEMBERED: LazyLock<DashMap<Box<str>, Arc<Spelling>, foldhash::fast::RandomState>> =
     LazyLock::new(DashMap::default);
 
+/// Of a response.
 #[derive(Debug)]
 pub struct Spelling {
     names: Box<str>,
@@ -58,12 +59,37 @@ impl Spelling {
     }
 }
 
+/// The names in a request's head that are not in Title-Case.
+#[derive(Default)]
+pub struct AsSent<'a>(Vec<&'a [u8]>);
+
+impl<'a> AsSent<'a> {
+    pub fn in_head(text: &'a [u8]) -> Self {
+        let lines = memchr::memchr_iter(b'\n', text).map(|at| &text[at + 1..]);
+        let names = lines.filter_map(|line| line.split(|&byte| byte == b':' || byte == b'\n').next());
+        Self(names.filter(|name| !is_title_case(name)).collect())
+    }
+
+    pub fn write(&self, name: &HeaderName, out: &mut Vec<u8>) {
+        let name = name.as_str().as_bytes();
+        match self.0.iter().find(|sent| sent.eq_ignore_ascii_case(name)) {
+            Some(sent) => out.extend_from_slice(sent),
+            None => out.extend(title_case(name)),
+        }
+    }
+}
+
+fn title_case(name: &[u8]) -> impl Iterator<Item = u8> {
+    let mut before = b'-';
+    name.iter().map(move |byte| match std::mem::replace(&mut before, *byte) {
+        b'-' => byte.to_ascii_uppercase(),
+        _ => byte.to_ascii_lowercase(),
+    })
+}
+
 /// Whether hyper would write `name` like this unasked.
 pub fn is_title_case(name: &[u8]) -> bool {
-    let starts_word = std::iter::once(true).chain(name.iter().map(|&byte| byte == b'-'));
-    name.iter()
-        .zip(starts_word)
-        .all(|(byte, first)| if first { !byte.is_ascii_lowercase() } else { !byte.is_ascii_uppercase() })
+    title_case(name).zip(name).all(|(expected, &byte)| byte == expected)
 }
 
 fn parse_with_hyper(names: &str) -> Option<Extensions> {

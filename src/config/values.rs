@@ -4,6 +4,7 @@ use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use http::Uri;
 use ipnet::IpNet;
 
@@ -84,8 +85,8 @@ impl fmt::Display for Ports {
 pub struct Parent {
     pub host: String,
     pub port: u16,
-    /// `user:password`, with percent-escapes undone.
-    pub credentials: Option<Vec<u8>>,
+    /// The value for Proxy-Authorization.
+    pub authorization: Option<String>,
     written: String,
 }
 
@@ -101,10 +102,11 @@ impl FromStr for Parent {
         if uri.scheme().is_some() || rest.contains("://") {
             return Err(FORM);
         }
+        let credentials = credentials.map(|text| percent_encoding::percent_decode_str(text).collect::<Vec<_>>());
         Ok(Self {
             host: host_of(address).to_ascii_lowercase(),
             port: uri.port_u16().ok_or(FORM)?,
-            credentials: credentials.map(|text| percent_encoding::percent_decode_str(text).collect()),
+            authorization: credentials.map(|secret| format!("Basic {}", BASE64_STANDARD.encode(secret))),
             written: text.to_owned(),
         })
     }

@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use http::header::{self, HeaderName};
 use http::{HeaderMap, HeaderValue, Method, Request, Response};
 use hyper::body::Incoming;
@@ -30,6 +31,8 @@ pub struct Report {
     pub address: IpAddr,
     pub user: Option<Arc<str>>,
     pub method: Method,
+    /// Until the request is passed on.
+    pub head_text: Bytes,
     pub url: Option<Url>,
     pub destination: Destination,
     referrer: Option<Arc<str>>,
@@ -69,6 +72,7 @@ impl Report {
             address: client.address,
             user: None,
             method: request.method().clone(),
+            head_text: client.take_head_text(),
             url: None,
             destination: Destination::Other,
             referrer: None,

@@ -94,7 +94,7 @@ async fn route(report: &mut Report, mut request: Request<Incoming>) -> Result<An
     report.announce(url.with_query_of(&key.text), &head.headers);
     let purpose = if report.is_prefetch { Purpose::BrowserPrefetch } else { Purpose::Request };
     let mut ask = Ask::new(client.proxy.clone(), setup.clone(), who, (url, key), head, report.destination, purpose);
-    ask.pinned_to = client.pin(&ask.fields);
+    (ask.pinned_to, ask.head_text) = (client.pin(&ask.fields), std::mem::take(&mut report.head_text));
     let upload = Upload::new(body, expects_continue, setup.config.limits.body_timeout.0);
     let (response, takeover);
     (response, report.served, takeover) = match protocol {
@@ -173,11 +173,7 @@ fn prepare_fields(head: &mut http::request::Parts, who: Identity, forwarded_for:
             request.insert(header::COOKIE, joined);
         }
     }
-    if forwarded_for {
-        let address = who.address.to_string();
-        let hops: Vec<_> = fields::members(request, &X_FORWARDED_FOR).chain([address.as_bytes()]).collect();
-        if let Ok(joined) = HeaderValue::from_bytes(&hops.join(&b", "[..])) {
-            request.insert(X_FORWARDED_FOR, joined);
-        }
+    if forwarded_for && let Ok(address) = who.address.to_string().try_into() {
+        request.insert(X_FORWARDED_FOR, fields::extended(request, &X_FORWARDED_FOR, &address));
     }
 }

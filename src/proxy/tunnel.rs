@@ -17,7 +17,7 @@ use super::request::Answered;
 use super::splice;
 use crate::access_log::Outcome;
 use crate::prefetch::Event;
-use crate::semantics::fields::members;
+use crate::semantics::fields;
 use crate::semantics::url::Url;
 use crate::upstream::{Duplex, Failure, Pipe};
 
@@ -37,9 +37,7 @@ pub struct Target {
 
 pub async fn open(report: &mut Report, site: Url, who: Identity, request: &HeaderMap) -> Result<Answered, Refusal> {
     let (proxy, setup) = (report.client.proxy.clone(), report.setup.clone());
-    let hops: Vec<_> = members(request, &header::VIA).chain([setup.via.as_bytes()]).collect();
-    let via = HeaderValue::from_bytes(&hops.join(&b", "[..])).unwrap_or_else(|_| setup.via.clone());
-    let target = Target { site, who, via };
+    let target = Target { site, who, via: fields::extended(request, &header::VIA, &setup.via) };
 
     let takeover = if setup.intercepts(who.address, &target.site) && !proxy.refused.contains(&target, report.started) {
         // With something stored, a dead DNS must not hold the client up. Each request is judged in any case.
@@ -61,7 +59,7 @@ pub async fn dial(report: &mut Report, target: &Target) -> Result<Pipe, Failure>
     if !report.is_excluded() {
         proxy.learner.post(Event::Tunnel { who: target.who, site: target.site.clone(), at: report.started });
     }
-    let (pipe, peer) = proxy.upstream.tunnel(&target.site, trip, target.via.clone()).await?;
+    let (pipe, peer) = proxy.upstream.tunnel(&target.site, trip, &target.via).await?;
     report.served = Served::new(Outcome::Tunnel, Some(trip.source(&target.site, peer)));
     Ok(pipe)
 }

@@ -2,7 +2,6 @@
 
 use http::header::{self, HeaderValue};
 use http::{Response, StatusCode, Version};
-use hyper_util::rt::TokioIo;
 
 use super::body::Payload;
 use super::cache::{self, Ask};
@@ -12,7 +11,7 @@ use super::tunnel::Takeover;
 use crate::access_log::Outcome;
 use crate::semantics::fields::has_member;
 use crate::semantics::storing::Uncached;
-use crate::upstream::{Failure, Pipe, Upload};
+use crate::upstream::{Pipe, Upload};
 
 /// The protocol that the request asks for. An offer of HTTP/2 is declined, which keeps the request cacheable.
 pub fn wanted(request: &http::request::Parts) -> Option<HeaderValue> {
@@ -27,15 +26,17 @@ pub async fn forward(
     protocol: HeaderValue,
 ) -> Result<(Response<Payload>, Served, Option<Takeover>), Refusal> {
     let hop = |protocol| [(header::CONNECTION, HeaderValue::from_static("Upgrade")), (header::UPGRADE, protocol)];
-    let mut answer = ask.send(upload, |request| request.extend(hop(protocol.clone()))).await?;
+    let mut request = ask.fields.clone();
+    request.extend(hop(protocol.clone()));
+    let mut answer = ask.send(&request, upload).await?;
     let chosen = answer.head.headers.get(header::UPGRADE).cloned().unwrap_or(protocol);
-    let switch = answer.head.extensions.remove::<hyper::upgrade::OnUpgrade>();
+    let origin = match answer.head.status {
+        StatusCode::SWITCHING_PROTOCOLS => Some(answer.body.take_stream().await?),
+        _ => None,
+    };
     cache::clean(&mut answer);
     let (mut response, served) = cache::relay(&ask, answer, Uncached::Method);
-    let Some(switch) = switch.filter(|_| response.status() == StatusCode::SWITCHING_PROTOCOLS) else {
-        return Ok((response, served, None));
-    };
-    let origin = TokioIo::new(switch.await.map_err(|_| Failure::Closed)?);
+    let Some(origin) = origin else { return Ok((response, served, None)) };
     response.headers_mut().extend(hop(chosen));
-    Ok((response, Served::new(Outcome::Tunnel, served.source), Some(Takeover::Tunnel(Pipe::Layered(Box::new(origin))))))
+    Ok((response, Served::new(Outcome::Tunnel, served.source), Some(Takeover::Tunnel(Pipe::Layered(origin)))))
 }

@@ -1,6 +1,6 @@
 //! Field syntax, and the fields that belong to one connection only.
 
-use http::header::{self, HeaderMap, HeaderName};
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
 /// The members of a comma-separated list, trimmed. A comma inside a quoted string separates nothing.
 pub fn split_list(value: &[u8]) -> impl Iterator<Item = &[u8]> {
@@ -24,6 +24,21 @@ pub fn members<'a>(fields: &'a HeaderMap, name: &HeaderName) -> impl Iterator<It
 
 pub fn has_member(fields: &HeaderMap, name: &HeaderName, wanted: &str) -> bool {
     members(fields, name).any(|member| member.eq_ignore_ascii_case(wanted.as_bytes()))
+}
+
+/// A list field as one line, with `last` added.
+pub fn extended(fields: &HeaderMap, name: &HeaderName, last: &HeaderValue) -> HeaderValue {
+    let all: Vec<_> = members(fields, name).chain([last.as_bytes()]).collect();
+    HeaderValue::from_bytes(&all.join(&b", "[..])).unwrap_or_else(|_| last.clone())
+}
+
+/// The length of the head that `text` starts with, if the blank line that ends it is there.
+pub fn head_length(text: &[u8]) -> Option<usize> {
+    memchr::memchr_iter(b'\n', text).find_map(|at| match text[at + 1..] {
+        [b'\r', b'\n', ..] => Some(at + 3),
+        [b'\n', ..] => Some(at + 2),
+        _ => None,
+    })
 }
 
 /// The first line of a field, if it is plain ASCII.

@@ -1,22 +1,26 @@
 //! One HTTP/1.1 or HTTP/2 connection to an origin or to the parent.
 
+use std::future::poll_fn;
 use std::net::SocketAddr;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use http::header::{self, HeaderValue};
-use http::{Request, Response, Uri, Version};
-use hyper::body::{Body, Incoming};
-use hyper::client::conn::{http1, http2};
+use bytes::Bytes;
+use http::response::Parts;
+use http::{Request, Version, header};
+use hyper::body::{Body, Frame, Incoming, SizeHint};
+use hyper::client::conn::http2;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
-use parking_lot::Mutex;
-use tokio_util::task::AbortOnDropHandle;
 
-use super::stream::{Duplex, OriginStream};
-use super::tidy::Tidier;
-use super::{Failure, Upload};
+use super::http1::Wire;
+use super::stall::Stall;
+use super::upload::Progress;
+use super::{Duplex, Failure, Outgoing, Upload};
 use crate::config::sections::Limits;
-use crate::semantics::url::Url;
+use crate::config::values::Parent;
+use crate::semantics::fields::with_room;
 use crate::spelling::Spelling;
 
 pub struct Connection {
@@ -25,45 +29,33 @@ pub struct Connection {
     /// The origin may have closed it meanwhile.
     pub was_used: bool,
     protocol: Protocol,
+    stall: Stall,
 }
 
 enum Protocol {
-    Http1 {
-        sender: http1::SendRequest<Upload>,
-        tidier: Arc<Mutex<Tidier>>,
-        /// Dropping this ends the connection's task, which an origin that never reads would otherwise keep.
-        _driver: AbortOnDropHandle<hyper::Result<()>>,
-    },
-    Http2(http2::SendRequest<Upload>),
+    Http1(Wire),
+    /// With the body of the one response that this handle has had.
+    Http2(http2::SendRequest<Upload>, Option<Incoming>),
 }
 
 pub struct SendError {
     pub failure: Failure,
-    /// The request, if none of it was written.
-    pub unsent: Option<Box<Request<Upload>>>,
+    /// The request's body, if none of the request was written.
+    pub unsent: Option<Upload>,
     pub was_silent: bool,
 }
 
 impl Connection {
-    pub async fn http1(stream: Box<dyn Duplex>, key: &str, peer: SocketAddr, limits: &Limits) -> Result<Self, Failure> {
-        let tidier = Arc::<Mutex<Tidier>>::default();
-        let (sender, driver) = http1::Builder::new()
-            .title_case_headers(true)
-            .allow_spaces_after_header_name_in_responses(true)
-            .allow_obsolete_multiline_headers_in_responses(true)
-            .ignore_invalid_headers_in_responses(true)
-            .max_headers(limits.fields)
-            .max_header_size(limits.head.0 as usize)
-            .max_buf_size(limits.head.0.max(256 << 10) as usize)
-            .handshake(TokioIo::new(OriginStream::new(stream, tidier.clone())))
-            .await
-            .map_err(|error| Failure::exchanging(&error))?;
-        let driver = AbortOnDropHandle::new(tokio::spawn(driver.with_upgrades()));
-        let protocol = Protocol::Http1 { sender, tidier, _driver: driver };
-        Ok(Self { key: key.into(), peer, was_used: false, protocol })
+    pub fn http1(stream: Box<dyn Duplex>, key: &str, peer: SocketAddr, limits: &Limits) -> Box<Self> {
+        Self::new(key.into(), peer, false, Protocol::Http1(Wire::new(stream, limits)))
     }
 
-    pub async fn http2(stream: Box<dyn Duplex>, key: &str, peer: SocketAddr, limits: &Limits) -> Result<Self, Failure> {
+    pub async fn http2(
+        stream: Box<dyn Duplex>,
+        key: &str,
+        peer: SocketAddr,
+        limits: &Limits,
+    ) -> Result<Box<Self>, Failure> {
         // The connection's window is far above a stream's, so that stalled clients do not hold up the others.
         let (sender, driver) = http2::Builder::new(TokioExecutor::new())
             .timer(TokioTimer::new())
@@ -75,72 +67,136 @@ impl Connection {
             .await
             .map_err(|error| Failure::exchanging(&error))?;
         tokio::spawn(driver);
-        Ok(Self { key: key.into(), peer, was_used: false, protocol: Protocol::Http2(sender) })
+        Ok(Self::new(key.into(), peer, false, Protocol::Http2(sender, None)))
+    }
+
+    fn new(key: Arc<str>, peer: SocketAddr, was_used: bool, protocol: Protocol) -> Box<Self> {
+        Box::new(Self { key, peer, was_used, protocol, stall: Stall::default() })
     }
 
     pub fn is_shared(&self) -> bool {
-        matches!(self.protocol, Protocol::Http2(_))
+        matches!(self.protocol, Protocol::Http2(..))
     }
 
-    pub fn share(&self) -> Option<Self> {
-        let Protocol::Http2(sender) = &self.protocol else { return None };
-        Some(Self { key: self.key.clone(), peer: self.peer, was_used: true, protocol: Protocol::Http2(sender.clone()) })
+    pub fn share(&self) -> Option<Box<Self>> {
+        let Protocol::Http2(sender, _) = &self.protocol else { return None };
+        Some(Self::new(self.key.clone(), self.peer, true, Protocol::Http2(sender.clone(), None)))
     }
 
-    pub fn is_closed(&self) -> bool {
-        match &self.protocol {
-            Protocol::Http1 { sender, .. } => sender.is_closed(),
-            Protocol::Http2(sender) => sender.is_closed(),
+    /// For an idle connection.
+    pub fn is_closed(&mut self) -> bool {
+        match &mut self.protocol {
+            Protocol::Http1(wire) => wire.is_closed(),
+            Protocol::Http2(sender, _) => sender.is_closed(),
         }
     }
 
-    /// Gives the request the target and Host that this protocol wants. A parent wants the whole URL.
-    pub fn address(&self, request: &mut Request<Upload>, url: &Url, to_parent: bool) -> Result<(), http::Error> {
-        if self.is_shared() {
-            request.headers_mut().remove(header::HOST);
-            *request.version_mut() = Version::HTTP_2;
-        } else {
-            if !request
-                .headers()
-                .get_all(header::HOST)
-                .iter()
-                .map(HeaderValue::as_bytes)
-                .eq([url.authority().as_bytes()])
-            {
-                request.headers_mut().insert(header::HOST, url.authority().try_into()?);
-            }
-            if request.body().size_hint().exact().is_none() {
-                // Left to itself, hyper would drop the chunked body of a GET.
-                request.headers_mut().insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
-            }
-            *request.version_mut() = Version::HTTP_11;
-        }
-        let target = if to_parent || self.is_shared() { url.as_str() } else { url.path_and_query() };
-        *request.uri_mut() = Uri::try_from(target)?;
-        Ok(())
+    /// Ends an exchange. True if this is to go back to the pool.
+    pub fn rest(&mut self) -> bool {
+        self.was_used = true;
+        if let Protocol::Http1(wire) = &mut self.protocol { wire.rest() } else { false }
     }
 
-    pub async fn send(&mut self, request: Request<Upload>) -> Result<Response<Incoming>, SendError> {
-        let result = match &mut self.protocol {
-            Protocol::Http1 { sender, tidier, .. } => {
-                if sender.ready().await.is_err() {
-                    return Err(SendError { failure: Failure::Closed, unsent: Some(request.into()), was_silent: true });
-                }
-                tidier.lock().expect_response();
-                sender.try_send_request(request).await
+    /// Waits for the head of the response. The time limit starts anew for as long as an upload makes progress.
+    pub async fn send(
+        &mut self,
+        request: &Outgoing<'_>,
+        parent: Option<&Parent>,
+        body: Upload,
+        limit: Duration,
+    ) -> Result<Parts, SendError> {
+        let upload = body.progress();
+        let frames = || upload.as_deref().map_or(0, Progress::frames);
+        let mut head = pin!(self.protocol.send(request, parent, body));
+        loop {
+            let frames_before = frames();
+            match poll_fn(|cx| self.stall.watch(head.as_mut().poll(cx), limit, cx)).await {
+                Some(result) => return result,
+                None if frames() > frames_before => {}
+                None => return Err(SendError { failure: Failure::ResponseTimeout, unsent: None, was_silent: false }),
             }
-            Protocol::Http2(sender) => sender.try_send_request(request).await,
-        };
-        result.map_err(|mut error| SendError {
-            unsent: error.take_message().map(Box::new),
-            failure: Failure::exchanging(error.error()),
-            was_silent: !matches!(&self.protocol, Protocol::Http1 { tidier, .. } if tidier.lock().has_begun),
-        })
+        }
     }
 
     /// Of the response that `send` last gave.
-    pub fn spelling(&self) -> Option<Arc<Spelling>> {
-        let Protocol::Http1 { tidier, .. } = &self.protocol else { return None };
-        Spelling::of(&tidier.lock().unusual_names)
+    pub fn spelling(&mut self) -> Option<Arc<Spelling>> {
+        if let Protocol::Http1(wire) = &mut self.protocol { wire.spelling() } else { None }
     }
+
+    /// The next of the response's body, unless the origin is silent for `limit`.
+    pub fn poll_frame(&mut self, cx: &mut Context, limit: Duration) -> Poll<Result<Option<Frame<Bytes>>, Failure>> {
+        let frame = match &mut self.protocol {
+            Protocol::Http1(wire) => wire.poll_frame(cx),
+            Protocol::Http2(_, Some(body)) => {
+                Pin::new(body).poll_frame(cx).map(|frame| frame.transpose().map_err(|_| Failure::Closed))
+            }
+            Protocol::Http2(_, None) => Poll::Ready(Ok(None)),
+        };
+        Poll::Ready(ready!(self.stall.watch(frame, limit, cx)).unwrap_or(Err(Failure::ResponseTimeout)))
+    }
+
+    pub fn has_body_ended(&self) -> bool {
+        match &self.protocol {
+            Protocol::Http1(wire) => wire.remaining() == Some(0),
+            Protocol::Http2(_, body) => body.as_ref().is_none_or(Incoming::is_end_stream),
+        }
+    }
+
+    pub fn size_hint(&self) -> SizeHint {
+        match &self.protocol {
+            Protocol::Http1(wire) => wire.remaining().map(SizeHint::with_exact).unwrap_or_default(),
+            Protocol::Http2(_, body) => body.as_ref().map(Incoming::size_hint).unwrap_or_default(),
+        }
+    }
+
+    /// After a response that has switched the connection to another protocol.
+    pub async fn into_stream(self) -> Result<Box<dyn Duplex>, Failure> {
+        if let Protocol::Http1(wire) = self.protocol { wire.into_stream().await } else { Err(Failure::Closed) }
+    }
+}
+
+impl Protocol {
+    async fn send(
+        &mut self,
+        request: &Outgoing<'_>,
+        parent: Option<&Parent>,
+        body: Upload,
+    ) -> Result<Parts, SendError> {
+        match self {
+            Self::Http1(wire) => {
+                if !wire.is_ready().await {
+                    return Err(SendError { failure: Failure::Closed, unsent: Some(body), was_silent: true });
+                }
+                let head = wire.send(request, parent, body).await;
+                head.map_err(|failure| SendError { failure, unsent: None, was_silent: !wire.has_heard })
+            }
+            Self::Http2(sender, slot) => {
+                let (head, body) = Box::pin(send_http2(sender, request, body)).await?.into_parts();
+                *slot = Some(body);
+                Ok(head)
+            }
+        }
+    }
+}
+
+async fn send_http2(
+    sender: &mut http2::SendRequest<Upload>,
+    outgoing: &Outgoing<'_>,
+    body: Upload,
+) -> Result<http::Response<Incoming>, SendError> {
+    let request = Request::builder().method(outgoing.method).uri(outgoing.url.as_str()).version(Version::HTTP_2);
+    let mut request = request.body(body).map_err(|error| SendError {
+        failure: Failure::Unreachable(error.to_string()),
+        unsent: None,
+        was_silent: false,
+    })?;
+    let fields = request.headers_mut();
+    *fields = with_room(outgoing.fields, 1);
+    fields.remove(header::HOST);
+    fields.append(header::VIA, outgoing.via.clone());
+    sender.try_send_request(request).await.map_err(|mut error| SendError {
+        unsent: error.take_message().map(Request::into_body),
+        failure: Failure::exchanging(error.error()),
+        was_silent: true,
+    })
 }

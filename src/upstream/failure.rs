@@ -47,6 +47,10 @@ impl Failure {
         !matches!(self, Self::Forbidden { .. } | Self::ClientBody | Self::ClientTimeout)
     }
 
+    pub(super) fn malformed(why: &str) -> Self {
+        Self::BadResponse(why.to_owned())
+    }
+
     pub(super) fn connecting(error: &io::Error) -> Self {
         match error.kind() {
             io::ErrorKind::ConnectionRefused => Self::Refused,

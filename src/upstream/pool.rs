@@ -1,6 +1,5 @@
 //! Idle connections to origins, kept for reuse.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -21,18 +20,24 @@ pub struct Pool(Mutex<Sites>);
 #[derive(Default)]
 struct Sites {
     /// The most recently used connection is last.
-    idle: HashMap<Arc<str>, Vec<(Connection, Instant)>>,
+    idle: HashMap<Arc<str>, Vec<(Box<Connection>, Instant)>>,
     count: usize,
 }
 
 impl Pool {
     /// An HTTP/2 connection is shared, and stays in the pool.
-    pub fn take(&self, key: &str, idle_at_most: Duration, suits: impl Fn(&Connection) -> bool) -> Option<Connection> {
+    pub fn take(
+        &self,
+        key: &str,
+        idle_at_most: Duration,
+        suits: impl Fn(&Connection) -> bool,
+    ) -> Option<Box<Connection>> {
         let Sites { idle, count } = &mut *self.0.lock();
         let site = idle.get_mut(key)?;
         let now = Instant::now();
-        let at =
-            site.iter().rposition(|(each, since)| !each.is_closed() && now - *since <= idle_at_most && suits(each))?;
+        let at = site
+            .iter_mut()
+            .rposition(|(each, since)| now - *since <= idle_at_most && suits(each) && !each.is_closed())?;
         if let Some(shared) = site[at].0.share() {
             site[at].1 = now;
             return Some(shared);
@@ -41,9 +46,9 @@ impl Pool {
         Some(site.remove(at).0)
     }
 
-    pub fn put(&self, connection: Connection) {
+    pub fn put(&self, connection: Box<Connection>) {
         let Sites { idle, count } = &mut *self.0.lock();
-        if *count >= MAX_IDLE || connection.is_closed() {
+        if *count >= MAX_IDLE {
             return;
         }
         let site = idle.entry(connection.key.clone()).or_default();
@@ -59,7 +64,7 @@ impl Pool {
     pub fn sweep(&self, lifetime: Duration) {
         let Sites { idle, count } = &mut *self.0.lock();
         idle.retain(|_, site| {
-            site.retain(|(connection, since)| !connection.is_closed() && since.elapsed() < lifetime);
+            site.retain_mut(|(connection, since)| !connection.is_closed() && since.elapsed() < lifetime);
             !site.is_empty()
         });
         *count = idle.values().map(Vec::len).sum();
@@ -69,18 +74,13 @@ impl Pool {
 /// A connection in use. Dropping it closes the connection.
 pub struct Lease {
     pub pool: Arc<Pool>,
-    pub connection: Connection,
+    pub connection: Box<Connection>,
     pub upload: Option<Arc<Progress>>,
 }
 
 impl Lease {
-    pub fn peer(&self) -> SocketAddr {
-        self.connection.peer
-    }
-
     pub fn give_back(mut self) {
-        if !self.connection.is_shared() && self.upload.is_none_or(|upload| upload.is_finished.load(Relaxed)) {
-            self.connection.was_used = true;
+        if self.connection.rest() && self.upload.is_none_or(|upload| upload.is_finished.load(Relaxed)) {
             self.pool.put(self.connection);
         }
     }

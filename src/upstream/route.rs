@@ -2,16 +2,12 @@
 
 use std::net::SocketAddr;
 
-use base64::prelude::{BASE64_STANDARD, Engine};
-use http::header::{self, HeaderValue};
-use http::{HeaderMap, Method, Request};
-use hyper_util::rt::TokioIo;
+use http::{HeaderMap, HeaderValue, Method};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 
-use super::connection::Connection;
-use super::stream::Duplex;
-use super::{Failure, Trip, Upload, Upstream, destination, dial, dns};
+use super::http1::Wire;
+use super::{Duplex, Failure, Outgoing, Trip, Upload, Upstream, destination, dial, dns};
 use crate::config::values::Parent;
 use crate::pattern::any_matches;
 use crate::semantics::url::Url;
@@ -43,23 +39,16 @@ impl<'a> Trip<'a> {
     }
 }
 
-pub(super) fn add_credentials(fields: &mut HeaderMap, parent: &Parent) {
-    let value = parent.credentials.as_ref().map(|secret| format!("Basic {}", BASE64_STANDARD.encode(secret)));
-    if let Some(value) = value.and_then(|value| HeaderValue::try_from(value).ok()) {
-        fields.insert(header::PROXY_AUTHORIZATION, value);
-    }
-}
-
 impl Upstream {
     /// Opens a byte stream for a tunnel, on a warm socket if there is one.
-    pub async fn tunnel(&self, url: &Url, trip: Trip<'_>, via: HeaderValue) -> Result<(Pipe, SocketAddr), Failure> {
+    pub async fn tunnel(&self, url: &Url, trip: Trip<'_>, via: &HeaderValue) -> Result<(Pipe, SocketAddr), Failure> {
         self.check_before_dialling(url, trip)?;
         let deadline = trip.connect_deadline();
         let endpoint = url.endpoint();
         let warm = self.warm.take(&endpoint, |peer| self.judge(peer, trip).is_ok());
         match timeout_at(deadline, warm).await {
             Ok(Some((stream, peer))) => Ok((Pipe::Direct(stream), peer)),
-            _ => self.open_pipe(url, trip, Some(via), deadline).await,
+            _ => self.open_pipe(url, trip, via, deadline).await,
         }
     }
 
@@ -111,30 +100,23 @@ impl Upstream {
         &self,
         url: &Url,
         trip: Trip<'_>,
-        via: Option<HeaderValue>,
+        via: &HeaderValue,
         deadline: Instant,
     ) -> Result<(Pipe, SocketAddr), Failure> {
         let Some(parent) = trip.parent_for(url) else {
             return self.dial_origin(url, trip, deadline).await.map(|(stream, peer)| (Pipe::Direct(stream), peer));
         };
         let (stream, peer) = self.dial_parent(parent, trip, deadline).await?;
-        let mut connection = Connection::http1(Box::new(stream), "", peer, &trip.config.limits).await?;
-        let mut request =
-            Request::builder().method(Method::CONNECT).uri(url.endpoint()).header(header::HOST, url.endpoint());
-        if let Some(fields) = request.headers_mut() {
-            fields.extend(via.map(|via| (header::VIA, via)));
-            add_credentials(fields, parent);
-        }
-        let request = request.body(Upload::default()).map_err(|error| Failure::Unreachable(error.to_string()))?;
-        let ask = async {
-            let response = connection.send(request).await.map_err(|error| error.failure)?;
-            if !response.status().is_success() {
-                return Err(Failure::Parent(response.status()));
+        let mut wire = Wire::new(Box::new(stream), &trip.config.limits);
+        let request = Outgoing { method: &Method::CONNECT, url, fields: &HeaderMap::new(), via, head_text: &[] };
+        let ask = async move {
+            match wire.send(&request, Some(parent), Upload::default()).await?.status {
+                status if status.is_success() => wire.into_stream().await,
+                status => Err(Failure::Parent(status)),
             }
-            hyper::upgrade::on(response).await.map_err(|_| Failure::Closed)
         };
         let stream = timeout_at(deadline, ask).await.map_err(|_| Failure::ConnectTimeout)??;
-        Ok((Pipe::Layered(Box::new(TokioIo::new(stream))), peer))
+        Ok((Pipe::Layered(stream), peer))
     }
 
     async fn dial_origin(

@@ -10,8 +10,7 @@ use rustls::{ClientConfig, RootCertStore};
 use tokio::sync::OnceCell;
 use tokio_rustls::TlsConnector;
 
-use super::Failure;
-use super::stream::Duplex;
+use super::{Duplex, Failure};
 
 #[expect(deprecated, reason = "ring lacks post-quantum key exchange, which docs/https.md states, but builds quickly")]
 pub fn crypto() -> Arc<rustls::crypto::CryptoProvider> {

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::time::Sleep;
 
 use super::Failure;
-use super::body::Stall;
+use super::stall::Stall;
 
 /// How long to wait for an origin's 100 Continue, which many never send.
 const CONTINUE_WAIT: Duration = Duration::from_millis(500);
@@ -27,11 +27,12 @@ struct Streaming {
     /// Reading the body makes hyper send the client its 100 Continue, so that waits for the origin's.
     gate: Option<Pin<Box<Sleep>>>,
     stall: Stall,
+    timeout: Duration,
 }
 
 #[derive(Default)]
 pub struct Progress {
-    pub frames: AtomicU64,
+    frames: AtomicU64,
     pub is_finished: AtomicBool,
     pub failure: Mutex<Option<Failure>>,
     may_continue: AtomicBool,
@@ -39,6 +40,10 @@ pub struct Progress {
 }
 
 impl Progress {
+    pub fn frames(&self) -> u64 {
+        self.frames.load(Relaxed)
+    }
+
     pub fn let_continue(&self) {
         self.may_continue.store(true, Relaxed);
         self.waker.wake();
@@ -49,7 +54,7 @@ impl Upload {
     pub fn new(body: Incoming, expects_continue: bool, timeout: Duration) -> Self {
         Self((!body.is_end_stream()).then(|| {
             let gate = expects_continue.then(|| Box::pin(tokio::time::sleep(CONTINUE_WAIT)));
-            Box::new(Streaming { body, progress: Arc::default(), gate, stall: Stall::after(timeout) })
+            Box::new(Streaming { body, progress: Arc::default(), gate, stall: Stall::default(), timeout })
         }))
     }
 
@@ -63,7 +68,9 @@ impl Body for Upload {
     type Error = Failure;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
-        let Some(Streaming { body, progress, gate, stall }) = self.0.as_deref_mut() else { return Poll::Ready(None) };
+        let Some(Streaming { body, progress, gate, stall, timeout }) = self.0.as_deref_mut() else {
+            return Poll::Ready(None);
+        };
         if let Some(wait) = gate {
             progress.waker.register(cx.waker());
             if !progress.may_continue.load(Relaxed) {
@@ -71,7 +78,7 @@ impl Body for Upload {
             }
             *gate = None;
         }
-        let frame = match ready!(stall.watch(Pin::new(&mut *body).poll_frame(cx), cx)) {
+        let frame = match ready!(stall.watch(Pin::new(&mut *body).poll_frame(cx), *timeout, cx)) {
             Some(frame) => frame.map(|frame| frame.map_err(|_| Failure::ClientBody)),
             None => Some(Err(Failure::ClientTimeout)),
         };

@@ -207,6 +207,61 @@ fn the_case_of_field_names_survives_misses_hits_and_restarts() {
 }
 
 #[test]
+fn each_request_of_a_connection_keeps_its_own_spelling() {
+    let (origin, proxy) = (Origin::replying([ok("x")]), Proxy::start());
+    let get = |name: &str| format!("GET {} HTTP/1.1\r\n{name}: 1\r\n\r\n", origin.url("/"));
+    let mut wire = proxy.connect();
+
+    wire.send(format!("POST {} HTTP/1.1\r\nx-ID: 1\r\nContent-Length: 9\r\n\r\n\nX-iD: 1\n", origin.url("/")));
+    wire.response();
+    wire.send([get("X-ID"), get("X-Id"), get("x-id")].concat());
+    for _ in 0..3 {
+        wire.response();
+    }
+
+    let spelled =
+        |request: &Message| request.fields.iter().find(|(name, _)| name.eq_ignore_ascii_case("x-id")).cloned();
+    let names: Vec<_> = origin.requests().iter().map(|request| spelled(request).unwrap().0).collect();
+    assert_eq!(names, ["x-ID", "X-ID", "X-Id", "x-id"]);
+}
+
+#[test]
+fn what_an_origin_sends_out_of_turn_is_never_another_requests_answer() {
+    const ANSWER: &str = "HTTP/1.1 200 OK\r\nContent-Length: 4\r\n\r\n";
+    let origin = Origin::speaking(|mut wire| {
+        while wire.head().is_whole {
+            wire.send(format!("{ANSWER}good{ANSWER}evil"));
+        }
+    });
+    let proxy = Proxy::start();
+
+    assert_eq!([(); 3].map(|()| proxy.get(origin.url("/")).text()), ["good"; 3]);
+    assert_eq!(origin.connections(), 3);
+}
+
+#[test]
+fn an_upload_goes_on_while_its_answer_streams_back_and_trailers_pass_both_ways() {
+    let origin = Origin::speaking(|mut wire| {
+        wire.head();
+        wire.send("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\nTrailer: X-Sum\r\n\r\n");
+        for length in ["2\r\nab\r\n".len(), "0\r\nX-Sum: 7\r\n\r\n".len()] {
+            let echo = wire.bytes(length);
+            wire.send(echo);
+        }
+    });
+    let proxy = Proxy::start();
+
+    let mut wire = proxy.connect();
+    wire.ask(&format!("POST {}", origin.url("/")), "Transfer-Encoding: chunked | TE: trailers | Trailer: X-Sum, Host");
+    wire.send("2\r\nab\r\n");
+    wire.head();
+    assert_eq!(wire.chunk().unwrap(), b"ab");
+    wire.send("0\r\nHost: other\r\nX-Unannounced: 1\r\nX-Sum: 7\r\n\r\n");
+
+    assert_eq!(wire.bytes(15), b"0\r\nX-Sum: 7\r\n\r\n");
+}
+
+#[test]
 fn each_event_of_an_endless_stream_passes_at_once_to_each_client() {
     let more = Gate::default();
     let stream = fresh("data: 1\n\ndata: 2\n\n").with("Content-Type: text/event-stream").chunked().pausing_at(9, &more);

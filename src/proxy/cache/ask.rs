@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures_util::FutureExt;
 use http::header::{self, HeaderMap};
-use http::{Extensions, Method, Request, Response};
+use http::{Method, Response};
 use http_body_util::BodyExt;
 
 use super::fetch::clean;
@@ -18,7 +19,7 @@ use crate::semantics::url::Url;
 use crate::semantics::{fields, range, vary};
 use crate::store::{Feed, Key, Supplier, Visit};
 use crate::traffic::{Destination, Id};
-use crate::upstream::{Answer, Failure, OriginBody, Trip, Upload};
+use crate::upstream::{Answer, Failure, OriginBody, Outgoing, Trip, Upload};
 
 #[derive(Clone)]
 pub struct Ask {
@@ -29,8 +30,8 @@ pub struct Ask {
     pub key: Key,
     pub method: Method,
     pub fields: HeaderMap,
-    /// Holds the letter case of the fields' names.
-    extensions: Extensions,
+    /// As the client sent it, for the letter case of its names.
+    pub head_text: Bytes,
     pub directives: Directives,
     /// By the operator's own rules. Presets are only consulted when a response is stored.
     pub treatment: Treatment,
@@ -73,8 +74,7 @@ impl Ask {
         destination: Destination,
         purpose: Purpose,
     ) -> Self {
-        let http::request::Parts { method, headers: fields, mut extensions, .. } = head;
-        extensions.remove::<hyper::upgrade::OnUpgrade>();
+        let http::request::Parts { method, headers: fields, .. } = head;
         let directives = Directives::of_request(&fields);
         let treatment = match setup.config.rules.as_slice() {
             [] => Treatment::default(),
@@ -88,7 +88,7 @@ impl Ask {
             key,
             method,
             fields,
-            extensions,
+            head_text: Bytes::new(),
             directives,
             treatment,
             destination,
@@ -119,18 +119,13 @@ impl Ask {
         self.treatment.and(&self.setup.presets, self.url.as_str(), agent(&self.fields))
     }
 
-    /// Sends this request to the next hop, with its fields as `adjust` leaves them.
-    pub fn send(&self, body: Upload, adjust: impl Fn(&mut HeaderMap)) -> impl Future<Output = Result<Answer, Failure>> {
-        let make = move || {
-            let mut request = Request::new(());
-            *request.method_mut() = self.method.clone();
-            *request.headers_mut() = fields::with_room(&self.fields, 2);
-            *request.extensions_mut() = self.extensions.clone();
-            request.headers_mut().append(header::VIA, self.setup.via.clone());
-            adjust(request.headers_mut());
-            request
-        };
-        self.proxy.upstream.send(&self.url, make, body, self.trip())
+    /// Sends this request to the next hop, with these fields in the place of its own.
+    pub async fn send(&self, fields: &HeaderMap, body: Upload) -> Result<Answer, Failure> {
+        let Self { method, url, head_text, .. } = self;
+        self.proxy
+            .upstream
+            .send(&Outgoing { method, url, fields, via: &self.setup.via, head_text }, body, self.trip())
+            .await
     }
 
     /// The same as a GET for the whole response, whatever the client has of it.
@@ -150,12 +145,11 @@ impl Ask {
             let (ask, span, validator) = (ask.clone(), range::request_value(span), validator.cloned());
             let varied = varied.clone();
             let fetch = async move {
-                let adjust = |request: &mut HeaderMap| {
-                    request.insert(header::RANGE, span.clone());
-                    request.extend(validator.clone().map(|validator| (header::IF_RANGE, validator)));
-                };
+                let mut request = ask.fields.clone();
+                request.insert(header::RANGE, span);
+                request.extend(validator.map(|validator| (header::IF_RANGE, validator)));
                 let mut answer =
-                    (!ask.directives.only_if_cached).then(|| ask.send(Upload::default(), adjust))?.await.ok()?;
+                    (!ask.directives.only_if_cached).then(|| ask.send(&request, Upload::default()))?.await.ok()?;
                 clean(&mut answer);
                 // These slices will be everyone's, and this client may have been sent bytes of its own.
                 let (status, response, timing) = (answer.head.status, &answer.head.headers, answer.timing);

@@ -1,8 +1,9 @@
 //! Going to the origin for a request that the cache could not answer, and deciding what to do with the answer.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
-use http::header::{self, HeaderMap, HeaderValue};
+use http::header::{self, HeaderValue};
 use http::{Method, StatusCode};
 
 use super::ask::{Ask, Purpose};
@@ -27,9 +28,10 @@ pub enum Fetched {
 /// Makes a response's fields fit to pass on.
 pub fn clean(answer: &mut Answer) {
     let response = &mut answer.head.headers;
-    // hyper has made sure that several lengths agree. The next hop gets one.
-    let repeated = fields::members(response, &header::CONTENT_LENGTH).nth(1).and_then(fields::digits);
-    if let Some(length) = repeated {
+    // Several lengths are known to agree by now. The next hop gets one.
+    let mut lines = response.get_all(header::CONTENT_LENGTH).iter();
+    let is_list = lines.next().is_some_and(|first| first.as_bytes().contains(&b',') || lines.next().is_some());
+    if is_list && let Some(length) = fields::content_length(response) {
         response.insert(header::CONTENT_LENGTH, length.into());
     }
     fields::strip_hop_by_hop(response);
@@ -46,13 +48,14 @@ pub async fn fetch(ask: &Ask, stale: Option<&Arc<Object>>, _lead: Option<Lead>) 
     loop {
         validating = validating.filter(|stale| conditional::has_validator(&stale.head.fields));
         let widened = widened_range(ask).filter(|range| may_widen && ask.fields.get(header::RANGE) != Some(range));
-        let adjust = |request: &mut HeaderMap| {
-            validating.into_iter().for_each(|stale| conditional::ask_if_changed(request, &stale.head.fields));
-            if let Some(range) = &widened {
-                request.insert(header::RANGE, range.clone());
-            }
-        };
-        let (mut answer, is_widened) = (ask.send(Upload::default(), adjust).await?, widened.is_some());
+        let (mut request, is_widened) = (Cow::Borrowed(&ask.fields), widened.is_some());
+        if let Some(stale) = validating {
+            conditional::ask_if_changed(request.to_mut(), &stale.head.fields);
+        }
+        if let Some(range) = widened {
+            request.to_mut().insert(header::RANGE, range);
+        }
+        let mut answer = ask.send(&request, Upload::default()).await?;
         clean(&mut answer);
         let status = answer.head.status;
 

@@ -26,7 +26,7 @@ pub fn signs_in_connection(challenge: &[u8]) -> bool {
 
 /// Forwards a request that no stored response can answer, and invalidates what it may have changed.
 pub async fn bypass(ask: &Ask, upload: Upload, why: Uncached) -> Result<Reply, Refusal> {
-    let mut answer = ask.send(upload, |_| ()).await?;
+    let mut answer = ask.send(&ask.fields, upload).await?;
     clean(&mut answer);
     let (status, response) = (answer.head.status, &answer.head.headers);
     for url in invalidation::invalidated(&ask.method, &ask.url, status, response) {

@@ -11,6 +11,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 
+use bytes::{Bytes, BytesMut};
 use http::{HeaderMap, Request, Version, header};
 use hyper::body::{Body, Incoming};
 use parking_lot::Mutex;
@@ -22,6 +23,7 @@ use super::Proxy;
 use super::report::Report;
 use super::tunnel::Takeover;
 use crate::prefetch::Profile;
+use crate::semantics::fields::head_length;
 use crate::semantics::url::Url;
 
 /// Where a request leaves what the connection is to become.
@@ -38,6 +40,8 @@ pub struct Client {
     pub activity: Activity,
     /// Weak, because the report in it refers back to this.
     pub handover: Weak<Handover>,
+    /// The bytes of the heads that hyper has yet to hand over. It does not tell how their names were spelled.
+    heads: Mutex<BytesMut>,
     pin: OnceLock<u64>,
     profile: Mutex<Option<Arc<Profile>>>,
 }
@@ -67,9 +71,25 @@ impl Client {
         intercepted: Option<Intercepted>,
     ) -> (Arc<Self>, Arc<Handover>) {
         let slot = Arc::default();
-        let (activity, handover, pin, profile) =
-            (Activity::default(), Arc::downgrade(&slot), OnceLock::new(), Mutex::default());
-        (Arc::new(Self { proxy, peer, address, local, intercepted, activity, handover, pin, profile }), slot)
+        let (activity, handover, heads, pin, profile) =
+            (Activity::default(), Arc::downgrade(&slot), Mutex::default(), OnceLock::new(), Mutex::default());
+        (Arc::new(Self { proxy, peer, address, local, intercepted, activity, handover, heads, pin, profile }), slot)
+    }
+
+    /// hyper bounds this, as it reads no further than the largest head.
+    fn overhear(&self, arrived: &[u8], starts_head: bool) {
+        let mut heads = self.heads.lock();
+        if starts_head {
+            heads.clear();
+        }
+        heads.extend_from_slice(arrived);
+    }
+
+    /// The head of the request that is beginning. Empty if it arrived along with the body of another.
+    pub fn take_head_text(&self) -> Bytes {
+        let mut heads = self.heads.lock();
+        let length = head_length(&heads).unwrap_or(heads.len());
+        heads.split_to(length).freeze()
     }
 
     /// NTLM and Negotiate sign in a connection, not a request. From then on this client connection has origin

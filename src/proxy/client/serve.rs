@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
 
+use bytes::BytesMut;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use http::{Request, Response};
@@ -60,7 +61,7 @@ pub async fn serve_http1<S: Duplex>(
         match ended {
             // Hyper has yet to parse these, or they are half a head. Either way it keeps the connection next time.
             None if !parts.read_buf.is_empty() => client.activity.has_news.store(true, Relaxed),
-            None => {}
+            None => *client.heads.lock() = BytesMut::new(),
             Some(Err(error)) if error.is_user() => return abort(stream),
             Some(ended) => {
                 if let Some(takeover) = handover.lock().take().filter(|_| ended.is_ok()) {
@@ -91,7 +92,6 @@ fn builder(client: &Client) -> http1::Builder {
     let mut builder = http1::Builder::new();
     builder
         .half_close(true)
-        .preserve_header_case(true)
         .title_case_headers(true)
         .allow_multiple_spaces_in_request_line_delimiters(true)
         .header_read_timeout(None)

@@ -124,7 +124,12 @@ impl<S: Duplex> ClientStream<S> {
         }
         self.quiet_for = None;
         activity.has_news.store(true, Relaxed);
-        if activity.is_idle() && !self.is_in_head() {
+        if !activity.is_idle() {
+            return Poll::Ready(Ok(()));
+        }
+        let starts_head = !self.is_in_head();
+        self.client.overhear(arrived, starts_head);
+        if starts_head {
             self.head = Some((activity.begun.load(Relaxed), None));
             if let Some(repaired) = activity.is_between_requests().then(|| repair::repaired(arrived)).flatten() {
                 self.unread = repaired.into();

@@ -1,0 +1,207 @@
+//! Where a response's body ends (RFC 9112 §6.3), and its chunks.
+
+use bytes::{Buf, Bytes, BytesMut};
+use http::HeaderMap;
+use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
+use hyper::body::Frame;
+
+use super::response::each_field;
+use crate::semantics::fields::{digits, head_length, members};
+use crate::upstream::Failure;
+
+/// For a chunk's size with its extensions, and for the trailer.
+const LONGEST_TEXT: usize = 16 << 10;
+
+/// What comes next of a body.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Framing {
+    Length(u64),
+    UntilClose,
+    ChunkSize,
+    Chunk(u64),
+    ChunkEnd,
+    Trailer,
+}
+
+impl Framing {
+    pub const ENDED: Self = Self::Length(0);
+
+    /// For a response that may have a body.
+    pub fn of(fields: &HeaderMap) -> Result<Self, Failure> {
+        let mut framing = None;
+        for coding in members(fields, &TRANSFER_ENCODING) {
+            let is = |name: &str| coding.eq_ignore_ascii_case(name.as_bytes());
+            // The coding's name ends at this hop, so a client would take the coded bytes for the content.
+            if ["gzip", "x-gzip", "deflate", "compress"].into_iter().any(is) {
+                return Err(Failure::malformed("it has a transfer coding that was not asked for"));
+            }
+            framing = Some(if is("chunked") { Self::ChunkSize } else { Self::UntilClose });
+        }
+        let mut lengths = members(fields, &CONTENT_LENGTH).map(digits);
+        match (framing, lengths.next()) {
+            (Some(framing), _) => Ok(framing),
+            (_, Some(Some(length @ ..0x8000_0000_0000_0000))) if lengths.all(|other| other == Some(length)) => {
+                Ok(Self::Length(length))
+            }
+            _ if fields.contains_key(CONTENT_LENGTH) => Err(Failure::malformed("its Content-Length is not one number")),
+            _ => Ok(Self::UntilClose),
+        }
+    }
+
+    pub fn remaining(self) -> Option<u64> {
+        if let Self::Length(left) = self { Some(left) } else { None }
+    }
+
+    /// Takes the next frame out of `arrived`. `None` if more must arrive first, or the body has ended.
+    pub fn next(&mut self, arrived: &mut BytesMut) -> Result<Option<Frame<Bytes>>, Failure> {
+        while !arrived.is_empty() && *self != Self::ENDED {
+            let here = arrived.len() as u64;
+            let mut take = |most: u64| Some(Frame::data(arrived.split_to(most.min(here) as usize).freeze()));
+            let (frame, next) = match *self {
+                Self::UntilClose => (take(here), Self::UntilClose),
+                Self::Length(left) => (take(left), Self::Length(left.saturating_sub(here))),
+                Self::Chunk(left) if left > here => (take(here), Self::Chunk(left - here)),
+                Self::Chunk(left) => (take(left), Self::ChunkEnd),
+                Self::ChunkSize => match take_text(arrived, line_length)? {
+                    Some(line) => (None, chunk(&line).ok_or_else(broken)?),
+                    None => break,
+                },
+                Self::ChunkEnd => match &arrived[..] {
+                    [b'\r'] => break,
+                    [b'\r', b'\n', ..] | [b'\n', ..] => {
+                        arrived.advance(line_length(arrived).unwrap_or_default());
+                        (None, Self::ChunkSize)
+                    }
+                    _ => return Err(broken()),
+                },
+                Self::Trailer => match take_text(arrived, trailer_length)? {
+                    Some(text) => (trailer(&text)?.map(Frame::trailers), Self::ENDED),
+                    None => break,
+                },
+            };
+            *self = next;
+            if frame.is_some() {
+                return Ok(frame);
+            }
+        }
+        Ok(None)
+    }
+
+    /// The connection has ended. That cuts short any body whose end would have been marked.
+    pub fn close(&mut self) -> Result<(), Failure> {
+        (*self == Self::UntilClose).then(|| *self = Self::ENDED).ok_or(Failure::Closed)
+    }
+}
+
+fn broken() -> Failure {
+    Failure::malformed("its chunks are broken")
+}
+
+fn line_length(text: &[u8]) -> Option<usize> {
+    memchr::memchr(b'\n', text).map(|at| at + 1)
+}
+
+fn trailer_length(text: &[u8]) -> Option<usize> {
+    if matches!(text, [b'\r', b'\n', ..] | [b'\n', ..]) { line_length(text) } else { head_length(text) }
+}
+
+fn take_text(arrived: &mut BytesMut, length: fn(&[u8]) -> Option<usize>) -> Result<Option<Bytes>, Failure> {
+    match length(&arrived[..arrived.len().min(LONGEST_TEXT)]) {
+        None if arrived.len() >= LONGEST_TEXT => Err(broken()),
+        length => Ok(length.map(|length| arrived.split_to(length).freeze())),
+    }
+}
+
+fn chunk(line: &[u8]) -> Option<Framing> {
+    let size = line.split(|&byte| byte == b';').next()?.trim_ascii_end();
+    let push = |so_far: u64, &digit: &u8| so_far.checked_mul(16)?.checked_add(char::from(digit).to_digit(16)?.into());
+    let size = size.iter().try_fold(0, push).filter(|_| !size.is_empty())?;
+    Some(if size == 0 { Framing::Trailer } else { Framing::Chunk(size) })
+}
+
+fn trailer(text: &Bytes) -> Result<Option<HeaderMap>, Failure> {
+    let mut fields = HeaderMap::new();
+    each_field(text, |_, name, value| fields.try_append(name, value).map(drop).map_err(|_| broken()))?;
+    Ok(Some(fields).filter(|fields| !fields.is_empty()))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::semantics::testing::{fields, seeded};
+
+    /// The body, its trailer, and what is left over; or `None` if it is broken or unfinished.
+    fn decode(sent: &[u8], piece: usize) -> Option<(Vec<u8>, HeaderMap, Vec<u8>)> {
+        let (mut framing, mut arrived) = (Framing::ChunkSize, BytesMut::new());
+        let (mut body, mut trailer) = (Vec::new(), HeaderMap::new());
+        for piece in sent.chunks(piece) {
+            arrived.extend_from_slice(piece);
+            while let Some(frame) = framing.next(&mut arrived).ok()? {
+                body.extend(frame.data_ref().into_iter().flatten());
+                trailer.extend(frame.into_trailers().unwrap_or_default());
+            }
+        }
+        (framing == Framing::ENDED).then(|| (body, trailer, arrived.to_vec()))
+    }
+
+    #[test]
+    fn the_fields_decide_where_a_body_ends() {
+        for (sent, expected) in [
+            ("", Some(Framing::UntilClose)),
+            ("Content-Length: 4 | Content-Length: 4, 4,", Some(Framing::Length(4))),
+            ("Content-Length: x | Transfer-Encoding: Chunked", Some(Framing::ChunkSize)),
+            ("Content-Length: 4 | Transfer-Encoding: chunked, x", Some(Framing::UntilClose)),
+            ("Content-Length: 4, 5", None),
+            ("Content-Length: +4", None),
+            ("Content-Length: ,", None),
+            ("Content-Length: 99999999999999999999", None),
+            ("Transfer-Encoding: gzip, chunked", None),
+        ] {
+            assert_eq!(Framing::of(&fields(sent)).ok(), expected, "{sent}");
+        }
+    }
+
+    #[test]
+    fn sloppy_chunks_are_read_however_they_are_split() {
+        for piece in [1, 2, 5, 500] {
+            let decoded = decode(b"2 ;x=9\n\n\n\n00A\r\n0123456789\r\n0\nA: 1\n\nnext", piece);
+            assert_eq!(decoded, Some((b"\n\n0123456789".to_vec(), fields("A: 1"), b"next".to_vec())));
+        }
+    }
+
+    #[test]
+    fn chunks_that_could_be_read_two_ways_are_refused() {
+        let endless = format!("1;{}\r\na\r\n", "x".repeat(LONGEST_TEXT));
+        for start in [
+            "1\r\nab\r\n",
+            "\r\n",
+            "+1\r\na\r\n",
+            "0x1\r\na\r\n",
+            "1 1\r\na\r\n",
+            "10000000000000001\r\na\r\n",
+            &endless,
+        ] {
+            assert_eq!(decode(format!("{start}0\r\n\r\n").as_bytes(), 999), None, "{start:.30}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn a_body_is_whole_only_with_its_last_byte(chunks in prop::collection::vec("[0a\r\n]{1,40}", 0..5), piece in 1..90_usize, cut: prop::sample::Index) {
+            let sent: String = chunks.iter().chain([&String::new()]).map(|chunk| format!("{:x}\r\n{chunk}\r\n", chunk.len())).collect();
+            prop_assert_eq!(decode(sent.as_bytes(), piece).map(|decoded| decoded.0), Some(chunks.concat().into_bytes()));
+            prop_assert_eq!(decode(&sent.as_bytes()[..cut.index(sent.len())], piece), None);
+        }
+    }
+
+    #[test]
+    fn fuzzed_chunks_read_the_same_however_they_are_split() {
+        crate::fuzz::fuzz(&[b"4;a=b\r\nbody\r\nA\n0123456789\n0\r\nA: 1\r\n b\r\n\r\nrest"], |input| {
+            assert_eq!(decode(input, 1 + input.len() % 7), decode(input, usize::MAX));
+        });
+    }
+}
