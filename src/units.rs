@@ -128,6 +128,12 @@ pub(crate) use written_as_text;
 
 written_as_text!(Size, Span);
 
+/// As in "1 client" and "2 clients".
+pub fn counted(count: impl ToString, noun: &str) -> String {
+    let count = count.to_string();
+    format!("{count} {noun}{}", if count == "1" { "" } else { "s" })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

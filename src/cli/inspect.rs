@@ -7,6 +7,7 @@ use super::offline::print;
 use crate::learn::Model;
 use crate::learn::clusters::Cluster;
 use crate::training::files;
+use crate::units::counted;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -44,11 +45,12 @@ fn write_overview(out: &mut String, model: &Model) -> fmt::Result {
     if let Some(quality) = model.quality {
         writeln!(out, "classifier {quality}")?;
     }
-    writeln!(out, "{} clients have clusters", model.habits.len())
+    let clients = model.habits.len();
+    writeln!(out, "{} {} clusters", counted(clients, "client"), if clients == 1 { "has" } else { "have" })
 }
 
 fn write_clusters(out: &mut String, client: &str, clusters: &[Cluster]) -> fmt::Result {
-    writeln!(out, "{}: {} clusters", printable(client), clusters.len())?;
+    writeln!(out, "{}: {}", printable(client), counted(clusters.len(), "cluster"))?;
     for cluster in clusters {
         let labels: Vec<String> = cluster.nodes.iter().map(|node| printable(&node.label)).collect();
         writeln!(out, "  {}: {}", title(cluster), labels.join(" "))?;

@@ -1,5 +1,6 @@
 //! What the commands that work on logs and models have in common.
 
+use std::collections::HashSet;
 use std::io::{self, ErrorKind, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -12,6 +13,10 @@ use crate::config::values::any_contains;
 
 /// Clients that are excluded from the proxy's log are left out of anybody else's too.
 pub fn read_logs(paths: &[PathBuf], config: &Config) -> anyhow::Result<Log> {
+    let mut seen = HashSet::new();
+    for path in paths.iter().filter(|path| path.canonicalize().is_ok_and(|file| !seen.insert(file))) {
+        _ = writeln!(io::stderr(), "warning: {} is named twice, so its requests will look like hits", path.display());
+    }
     let bytes = paths.iter().filter_map(|path| path.metadata().ok()).map(|metadata| metadata.len()).sum();
     let progress = Progress::new("reading", bytes);
     Ok(read::read(paths, &|client| any_contains(&config.log.exclude, client), &|bytes| progress.advance(bytes))?)

@@ -1,10 +1,11 @@
 //! `forecache train`
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::ensure;
+use anyhow::{bail, ensure};
 
 use super::offline::{Progress, is_among, print, read_logs};
+use crate::clock;
 use crate::config::ConfigArgs;
 use crate::training::{self, Trained, files};
 
@@ -27,11 +28,13 @@ impl Args {
     pub fn run(self) -> anyhow::Result<()> {
         let config = self.settings.load()?;
         ensure!(!is_among(&self.out, &self.logs), "--out would overwrite a log that is being read");
+        if let Some(folder) = self.out.parent().filter(|folder| *folder != Path::new("") && !folder.is_dir()) {
+            bail!("cannot write {}: there is no folder {}", self.out.display(), folder.display());
+        }
         let log = read_logs(&self.logs, &config)?;
-        let now = jiff::Timestamp::now().as_millisecond().try_into().unwrap_or(0);
         let Trained { model, summary, .. } = {
             let progress = Progress::new("training", 100);
-            training::train(log, &config.learn, None, now, &|share| progress.reach((share * 100.0) as u64))
+            training::train(log, &config.learn, None, clock::now(), &|share| progress.reach((share * 100.0) as u64))
         };
         files::write(&self.out, &model)?;
         print(&match self.json {

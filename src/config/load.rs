@@ -1,6 +1,6 @@
 //! Layers the defaults, the file, the environment and `--set`, and says where a bad value came from.
 
-use std::io::Read;
+use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -54,7 +54,18 @@ impl ConfigArgs {
 }
 
 fn from_variable(name: &str, text: &str) -> Option<Override> {
-    let (section, key) = name.strip_prefix("FORECACHE_")?.split_once("__")?;
+    let rest = name.strip_prefix("FORECACHE_")?;
+    // No error, as Kubernetes sets such names for a service called forecache or forecache-admin.
+    if let Some((section, key)) = rest.split_once('_')
+        && !rest.contains("__")
+        && defaults()[section.to_ascii_lowercase()].get(key.to_ascii_lowercase()).is_some()
+    {
+        _ = writeln!(
+            std::io::stderr(),
+            "warning: {name} is ignored; write FORECACHE_{section}__{key}, with two underscores"
+        );
+    }
+    let (section, key) = rest.split_once("__")?;
     Some(Override { source: name.into(), key: format!("{section}.{key}").to_ascii_lowercase(), text: text.into() })
 }
 
@@ -140,10 +151,34 @@ fn merge(base: &mut Table, over: Table) {
 }
 
 fn deserialize(table: Table) -> Result<Config, Invalid> {
+    // serde would take a list for a section's settings in their order.
+    if let Some((name, _)) = table.iter().find(|(name, value)| !value.is_table() && defaults()[name].is_object()) {
+        return Err(Invalid {
+            key: name.clone(),
+            problem: format!("this is a section; name a setting in it, as {name}.KEY"),
+        });
+    }
     serde_path_to_error::deserialize(Value::Table(table)).map_err(|error| Invalid {
         key: error.path().to_string(),
-        problem: error.inner().message().replace("unknown field", "unknown key").replace("variant", "value"),
+        problem: PLAIN_WORDS
+            .iter()
+            .fold(error.inner().message().to_owned(), |text, (theirs, ours)| text.replace(theirs, ours)),
     })
+}
+
+/// For the words of serde and the standard library.
+const PLAIN_WORDS: [(&str, &str); 6] = [
+    ("unknown field", "unknown key"),
+    ("variant", "value"),
+    ("expected f64", "expected a number such as 0.25"),
+    ("expected f32", "expected a number such as 0.25"),
+    ("expected socket address", "expected an IP address and a port, as in \"127.0.0.1:3128\""),
+    ("invalid socket address syntax", "expected an IP address and a port, as in \"127.0.0.1:3128\""),
+];
+
+/// Tells which sections and settings there are.
+fn defaults() -> serde_json::Value {
+    serde_json::to_value(Config::default()).unwrap_or_default()
 }
 
 /// The line of the deepest part of `key`, such as `rules[1].hosts`, that the text holds.
@@ -182,8 +217,7 @@ mod tests {
         assert_eq!(load(EXAMPLE, &[]), Ok(Config::default()));
 
         let written: Table = EXAMPLE.parse().unwrap();
-        let defaults = serde_json::to_value(Config::default()).unwrap();
-        for (section, settings) in defaults.as_object().unwrap() {
+        for (section, settings) in defaults().as_object().unwrap() {
             for (key, value) in settings.as_object().into_iter().flatten() {
                 let stated = match value.is_null() {
                     true => EXAMPLE.contains(&format!("\n# {key} = ")),
@@ -207,6 +241,9 @@ mod tests {
             let error = load(text, &[]).unwrap_err();
             assert!(error.starts_with(expected), "{error}");
         }
+        assert!(load("", &[("cache", "1")]).unwrap_err().starts_with("--set: cache: this is a section"));
+        assert!(load("cache = [1]", &[]).unwrap_err().starts_with("f.toml:1: cache: this is a section"));
+        assert!(load("server.listen = 3128", &[]).unwrap_err().ends_with("as in \"127.0.0.1:3128\""));
         assert!(load("", &[("cache.size", "1")]).unwrap_err().starts_with("--set: cache.size: unknown key"));
     }
 

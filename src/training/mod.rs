@@ -15,6 +15,7 @@ use crate::learn::horizons::test_window;
 use crate::learn::rows::Rows;
 use crate::learn::{self, Model, Verdict};
 use crate::traffic::Millis;
+use crate::units::counted;
 
 pub struct Trained {
     pub model: Model,
@@ -83,8 +84,8 @@ impl fmt::Display for Summary {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { tally, clients, clusters, rules, prefetchable_urls, window, .. } = self;
         writeln!(out, "{tally}")?;
-        writeln!(out, "{clients} clients, {clusters} clusters, {rules} rules")?;
-        writeln!(out, "{prefetchable_urls} URLs shown to be safe to prefetch")?;
+        writeln!(out, "{}, {}, {}", counted(clients, "client"), counted(clusters, "cluster"), counted(rules, "rule"))?;
+        writeln!(out, "{} shown to be safe to prefetch", counted(prefetchable_urls, "URL"))?;
         match self.held_out {
             Some(quality) => write!(out, "classifier (requested again within {window} requests) {quality}"),
             None if self.has_classifier => write!(out, "classifier: fitted, with too few held-out rows to measure it"),

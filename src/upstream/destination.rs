@@ -8,7 +8,7 @@ use crate::config::values::any_contains;
 
 pub fn judge(access: &Access, trusted: bool, address: IpAddr) -> Result<(), Failure> {
     let refuse = |rule, reason| Err(Failure::Forbidden { rule, reason });
-    if any_contains(&access.deny_destinations, address) {
+    if [address, behind_nat64(address)].into_iter().any(|form| any_contains(&access.deny_destinations, form)) {
         refuse("access.deny_destinations", "the host's address is on that list")
     } else if !trusted && is_inward(address) && !any_contains(&access.allow_destinations, address) {
         refuse("access.allow_destinations", "the host has a loopback, link-local or unspecified address")
@@ -20,13 +20,19 @@ pub fn judge(access: &Access, trusted: bool, address: IpAddr) -> Result<(), Fail
 /// Addresses that mean this machine or its own link, where services expect no strangers.
 fn is_inward(address: IpAddr) -> bool {
     let v4 = |v4: Ipv4Addr| v4.is_loopback() || v4.is_link_local() || v4.octets()[0] == 0 || v4.is_multicast();
-    match address {
+    match behind_nat64(address) {
         IpAddr::V4(address) => v4(address),
-        IpAddr::V6(v6) => {
-            let through_nat64 =
-                (v6.segments()[..6] == [0x64, 0xff9b, 0, 0, 0, 0]).then(|| (v6.to_bits() as u32).into());
-            v6.is_unicast_link_local() || v6.is_multicast() || v6.to_ipv4().or(through_nat64).is_some_and(v4)
+        IpAddr::V6(v6) => v6.is_unicast_link_local() || v6.is_multicast() || v6.to_ipv4().is_some_and(v4),
+    }
+}
+
+/// The IPv4 address that one in `64:ff9b::/96` leads to. Any other is left as it is.
+fn behind_nat64(address: IpAddr) -> IpAddr {
+    match address {
+        IpAddr::V6(v6) if v6.segments()[..6] == [0x64, 0xff9b, 0, 0, 0, 0] => {
+            Ipv4Addr::from(v6.to_bits() as u32).into()
         }
+        other => other,
     }
 }
 
@@ -68,7 +74,9 @@ mod tests {
             ..Access::default()
         };
         assert!(judge(&access, false, "127.0.0.2".parse().unwrap()).is_ok());
-        assert!(judge(&access, true, "::ffff:10.1.1.1".parse().unwrap()).is_err());
+        for address in ["::ffff:10.1.1.1", "64:ff9b::a01:101"] {
+            assert!(judge(&access, true, address.parse().unwrap()).is_err(), "{address}");
+        }
     }
 
     #[test]

@@ -81,7 +81,7 @@ fn a_group_shares_its_clusters_and_an_excluded_client_has_none() {
 
     folder.output("train log --out model.json --config config");
 
-    assert!(folder.output("inspect model.json").contains("1 clients have clusters\nclass: 1 clusters"));
+    assert!(folder.output("inspect model.json").contains("1 client has clusters\nclass: 1 cluster\n"));
     assert!(folder.output("inspect model.json --client 10.0.0.200").contains("http://a/2"));
 }
 

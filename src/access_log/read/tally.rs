@@ -5,6 +5,8 @@ use std::fmt;
 
 use serde::Serialize;
 
+use crate::units::counted;
+
 const MOST_EXAMPLES: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -55,6 +57,10 @@ pub struct Tally {
 }
 
 impl Tally {
+    pub fn has_excluded(&self) -> bool {
+        self.skipped.contains_key(&Skip::ExcludedClient)
+    }
+
     pub(super) fn skip(&mut self, reason: Skip, file: &str, line: u64) {
         self.malformed += u64::from(reason == Skip::Malformed);
         let skipped = self.skipped.entry(reason).or_default();
@@ -67,7 +73,7 @@ impl Tally {
 
 impl fmt::Display for Tally {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(out, "{} lines read, {} used", self.lines, self.used)?;
+        write!(out, "{} read, {} used", counted(self.lines, "line"), self.used)?;
         for (reason, Skipped { count, first }) in &self.skipped {
             let more = if *count > first.len() as u64 { ", ..." } else { "" };
             write!(out, "\n  {count} skipped, {}: {}{more}", reason.describe(), first.join(", "))?;
