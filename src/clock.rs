@@ -5,5 +5,9 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use crate::traffic::Millis;
 
 pub fn now() -> Millis {
-    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as Millis)
+    millis(SystemTime::now())
+}
+
+pub fn millis(time: SystemTime) -> Millis {
+    time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as Millis)
 }

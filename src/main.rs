@@ -7,6 +7,7 @@ mod clock;
 mod config;
 #[cfg(test)]
 mod fuzz;
+mod heap;
 mod html;
 mod insight;
 mod learn;

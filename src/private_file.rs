@@ -13,6 +13,19 @@ pub fn write(path: &Path, contents: &[u8]) -> io::Result<()> {
     write_with(path, |file| file.write_all(contents))
 }
 
+/// Removes what writes of the folder's JSON files have left when their process ended half-way.
+pub fn remove_unfinished(folder: &Path) {
+    let is_temporary = |name: &str| {
+        let mark = name.strip_suffix(".tmp").and_then(|name| name.rsplit_once('.'));
+        mark.is_some_and(|(_, mark)| mark.len() == 8 && mark.bytes().all(|byte| byte.is_ascii_hexdigit()))
+    };
+    for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+        if entry.file_name().to_str().is_some_and(|name| name.contains(".json.") && is_temporary(name)) {
+            _ = fs::remove_file(entry.path());
+        }
+    }
+}
+
 /// A reader sees the old file or the new one, never a part.
 pub fn write_with(path: &Path, fill: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>) -> io::Result<()> {
     // Renaming would replace a device such as /dev/null.

@@ -1,6 +1,6 @@
 //! Looking up and purging objects, and a client's clusters.
 
-use http::{HeaderMap, Request, StatusCode};
+use http::{Request, StatusCode};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 use percent_encoding::percent_decode_str;
@@ -9,10 +9,9 @@ use serde_json::json;
 
 use super::{Admin, HEAD_TIMEOUT, Page, Problem};
 use crate::clock;
-use crate::proxy::key_for;
+use crate::semantics::rules::{merged_key, possible_keys, possible_prefixes};
 use crate::semantics::url::Url;
-use crate::semantics::vary;
-use crate::store::{Found, Purge};
+use crate::store::{Found, Key, Purge};
 
 const LARGEST_BODY: usize = 128 << 10;
 
@@ -39,34 +38,35 @@ fn parse_url(text: &str) -> Result<Url, Problem> {
     Url::parse(text.trim()).ok_or_else(|| bad_request(format!("{text:?} is not an http or https URL")))
 }
 
+fn parse_prefix(text: &str) -> Result<String, Problem> {
+    let lower = text.to_ascii_lowercase();
+    match Url::parse(text) {
+        Some(url) if text.matches('/').count() > 2 => Ok(url.as_str().to_owned()),
+        // It ends inside the host or port, so there is nothing to normalise but case.
+        _ if ["http://", "https://"].iter().any(|scheme| scheme.starts_with(text) || lower.starts_with(scheme)) => {
+            Ok(lower)
+        }
+        _ => Err(bad_request("a prefix starts with http:// or https://")),
+    }
+}
+
 impl Admin {
     pub(super) async fn purge(&self, request: Request<Incoming>) -> Result<Page, Problem> {
         let body = tokio::time::timeout(HEAD_TIMEOUT, Limited::new(request.into_body(), LARGEST_BODY).collect()).await;
         let body = body.ok().and_then(Result::ok).ok_or_else(|| bad_request("the body is too long or too slow"))?;
         let wanted =
             serde_json::from_slice(&body.to_bytes()).map_err(|error| bad_request(format!("bad JSON: {error}")))?;
-        // A rule may have stored it under another key.
-        let keys = |url: &Url| {
-            [url.text().clone(), key_for(url, &HeaderMap::new(), &self.proxy.setup.load()).text]
-                .map(|key| key.to_string())
-        };
-        let mut purges: Vec<_> = match wanted {
-            PurgeRequest { url: Some(url), prefix: None, all: false } => keys(&parse_url(&url)?).map(Purge::Url).into(),
+        let setup = self.proxy.setup.load_full();
+        let purges: Vec<_> = match wanted {
+            PurgeRequest { url: Some(url), prefix: None, all: false } => {
+                possible_keys(&setup.config.rules, parse_url(&url)?.as_str()).into_iter().map(Purge::Url).collect()
+            }
             PurgeRequest { url: None, prefix: None, all: true } => vec![Purge::Prefix(String::new())],
-            PurgeRequest { url: None, prefix: Some(prefix), all: false } => match Url::parse(&prefix) {
-                Some(url) if prefix.matches('/').count() > 2 => keys(&url).map(Purge::Prefix).into(),
-                // It ends inside the host or port, so there is nothing to normalise but case.
-                _ if ["http://", "https://"]
-                    .iter()
-                    .any(|scheme| scheme.starts_with(&prefix) || prefix.to_ascii_lowercase().starts_with(scheme)) =>
-                {
-                    vec![Purge::Prefix(prefix.to_ascii_lowercase())]
-                }
-                _ => return Err(bad_request("a prefix starts with http:// or https://")),
-            },
+            PurgeRequest { url: None, prefix: Some(prefix), all: false } => {
+                possible_prefixes(&setup.config.rules, &parse_prefix(&prefix)?).into_iter().map(Purge::Prefix).collect()
+            }
             _ => return Err(bad_request("give one of \"url\", \"prefix\" and \"all\": true")),
         };
-        purges.dedup();
         let mut purged = 0;
         for purge in &purges {
             purged += self.proxy.store.purge(purge).await;
@@ -77,7 +77,8 @@ impl Admin {
 
     pub(super) async fn object(&self, url: &str) -> Result<Page, Problem> {
         let (store, now) = (&self.proxy.store, clock::now());
-        let key = key_for(&parse_url(url)?, &HeaderMap::new(), &self.proxy.setup.load());
+        let (url, setup) = (parse_url(url)?, self.proxy.setup.load_full());
+        let usual = merged_key(&setup.config.rules, url.as_str(), "").unwrap_or_else(|| url.as_str().to_owned());
         let describe = |Found { object, tier }: &Found| {
             let (head, freshness) = (&object.head, object.head.freshness);
             json!({
@@ -88,11 +89,18 @@ impl Admin {
                 "is_fresh": freshness.is_fresh(now),
                 "age_seconds": freshness.age_ms(now) / 1000,
                 "lifetime_seconds": freshness.lifetime_ms / 1000,
-                "varies_on": vary::names(&head.fields).map(|name| name.to_string()).collect::<Vec<_>>(),
-                "fields": head.fields.iter().map(|(name, value)| json!([name.as_str(), String::from_utf8_lossy(value.as_bytes())])).collect::<Vec<_>>(),
+                "varies_on": head.varies_on().map(|name| name.to_string()).collect::<Vec<_>>(),
+                "fields": head.fields.iter().map(|(name, value)| json!([name.as_str(), String::from_utf8_lossy(value)])).collect::<Vec<_>>(),
             })
         };
-        let copies: Vec<_> = store.variants(&key).await.iter().map(describe).collect();
+        let (mut key, mut copies) = (Key::new(usual.into()), Vec::new());
+        for other in possible_keys(&setup.config.rules, url.as_str()).into_iter().map(|text| Key::new(text.into())) {
+            let found = store.variants(&other).await;
+            if copies.is_empty() && !found.is_empty() {
+                key = other;
+            }
+            copies.extend(found.iter().map(describe));
+        }
         let refusal = store
             .refusals
             .recent(key.id, now)

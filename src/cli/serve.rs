@@ -16,8 +16,8 @@ use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
 use crate::admin::Admin;
 use crate::config::{Config, ConfigArgs};
 use crate::prefetch::Learner;
-use crate::private_file;
 use crate::proxy::{self, Proxy, Setup};
+use crate::{heap, private_file};
 
 const SAVE_EVERY_TICKS: u64 = 300;
 /// For each of the disk, the learner and the log, once requests have stopped.
@@ -59,7 +59,7 @@ impl Args {
         // With one core there is no work to steal, and the simpler scheduler is cheaper.
         let has_one_core = std::thread::available_parallelism().is_ok_and(|cores| cores.get() == 1);
         let mut runtime = if has_one_core { Builder::new_current_thread() } else { Builder::new_multi_thread() };
-        let runtime = runtime.enable_all().max_blocking_threads(128).build()?;
+        let runtime = runtime.enable_all().max_blocking_threads(128).on_thread_park(proxy::end_burst).build()?;
         let (server, _lock) = runtime.block_on(Server::serve(settings, config))?;
         // Dropping the connections that are left logs them.
         runtime.shutdown_timeout(Duration::from_millis(500));
@@ -81,6 +81,7 @@ impl Server {
         let addresses = [listener.local_addr()?, admin_listener.local_addr()?];
         let data_dir = config.data_dir()?;
         let lock = own(&data_dir)?;
+        private_file::remove_unfinished(&data_dir);
 
         let proxy = Proxy::new(Setup::new(config, Some(&data_dir))?, &data_dir, addresses)?;
         let learner = Learner::start(proxy.clone(), &data_dir)?;
@@ -115,10 +116,14 @@ impl Server {
     async fn keep_house(self: Arc<Self>, admin: Arc<Admin>) {
         let mut seconds = interval(Duration::from_secs(1));
         seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut lull = heap::Lull::default();
         for tick in 1_u64.. {
             seconds.tick().await;
             self.proxy.upstream.sweep();
             admin.sample();
+            if lull.has_begun(self.proxy.metrics.requests.iter().map(|count| count.get()).sum()) {
+                spawn_blocking(heap::release);
+            }
             if tick.is_multiple_of(SAVE_EVERY_TICKS) {
                 let learner = self.learner.clone();
                 spawn_blocking(move || learner.save());

@@ -10,10 +10,14 @@ use std::time::{Duration, Instant, SystemTime};
 
 use super::Learner;
 use crate::learn::Model;
+use crate::traffic::Millis;
 use crate::training::files::{self, FileError};
-use crate::{access_log, clock, training};
+use crate::units::counted;
+use crate::{access_log, clock, heap, training};
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
+/// An overdue retraining leaves a start this long to itself.
+const SETTLING: Duration = Duration::from_secs(120);
 
 /// Tells a file from its replacement.
 type Stamp = Option<(u64, u64, SystemTime)>;
@@ -23,13 +27,29 @@ struct Trainer {
     path: PathBuf,
     model_seen: Stamp,
     log_seen: Stamp,
-    trained_at: Instant,
+    /// When the interval to the next retraining began.
+    trained_at: Millis,
+    started: Instant,
+}
+
+/// Why the model is made anew.
+#[derive(Clone, Copy, PartialEq)]
+enum Occasion {
+    Interval,
+    /// Clients have been excluded. `were_known` if the model had clusters of theirs.
+    Exclusion {
+        were_known: bool,
+    },
 }
 
 /// The first model is loaded before this returns, so that the very first request benefits.
 pub fn start(learner: Arc<Learner>) -> std::io::Result<()> {
     let path = learner.data_dir.join("model.json");
-    let mut trainer = Trainer { model_seen: stamp(&path), learner, path, log_seen: None, trained_at: Instant::now() };
+    // The interval runs on across restarts, or a proxy that is often restarted would never learn.
+    let oldest_log = access_log::files(&learner.data_dir).first().and_then(|log| log.metadata().ok()?.created().ok());
+    let (model_seen, started) = (stamp(&path), Instant::now());
+    let trained_at = model_seen.map(|(.., written)| written).or(oldest_log).map_or_else(clock::now, clock::millis);
+    let mut trainer = Trainer { model_seen, learner, path, log_seen: None, trained_at, started };
     let loaded = files::read_model(&trainer.path).or_else(|error| match error.is_missing() {
         true => Err(error),
         false => {
@@ -67,15 +87,21 @@ impl Trainer {
                 self.consider_file()
             } else if self.learner.must_forget.swap(false, Relaxed) {
                 self.forget(!interval.is_zero())
-            } else if !interval.is_zero() && self.trained_at.elapsed() >= interval {
-                self.retrain(false)
+            } else if self.is_due(interval) {
+                self.retrain(Occasion::Interval)
             } else {
-                Ok(())
+                continue;
             };
+            heap::release();
             if let Err(error) = result {
                 tracing::warn!("the model in use is kept: {error}");
             }
         }
+    }
+
+    fn is_due(&self, interval: Duration) -> bool {
+        let since = Duration::from_millis(clock::now().abs_diff(self.trained_at));
+        !interval.is_zero() && since >= interval && self.started.elapsed() >= interval.min(SETTLING)
     }
 
     fn consider_file(&mut self) -> anyhow::Result<()> {
@@ -95,19 +121,24 @@ impl Trainer {
         Ok(())
     }
 
-    fn retrain(&mut self, even_if_worse: bool) -> anyhow::Result<()> {
+    fn retrain(&mut self, occasion: Occasion) -> anyhow::Result<()> {
         let (learner, logs) = (self.learner.clone(), access_log::files(&self.learner.data_dir));
-        self.trained_at = Instant::now();
+        self.trained_at = clock::now();
         let log_seen = std::mem::replace(&mut self.log_seen, logs.last().and_then(|newest| stamp(newest)));
         if self.log_seen.is_none_or(|(_, length, _)| length == 0 && logs.len() == 1)
-            || self.log_seen == log_seen && !even_if_worse
+            || self.log_seen == log_seen && occasion == Occasion::Interval
         {
             return Ok(());
         }
         let (setup, current) = (learner.proxy.setup.load_full(), learner.model.load_full());
         let is_excluded = |client| learner.is_excluded(client);
         let trained = training::retrain(&logs, &setup.config.learn, current.as_deref(), &is_excluded, clock::now())?;
-        self.trained_at = Instant::now();
+        self.trained_at = clock::now();
+        let even_if_worse = match occasion {
+            Occasion::Interval => false,
+            Occasion::Exclusion { were_known } if were_known || trained.summary.tally.has_excluded() => true,
+            Occasion::Exclusion { .. } => return Ok(()),
+        };
         let knows_less = trained.summary.tally.used == 0
             || !trained.summary.has_classifier && current.is_some_and(|current| !current.horizons.is_empty());
         anyhow::ensure!(even_if_worse || !knows_less, "the log is still too small to train a better one");
@@ -124,7 +155,8 @@ impl Trainer {
     fn forget(&mut self, may_retrain: bool) -> anyhow::Result<()> {
         let Some(model) = self.learner.model.load_full() else { return Ok(()) };
         self.adopt(Model::clone(&model));
-        if may_retrain { self.retrain(true) } else { Ok(()) }
+        let were_known = self.learner.model.load().as_ref().is_some_and(|now| now.habits.len() < model.habits.len());
+        if may_retrain { self.retrain(Occasion::Exclusion { were_known }) } else { Ok(()) }
     }
 
     fn adopt(&mut self, mut model: Model) {
@@ -137,7 +169,7 @@ impl Trainer {
             self.write(&model);
         }
         _ = files::write(&self.last_good(), &model);
-        tracing::info!("a model with the clusters of {} clients is in use", model.clients().count());
+        tracing::info!("a model with the clusters of {} is in use", counted(model.clients().count(), "client"));
         self.learner.adopt(Arc::new(model));
     }
 

@@ -23,8 +23,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use arc_swap::ArcSwap;
 
 pub use self::admit::{Identity, has_passed};
-pub use self::cache::{ahead, key_for};
-pub use self::client::{accept, listen};
+pub use self::cache::ahead;
+pub use self::client::{accept, end_burst, listen};
 pub use self::passwords::basic_credentials;
 pub use self::setup::Setup;
 use crate::access_log::AccessLog;

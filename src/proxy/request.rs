@@ -1,12 +1,15 @@
 //! The request path: find the target, admit the client, then tunnel or ask the cache.
 
+use std::sync::Arc;
+
 use http::header::{self, HeaderValue};
+use http::request::Parts;
 use http::{HeaderMap, Method, Request, Response, Version};
 use hyper::body::{Body, Incoming};
 
 use super::admit::{self, Identity, X_FORWARDED_FOR};
 use super::body::{Payload, ReplyBody};
-use super::cache::{self, Ask, Purpose};
+use super::cache::{self, Ask, Purpose, without_ignored_query};
 use super::client::Client;
 use super::refusal::Refusal;
 use super::report::{Report, Served};
@@ -21,15 +24,63 @@ use crate::upstream::Upload;
 /// A response, and what the connection turns into after it.
 pub type Answered = (Response<Payload>, Option<Takeover>);
 
-pub async fn handle(mut report: Box<Report>, request: Request<Incoming>) -> Response<ReplyBody> {
-    // What follows a refused CONNECT or a malformed request cannot be taken for a request.
+pub fn handle(mut report: Box<Report>, request: Request<Incoming>) -> impl Future<Output = Response<ReplyBody>> {
+    let (mut head, body) = request.into_parts();
+    let expects_continue = !body.is_end_stream() && has_member(&head.headers, &header::EXPECT, "100-continue");
+    let upload = Upload::new(body, expects_continue, report.setup.config.limits.body_timeout.0);
+    // What follows a refused CONNECT cannot be taken for a request.
     let says_close = |(name, value): (&header::HeaderName, &HeaderValue)| {
         name.as_str() == "proxy-connection" && value.as_bytes().eq_ignore_ascii_case(b"close")
     };
-    let mut must_close = request.method() == Method::CONNECT || request.headers().iter().any(says_close);
-    let (mut response, takeover) = route(&mut report, request).await.unwrap_or_else(|refusal| {
+    let must_close = head.method == Method::CONNECT || head.headers.iter().any(says_close);
+    // Unlike an `async fn`, this holds no second copy of what it is given.
+    async move {
+        let routed = route(&mut report, &mut head, upload).await;
+        finish(report, routed, must_close)
+    }
+}
+
+async fn route(report: &mut Report, head: &mut Parts, upload: Upload) -> Result<Answered, Refusal> {
+    let who = identify(report, &mut head.headers);
+    let target = find_target(&report.client, head, report.setup.config.limits.url.0);
+    report.url = target.clone().ok().flatten();
+    admit::check_client(&report.setup.config.access, who.address)?;
+    let url = match target? {
+        Some(url) if !local::is_page(head.uri.path()) || !Box::pin(names_proxy(&url, who, report)).await => url,
+        _ => return own_page(report, head),
+    };
+    if report.setup.passwords.is_some() || report.client.intercepted.is_some() {
+        report.user = Box::pin(user(report, &head.headers)).await?;
+    }
+    if admit::has_passed(&head.headers, &report.setup.pseudonym) {
+        return Err(Refusal::Loop);
+    }
+    let is_connect = head.method == Method::CONNECT;
+    admit::check_target(&report.setup.config.access, who, &url, is_connect || report.client.intercepted.is_some())?;
+    if is_connect {
+        return Box::pin(tunnel::open(report, url, who, &head.headers)).await;
+    }
+    if count_hop(&head.method, &mut head.headers) {
+        report.served.outcome = Outcome::Local;
+        return Ok((local::own_response("text/plain", String::new(), &report.setup), None));
+    }
+
+    let (response, takeover);
+    (response, report.served, takeover) = match (upgrade::wanted(head), ask(report, head, url, who)) {
+        (Some(protocol), ask) => Box::pin(upgrade::forward(&ask, upload, protocol)).await?,
+        (None, ask) => {
+            cache::answer(ask, upload, report.started).await.map(|(response, served)| (response, served, None))?
+        }
+    };
+    Ok((response, takeover))
+}
+
+fn finish(mut report: Box<Report>, routed: Result<Answered, Refusal>, mut must_close: bool) -> Response<ReplyBody> {
+    let (mut response, takeover) = routed.unwrap_or_else(|refusal| {
         must_close |= matches!(refusal, Refusal::BadRequest(_));
-        report.served = Served::new(if refusal.is_denial() { Outcome::Denied } else { Outcome::Miss }, None);
+        if report.served.outcome != Outcome::Local || refusal.is_denial() {
+            report.served = Served::new(if refusal.is_denial() { Outcome::Denied } else { Outcome::Miss }, None);
+        }
         let target = if report.url.is_some() { report.target() } else { "".into() };
         (refusal.response(&target, &report.setup), None)
     });
@@ -45,82 +96,61 @@ pub async fn handle(mut report: Box<Report>, request: Request<Incoming>) -> Resp
     response.map(|payload| ReplyBody::new(payload, None))
 }
 
-async fn route(report: &mut Report, mut request: Request<Incoming>) -> Result<Answered, Refusal> {
-    let (client, setup) = (report.client.clone(), report.setup.clone());
-    let access = &setup.config.access;
+fn identify(report: &mut Report, request: &mut HeaderMap) -> Identity {
+    let (client, access) = (&report.client, &report.setup.config.access);
     if any_contains(&access.forwarded_for_from, client.address) && client.intercepted.is_none() {
-        report.address = admit::forwarded_client(access, client.address, request.headers());
-        request.headers_mut().remove(X_FORWARDED_FOR);
+        report.address = admit::forwarded_client(access, client.address, request);
+        request.remove(X_FORWARDED_FOR);
     }
-    let who = Identity::new(access, report.address, client.peer);
-    let target = find_target(&client, &request, setup.config.limits.url.0);
-    report.url = target.clone().ok().flatten();
-    admit::check_client(access, who.address)?;
+    Identity::new(access, report.address, client.peer)
+}
 
-    let is_connect = request.method() == Method::CONNECT;
-    let url = match target? {
-        Some(url) if !local::is_page(request.uri().path()) || !Box::pin(names_proxy(&url, who, report)).await => url,
-        own => {
-            report.served.outcome = Outcome::Local;
-            report.url = own.or_else(|| Url::from_parts("http", &client.local.to_string(), request.uri().path()));
-            return Ok((local::page(request.uri().path(), request.headers(), client.local, &setup)?, None));
-        }
-    };
-    report.user = match (&client.intercepted, &setup.passwords) {
-        (Some(intercepted), _) => intercepted.user.clone(),
+/// Inside a tunnel, the user is the one who opened it.
+async fn user(report: &Report, request: &HeaderMap) -> Result<Option<Arc<str>>, Refusal> {
+    match (&report.client.intercepted, &report.setup.passwords) {
         (None, Some(passwords)) => {
-            let credentials = request.headers().get(header::PROXY_AUTHORIZATION).ok_or(Refusal::PasswordNeeded)?;
-            Some(Box::pin(passwords.check(credentials)).await.ok_or(Refusal::PasswordNeeded)?)
+            let credentials = request.get(header::PROXY_AUTHORIZATION).ok_or(Refusal::PasswordNeeded)?;
+            passwords.check(credentials).await.ok_or(Refusal::PasswordNeeded).map(Some)
         }
-        (None, None) => None,
-    };
-    if admit::has_passed(request.headers(), &setup.pseudonym) {
-        return Err(Refusal::Loop);
+        (intercepted, _) => Ok(intercepted.as_ref().and_then(|intercepted| intercepted.user.clone())),
     }
-    admit::check_target(access, who, &url, is_connect || client.intercepted.is_some())?;
-    if is_connect {
-        return Box::pin(tunnel::open(report, url, who, request.headers())).await;
-    }
+}
 
-    let (mut head, body) = request.into_parts();
-    if count_hop(&head.method, &mut head.headers) {
-        report.served.outcome = Outcome::Local;
-        return Ok((local::own_response("text/plain", String::new(), &setup), None));
-    }
-    let (protocol, has_body) = (upgrade::wanted(&head), !body.is_end_stream());
-    let expects_continue = has_body && has_member(&head.headers, &header::EXPECT, "100-continue");
-    prepare_fields(&mut head, who, setup.config.upstream.forwarded_for);
-    let key = cache::key_for(&url, &head.headers, &setup);
-    report.announce(url.with_query_of(&key.text), &head.headers);
+fn own_page(report: &mut Report, head: &Parts) -> Result<Answered, Refusal> {
+    let (local, path) = (report.client.local, head.uri.path());
+    report.served.outcome = Outcome::Local;
+    report.url = report.url.take().or_else(|| Url::from_parts("http", &local.to_string(), path));
+    Ok((local::page(path, &head.headers, local, &report.setup)?, None))
+}
+
+/// Takes the fields out of `head`.
+fn ask(report: &mut Report, head: &mut Parts, url: Url, who: Identity) -> Arc<Ask> {
+    prepare_fields(head, who, report.setup.config.upstream.forwarded_for);
+    report.announce(without_ignored_query(&url, &head.headers, &report.setup), &head.headers);
     let purpose = if report.is_prefetch { Purpose::BrowserPrefetch } else { Purpose::Request };
-    let mut ask = Ask::new(client.proxy.clone(), setup.clone(), who, (url, key), head, report.destination, purpose);
-    (ask.pinned_to, ask.head_text) = (client.pin(&ask.fields), std::mem::take(&mut report.head_text));
-    let upload = Upload::new(body, expects_continue, setup.config.limits.body_timeout.0);
-    let (response, takeover);
-    (response, report.served, takeover) = match protocol {
-        Some(protocol) => Box::pin(upgrade::forward(ask, upload, protocol)).await?,
-        None => cache::answer(ask, upload, report.started).await.map(|(response, served)| (response, served, None))?,
-    };
-    Ok((response, takeover))
+    let (proxy, request) = (report.client.proxy.clone(), (head.method.clone(), url, std::mem::take(&mut head.headers)));
+    let mut ask = Ask::new(proxy, report.setup.clone(), who, request, report.destination, purpose);
+    (ask.pinned_to, ask.head_text) = (report.client.pin(&ask.fields), std::mem::take(&mut report.head_text));
+    Arc::new(ask)
 }
 
 /// `None` for a request that is addressed to the proxy as to a web server.
-fn find_target(client: &Client, request: &Request<Incoming>, longest: u64) -> Result<Option<Url>, Refusal> {
-    let (uri, is_connect) = (request.uri(), request.method() == Method::CONNECT);
+fn find_target(client: &Client, request: &Parts, longest: u64) -> Result<Option<Url>, Refusal> {
+    let (uri, is_connect) = (&request.uri, request.method == Method::CONNECT);
     let path = uri.path_and_query().map_or("", |path| path.as_str());
     let malformed = Refusal::BadRequest("its URL has no valid host and port");
-    let mut hosts = request.headers().get_all(header::HOST).iter();
+    let mut hosts = request.headers.get_all(header::HOST).iter();
     if hosts.next().is_some_and(|first| hosts.any(|other| other != first)) {
         return Err(Refusal::BadRequest("it has different Host fields"));
     }
-    if fields::members(request.headers(), &header::TRANSFER_ENCODING).nth(1).is_some() {
+    if fields::members(&request.headers, &header::TRANSFER_ENCODING).nth(1).is_some() {
         return Err(Refusal::BadRequest("it has a transfer coding other than one `chunked`"));
     }
     let url = match (&client.intercepted, uri.authority()) {
         (Some(_), _) if is_connect => return Err(Refusal::BadRequest("CONNECT cannot be used inside a tunnel")),
         (Some(intercepted), authority) => {
             let site = &intercepted.site;
-            let host = request.headers().get(header::HOST).map(|host| host.to_str().unwrap_or_default());
+            let host = request.headers.get(header::HOST).map(|host| host.to_str().unwrap_or_default());
             let agrees = |named| Url::from_parts("https", named, "/").is_some_and(|named| named.site() == site.site());
             if !authority.map(|authority| authority.as_str()).into_iter().chain(host).all(agrees) {
                 return Err(Refusal::Misdirected);
@@ -159,7 +189,7 @@ fn count_hop(method: &Method, request: &mut HeaderMap) -> bool {
 
 /// Makes the fields those that an origin will see. That is done before the lookup, so that a response is stored
 /// under the very fields that chose it.
-fn prepare_fields(head: &mut http::request::Parts, who: Identity, forwarded_for: bool) {
+fn prepare_fields(head: &mut Parts, who: Identity, forwarded_for: bool) {
     let request = &mut head.headers;
     let takes_trailers = has_member(request, &header::TE, "trailers");
     strip_hop_by_hop(request);

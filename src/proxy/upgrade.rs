@@ -21,7 +21,7 @@ pub fn wanted(request: &http::request::Parts) -> Option<HeaderValue> {
 }
 
 pub async fn forward(
-    ask: Ask,
+    ask: &Ask,
     upload: Upload,
     protocol: HeaderValue,
 ) -> Result<(Response<Payload>, Served, Option<Takeover>), Refusal> {
@@ -35,7 +35,7 @@ pub async fn forward(
         _ => None,
     };
     cache::clean(&mut answer);
-    let (mut response, served) = cache::relay(&ask, answer, Uncached::Method);
+    let (mut response, served) = cache::relay(ask, answer, Uncached::Method, false);
     let Some(origin) = origin else { return Ok((response, served, None)) };
     response.headers_mut().extend(hop(chosen));
     Ok((response, Served::new(Outcome::Tunnel, served.source), Some(Takeover::Tunnel(Pipe::Layered(origin)))))

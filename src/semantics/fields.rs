@@ -71,13 +71,24 @@ pub fn is_html(fields: &HeaderMap) -> bool {
     has_media_type(fields, &["text/html", "application/xhtml+xml"])
 }
 
-/// A copy to which `more` fields can be added without growing it.
-pub fn with_room(fields: &HeaderMap, more: usize) -> HeaderMap {
-    let mut copy = HeaderMap::with_capacity(fields.keys_len() + more);
-    for (name, value) in fields {
-        copy.append(name, value.clone());
-    }
-    copy
+/// Names that most responses have, if spelled in Title-Case. Matching them is far quicker than parsing them.
+pub fn common_name(spelled: &[u8]) -> Option<HeaderName> {
+    Some(match spelled {
+        b"Accept-Ranges" => header::ACCEPT_RANGES,
+        b"Cache-Control" => header::CACHE_CONTROL,
+        b"Connection" => header::CONNECTION,
+        b"Content-Encoding" => header::CONTENT_ENCODING,
+        b"Content-Length" => header::CONTENT_LENGTH,
+        b"Content-Type" => header::CONTENT_TYPE,
+        b"Date" => header::DATE,
+        b"Expires" => header::EXPIRES,
+        b"Last-Modified" => header::LAST_MODIFIED,
+        b"Server" => header::SERVER,
+        b"Set-Cookie" => header::SET_COOKIE,
+        b"Transfer-Encoding" => header::TRANSFER_ENCODING,
+        b"Vary" => header::VARY,
+        _ => return None,
+    })
 }
 
 /// Drops Connection, the fields it names, and the hop-by-hop and Proxy-* fields (RFC 9110 §7.6.1).

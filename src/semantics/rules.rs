@@ -1,5 +1,6 @@
 //! The operator's rules by host and path: what they do to a URL's key and lifetime.
 
+use indexmap::IndexSet;
 use serde::{Deserialize, Serialize};
 
 use crate::pattern::{HostPattern, any_matches, glob};
@@ -56,10 +57,37 @@ impl Treatment {
 pub fn merged_key(rules: &[Rule], url: &str, agent: &str) -> Option<String> {
     let mut key = None;
     for rule in rules.iter().filter(|rule| rule.matches(url, agent)) {
-        key = rule.without_ignored_query(key.as_deref().unwrap_or(url)).or(key);
-        key = rule.on_first_mirror(key.as_deref().unwrap_or(url)).or(key);
+        key = rule.merged(key.as_deref().unwrap_or(url)).or(key);
     }
     key
+}
+
+/// `url`, and then each key that some User-Agent could turn it into.
+pub fn possible_keys(rules: &[Rule], url: &str) -> Vec<String> {
+    const MOST: usize = 64;
+    let mut keys = vec![url.to_owned()];
+    for rule in rules.iter().filter(|rule| rule.matches_url(url)) {
+        let merged: Vec<_> = keys.iter().map(|key| rule.merged(key).unwrap_or_else(|| key.clone())).collect();
+        if rule.agents.is_empty() {
+            keys.clear();
+        }
+        keys = keys.into_iter().chain(merged).collect::<IndexSet<_>>().into_iter().take(MOST).collect();
+    }
+    [url.to_owned()].into_iter().chain(keys.into_iter().filter(|key| key != url)).collect()
+}
+
+/// `prefix`, and then those under which mirrors store what lies below it.
+pub fn possible_prefixes(rules: &[Rule], prefix: &str) -> Vec<String> {
+    let mirrors = rules.iter().filter_map(|rule| rule.mirrors.split_first());
+    let stored_under = mirrors.flat_map(|(first, others)| {
+        others.iter().filter_map(move |mirror| match prefix.strip_prefix(mirror) {
+            Some(rest) => Some(format!("{first}{rest}")),
+            None => mirror.starts_with(prefix).then(|| first.clone()),
+        })
+    });
+    // A prefix that has a query may be stored without some of it.
+    let with_query = if prefix.contains('?') { possible_keys(rules, prefix) } else { vec![prefix.to_owned()] };
+    with_query.into_iter().chain(stored_under).collect::<IndexSet<_>>().into_iter().collect()
 }
 
 impl Rule {
@@ -83,12 +111,20 @@ impl Rule {
     }
 
     fn matches(&self, url: &str, agent: &str) -> bool {
+        (self.agents.is_empty() || self.agents.iter().any(|pattern| glob(pattern, agent))) && self.matches_url(url)
+    }
+
+    fn matches_url(&self, url: &str) -> bool {
         let path = split_url(url).1;
-        let any = |patterns: &[String], text| patterns.iter().any(|pattern| glob(pattern, text));
-        (self.agents.is_empty() || any(&self.agents, agent))
-            && (self.hosts.is_empty() || any_matches(&self.hosts, host_of(url)))
-            && (self.paths.is_empty() || any(&self.paths, path))
-            && !any(&self.except_paths, path)
+        let any = |patterns: &[String]| patterns.iter().any(|pattern| glob(pattern, path));
+        (self.hosts.is_empty() || any_matches(&self.hosts, host_of(url)))
+            && (self.paths.is_empty() || any(&self.paths))
+            && !any(&self.except_paths)
+    }
+
+    fn merged(&self, url: &str) -> Option<String> {
+        let shortened = self.without_ignored_query(url);
+        self.on_first_mirror(shortened.as_deref().unwrap_or(url)).or(shortened)
     }
 
     fn without_ignored_query(&self, url: &str) -> Option<String> {
@@ -142,5 +178,21 @@ mod tests {
         assert_eq!(key("http://b/pub/f?sig=1").unwrap(), "http://a/d/f");
         assert_eq!(key("http://b/private/f"), None);
         assert_eq!(key("http://b/pub/%2E./upload/f"), None);
+    }
+
+    #[test]
+    fn a_purge_reaches_every_key_that_any_client_could_have_made() {
+        let rules = rules(
+            "rules = [{ agents = ['curl/*'], ignore_query = ['v'] }, { mirrors = ['http://a/d/', 'http://b/pub/'] }]",
+        );
+
+        assert_eq!(
+            possible_keys(&rules, "http://b/pub/f?v=1"),
+            ["http://b/pub/f?v=1", "http://a/d/f?v=1", "http://a/d/f"]
+        );
+        assert_eq!(possible_keys(&rules, "http://c/f"), ["http://c/f"]);
+        assert_eq!(possible_prefixes(&rules, "http://b"), ["http://b", "http://a/d/"]);
+        assert_eq!(possible_prefixes(&rules, "http://b/pub/x"), ["http://b/pub/x", "http://a/d/x"]);
+        assert_eq!(possible_prefixes(&rules, "http://b/other/"), ["http://b/other/"]);
     }
 }

@@ -95,11 +95,8 @@ impl Url {
         &self.text[self.path_at..]
     }
 
-    /// This URL with the query of its key. A parameter that a rule ignores may be a signature, not for the log.
-    pub fn with_query_of(&self, key: &Arc<str>) -> Self {
-        if Arc::ptr_eq(key, &self.text) {
-            return self.clone();
-        }
+    /// This URL with the query of another.
+    pub fn with_query_of(&self, key: &str) -> Self {
         let (ours, theirs) = (self.text.find('?').unwrap_or(self.text.len()), key.find('?').unwrap_or(key.len()));
         Self { text: [&self.text[..ours], &key[theirs..]].concat().into(), ..*self }
     }

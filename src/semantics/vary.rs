@@ -1,10 +1,10 @@
 //! Choosing among a URL's stored responses (§4.1).
 
-use http::header::{ACCEPT_ENCODING, ACCEPT_LANGUAGE, HeaderMap, HeaderName, VARY};
+use http::header::{ACCEPT_ENCODING, ACCEPT_LANGUAGE, HeaderMap, HeaderName, HeaderValue, VARY};
 use ring::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
 
-use super::fields::members;
+use super::fields::{members, split_list};
 
 /// A digest of the request fields that a response varies on. Those may be cookies, which must not reach the disk,
 /// and are chosen by clients, who must not be able to forge a match.
@@ -16,7 +16,11 @@ impl Selector {
     pub const ANY: Self = Self([0; 2]);
 
     pub fn of(response: &HeaderMap, request: &HeaderMap) -> Self {
-        let mut names = names(response).peekable();
+        Self::by_names(names(response), request)
+    }
+
+    pub fn by_names(names: impl Iterator<Item = HeaderName>, request: &HeaderMap) -> Self {
+        let mut names = names.peekable();
         if names.peek().is_none() {
             return Self::ANY;
         }
@@ -30,16 +34,16 @@ impl Selector {
         let words = digest.as_ref().as_chunks().0;
         Self([u64::from_le_bytes(words[0]), u64::from_le_bytes(words[1])])
     }
-
-    /// Whether `request` selects the response that was stored with this selector.
-    pub fn matches(self, response: &HeaderMap, request: &HeaderMap) -> bool {
-        self == Self::ANY || self == Self::of(response, request)
-    }
 }
 
 pub fn names(response: &HeaderMap) -> impl Iterator<Item = HeaderName> {
+    names_in(response.get_all(VARY).into_iter().map(HeaderValue::as_bytes))
+}
+
+/// `lines` are those of Vary.
+pub fn names_in<'a>(lines: impl Iterator<Item = &'a [u8]>) -> impl Iterator<Item = HeaderName> {
     // Some origins separate the names by spaces.
-    let names = members(response, &VARY).flat_map(|member| member.split(u8::is_ascii_whitespace));
+    let names = lines.flat_map(split_list).flat_map(|member| member.split(u8::is_ascii_whitespace));
     names.filter_map(|name| HeaderName::from_bytes(name).ok())
 }
 
@@ -70,7 +74,7 @@ mod tests {
 
     fn matches(vary: &str, first: &str, second: &str) -> bool {
         let response = fields(&format!("Vary: {vary}"));
-        Selector::of(&response, &fields(first)).matches(&response, &fields(second))
+        Selector::of(&response, &fields(first)) == Selector::of(&response, &fields(second))
     }
 
     #[test]

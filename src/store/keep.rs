@@ -43,8 +43,9 @@ impl Store {
         honours_ranges: Option<bool>,
         visit: Visit,
     ) -> (Arc<Object>, Interest) {
-        let validator = strong_validator(&head.fields).filter(|_| head.status == http::StatusCode::OK);
-        let content = Arc::new(Content::new(length, validator.cloned()));
+        let validator =
+            strong_validator(&head.fields.unpack()).cloned().filter(|_| head.status == http::StatusCode::OK);
+        let content = Arc::new(Content::new(length, validator));
         let object = Arc::new(Object { head, body: Body::Sliced(content.clone()) });
         let interest = Interest::new(&content);
         let mut state = content.state.lock();

@@ -7,6 +7,7 @@ mod flights;
 mod keep;
 mod memory;
 mod object;
+mod packed;
 mod purges;
 mod reader;
 mod record;
@@ -29,7 +30,8 @@ pub use self::fill::Feed;
 use self::flights::{Flights, Refusals};
 pub use self::flights::{Lead, Turn};
 use self::memory::Memory;
-pub use self::object::{Body, Head, Key, Object, compact};
+pub use self::object::{Body, Head, Key, Object};
+pub use self::packed::PackedFields;
 use self::purges::Purges;
 pub use self::purges::{Epoch, Purge};
 pub use self::reader::{Broken, Interest, Reader, Supplier};
@@ -198,7 +200,7 @@ impl Store {
     /// The id of the variant that this request would fetch, as far as the responses in memory tell.
     pub fn flight_id(&self, key: &Key, request: &HeaderMap) -> Id {
         let known = self.filling.variants(key).pop().or_else(|| self.memory.table.variants(key).pop());
-        object::variant_id(key.id, known.map_or(Selector::ANY, |known| Selector::of(&known.head.fields, request)))
+        object::variant_id(key.id, known.map_or(Selector::ANY, |known| known.head.selector_for(request)))
     }
 
     /// Every stored response for a key, for people to look at.

@@ -3,14 +3,15 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use bytes::{Bytes, BytesMut};
-use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, StatusCode, header};
 use hyper::ext::ReasonPhrase;
 
 use super::content::Content;
+use super::packed::PackedFields;
 use crate::policy::Access;
 use crate::semantics::freshness::Freshness;
-use crate::semantics::vary::Selector;
+use crate::semantics::vary::{self, Selector};
 use crate::spelling::Spelling;
 use crate::traffic::{Id, Place, Source};
 
@@ -34,7 +35,7 @@ pub struct Head {
     pub version: u64,
     pub status: StatusCode,
     pub reason: Option<ReasonPhrase>,
-    pub fields: HeaderMap,
+    pub fields: PackedFields,
     pub spelling: Option<Arc<Spelling>>,
     pub freshness: Freshness,
     pub source: Source,
@@ -74,7 +75,17 @@ impl Head {
     }
 
     pub fn answers(&self, key: &Key, request: &HeaderMap) -> bool {
-        self.key == *key && self.selector.matches(&self.fields, request)
+        self.key == *key && (self.selector == Selector::ANY || self.selector == self.selector_for(request))
+    }
+
+    /// The request fields that this response varies on.
+    pub fn varies_on(&self) -> impl Iterator<Item = HeaderName> {
+        vary::names_in(self.fields.lines(header::VARY))
+    }
+
+    /// Of the variant that `request` would get, if it varies as this one does.
+    pub fn selector_for(&self, request: &HeaderMap) -> Selector {
+        Selector::by_names(self.varies_on(), request)
     }
 
     /// Its size is left for each tier to fill in.
@@ -102,14 +113,11 @@ impl Object {
 
     /// The heap that this takes in the memory tiers, as the allocator counts it.
     pub fn footprint(&self) -> u64 {
-        /// A `HeaderMap`'s entry with its share of the hash table; and the headers of shared buffers, with the
-        /// object's places in the table of URLs.
-        const PER_FIELD: usize = 112;
-        const PER_OBJECT: u64 = 200;
+        /// The headers of shared buffers, and the object's place in the table of URLs.
+        const PER_OBJECT: u64 = 150;
         let Head { key, fields, spelling, .. } = &self.head;
-        let text = fields.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
         let body = self.length().unwrap_or(0) as usize;
-        let blocks = [size_of::<Self>() + 16, key.text.len() + 16, fields.len() * PER_FIELD, text, body];
+        let blocks = [size_of::<Self>() + 16, key.text.len() + 16, fields.overhead(), fields.text_length(), body];
         blocks.into_iter().map(allocated).sum::<u64>()
             + PER_OBJECT
             + spelling.as_ref().map_or(0, Spelling::unshared_bytes)
@@ -121,18 +129,6 @@ fn allocated(bytes: usize) -> u64 {
     (bytes + 8).next_multiple_of(16) as u64
 }
 
-/// Copies fields into one buffer of their own. As parsed, each would keep a connection's whole read buffer alive.
-pub fn compact(fields: &HeaderMap) -> HeaderMap {
-    let mut text = BytesMut::with_capacity(fields.values().map(HeaderValue::len).sum());
-    fields.values().for_each(|value| text.extend_from_slice(value.as_bytes()));
-    let mut text = text.freeze();
-    let mut copy = |(name, value): (&HeaderName, &HeaderValue)| {
-        (name.clone(), HeaderValue::from_maybe_shared(text.split_to(value.len())).unwrap_or_else(|_| value.clone()))
-    };
-    // Only a clone has no spare capacity.
-    fields.iter().map(&mut copy).collect::<HeaderMap>().clone()
-}
-
 #[cfg(test)]
 pub(super) fn example(url: &str, fields: &str, body: impl Into<Bytes>) -> Object {
     let head = Head {
@@ -141,7 +137,7 @@ pub(super) fn example(url: &str, fields: &str, body: impl Into<Bytes>) -> Object
         version: fastrand::u64(1..),
         status: StatusCode::OK,
         reason: None,
-        fields: crate::semantics::testing::fields(fields),
+        fields: PackedFields::of(&crate::semantics::testing::fields(fields)),
         spelling: None,
         freshness: Freshness::default(),
         source: Source::Origin(std::net::Ipv4Addr::LOCALHOST.into()),

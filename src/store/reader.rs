@@ -154,14 +154,14 @@ impl Reader {
             status if matches!(status.as_u16(), 401 | 403 | 408 | 429 | 500..) => return Err(Broken),
             _ => None,
         };
-        let ours = self.content.validator.as_ref();
+        let (ours, stored) = (self.content.validator.as_ref(), self.object.head.fields.unpack());
         // A 206 to an If-Range need not repeat Last-Modified (RFC 9110 §15.3.7).
         let is_vouched_for = head.status == StatusCode::PARTIAL_CONTENT
-            && ![&head.headers, &self.object.head.fields].iter().any(|fields| fields.contains_key(http::header::ETAG))
+            && ![&head.headers, &stored].iter().any(|fields| fields.contains_key(http::header::ETAG))
             && !head.headers.contains_key(http::header::LAST_MODIFIED);
         let is_same_version = ours.is_none() || is_vouched_for || strong_validator(&head.headers) == ours;
         let coding = |fields: &http::HeaderMap| fields.get(http::header::CONTENT_ENCODING).cloned();
-        let is_same_coding = coding(&head.headers).is_none_or(|new| Some(new) == coding(&self.object.head.fields));
+        let is_same_coding = coding(&head.headers).is_none_or(|new| Some(new) == coding(&stored));
         let known_length = self.content.length();
         let delivered = delivered.filter(|(_, length)| length.zip(known_length).is_none_or(|(new, old)| new == old));
         let Some((span, _)) = delivered.filter(|_| is_same_version && is_same_coding) else {

@@ -8,7 +8,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::object::{Head, Key, compact};
+use super::object::{Head, Key};
+use super::packed::PackedFields;
 use crate::semantics::freshness::Freshness;
 use crate::semantics::vary::Selector;
 use crate::spelling::Spelling;
@@ -126,7 +127,7 @@ impl ObjectDescription {
             version: head.version,
             status: head.status.as_u16(),
             reason: head.reason.as_ref().map(|reason| as_latin1(reason.as_bytes())),
-            fields: head.fields.iter().map(|(name, value)| (name.to_string(), as_latin1(value.as_bytes()))).collect(),
+            fields: head.fields.iter().map(|(name, value)| (name.to_string(), as_latin1(value))).collect(),
             spelling: head.spelling.as_ref().map_or("", |spelling| spelling.names()).to_owned(),
             freshness: head.freshness,
             source: head.source,
@@ -148,7 +149,7 @@ impl ObjectDescription {
             version: self.version,
             status: StatusCode::from_u16(self.status).map_err(|_| Damage::Description)?,
             reason: self.reason.as_deref().and_then(|reason| from_latin1(reason).try_into().ok()),
-            fields: compact(&fields),
+            fields: PackedFields::of(&fields),
             spelling: Spelling::of(&self.spelling),
             freshness: self.freshness,
             source: self.source,
@@ -169,7 +170,9 @@ mod tests {
 
     fn record(value: &[u8], body: &[u8]) -> (Head, Vec<u8>) {
         let mut head = example("http://a/é", "A: 1 | A: 2", "").head;
-        head.fields.insert("b", value.try_into().unwrap());
+        let mut fields = head.fields.unpack();
+        fields.insert("b", value.try_into().unwrap());
+        head.fields = PackedFields::of(&fields);
         let front = encode_front(&ObjectDescription::of(&head, None), body.len(), xxh3_64(body));
         (head, [&front, body].concat())
     }

@@ -5,12 +5,16 @@ use std::sync::Arc;
 use dashmap::DashMap;
 use dashmap::mapref::entry::Entry;
 use http::HeaderMap;
+use smallvec::SmallVec;
 
 use super::object::{Key, Object, family};
 use crate::traffic::Id;
 
+/// Most URLs have one, which then takes no further trip to memory.
+type Variants = SmallVec<[Arc<Object>; 2]>;
+
 #[derive(Default)]
-pub struct Table(DashMap<Id, Vec<Arc<Object>>, foldhash::fast::RandomState>);
+pub struct Table(DashMap<Id, Variants, foldhash::fast::RandomState>);
 
 impl Table {
     /// The most recent of the variants that suit the request.
@@ -39,7 +43,6 @@ impl Table {
         let mut variants = self.0.entry(*family(id).start()).or_default();
         let same = variants.iter().position(|other| other.head.id() == id);
         let displaced = same.or((variants.len() >= super::MAX_VARIANTS).then_some(0)).map(|at| variants.remove(at));
-        variants.reserve_exact(1);
         variants.push(object);
         displaced
     }

@@ -20,7 +20,6 @@ use super::upload::Progress;
 use super::{Duplex, Failure, Outgoing, Upload};
 use crate::config::sections::Limits;
 use crate::config::values::Parent;
-use crate::semantics::fields::with_room;
 use crate::spelling::Spelling;
 
 pub struct Connection {
@@ -191,7 +190,7 @@ async fn send_http2(
         was_silent: false,
     })?;
     let fields = request.headers_mut();
-    *fields = with_room(outgoing.fields, 1);
+    *fields = outgoing.fields.clone();
     fields.remove(header::HOST);
     fields.append(header::VIA, outgoing.via.clone());
     sender.try_send_request(request).await.map_err(|mut error| SendError {

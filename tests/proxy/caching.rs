@@ -252,3 +252,13 @@ fn memory_stays_within_its_bound_under_every_policy() {
         assert!((50_000..=200 << 10).contains(&held) && hits > 50, "{policy}: {held} bytes, {hits} hits");
     }
 }
+
+#[test]
+fn an_error_in_the_place_of_a_stale_copy_says_why_the_origin_was_asked() {
+    let origin = Origin::replying([ok("x").with("Cache-Control: max-age=0").etag("a"), status(503)]);
+    let proxy = Proxy::start();
+
+    let [_, second] = [(); 2].map(|()| proxy.get(origin.url("/")));
+
+    assert_eq!(second.header("cache-status"), "forecache; fwd=stale; fwd-status=503; detail=status");
+}

@@ -187,3 +187,23 @@ fn calamaris_reads_the_log_and_finds_its_hits() {
     let figures = ["lines parsed:", "invalid lines:", "Total amount cached:"].map(figure);
     assert_eq!(figures, ["4", "0", "2"].map(Some), "{report}");
 }
+
+#[test]
+fn excluding_a_stranger_leaves_the_model_as_it_is() {
+    let (origin, mut proxy) = (Origin::replying([fresh("x")]), Proxy::start());
+    proxy.stop();
+    fs::write(proxy.data("model.json"), include_bytes!("../fixtures/model-v1.json")).unwrap();
+    fs::write(proxy.data("model.json.last-good.0123abcd.tmp"), "cut off").unwrap();
+    proxy.resume();
+    proxy.get(origin.url("/"));
+    proxy.log(1);
+
+    // The trainer takes these in turn, so the first is over once the second has been taken up.
+    for (list, loads) in [("'10.9.9.8'", 2), ("'10.9.9.8', '10.9.9.9'", 3)] {
+        proxy.reload(&format!("log.exclude = [{list}]"));
+        eventually("the exclusion is taken up", || proxy.metric("model_loads_total") >= loads);
+    }
+
+    assert_eq!(proxy.admin_get("/api/clusters").text().matches("10.0.0.").count(), 2);
+    assert!(!proxy.data("model.json.last-good.0123abcd.tmp").exists());
+}

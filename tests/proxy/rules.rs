@@ -85,3 +85,17 @@ fn only_listed_mirrors_speak_for_each_other_and_never_with_credentials() {
     assert_eq!(answers, ["b", "a", "c"]);
     assert_eq!(proxy.purge(&[&b.url("/pub/file")]), "purged 1 object\n");
 }
+
+#[test]
+fn an_ignored_parameter_is_never_logged_and_hides_nothing_from_a_purge() {
+    let origin = Origin::replying([fresh("x")]);
+    let proxy = Proxy::with("rules = [{ agents = ['tool/*'], ignore_query = ['signature'] }]");
+    let url = origin.url("/f?signature=SECRET");
+
+    for fields in ["User-Agent: tool/1", "User-Agent: tool/1 | Cookie: a=b"] {
+        assert!(!proxy.get_with(&url, fields).is_hit());
+    }
+
+    assert!(proxy.log(2).iter().all(|line| !line.contains("SECRET")));
+    assert_eq!(proxy.purge(&[&url]).trim(), "purged 2 objects");
+}

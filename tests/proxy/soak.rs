@@ -81,7 +81,9 @@ fn step(proxy: &Proxy, origin: &Origin, random: &mut fastrand::Rng) -> bool {
             proxy.signal(rustix::process::Signal::HUP);
             return true;
         }
-        24..120 => return !proxy.connect().ask(&format!("GET {target}"), "Connection: close").bytes(start + 1).is_empty(),
+        24..120 => {
+            return !proxy.connect().ask(&format!("GET {target}"), "Connection: close").bytes(start + 1).is_empty();
+        }
         120..150 => proxy.get_with(target, "Cache-Control: no-cache"),
         150..500 => proxy.get_with(target, &range),
         _ => proxy.get(target),

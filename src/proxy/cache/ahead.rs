@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use http::{HeaderMap, HeaderValue, Request, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use http_body_util::BodyExt;
 
-use super::ask::{Ask, Purpose, key_for};
+use super::ask::{Ask, Purpose};
 use super::fetch::{Fetched, fetch};
 use super::lookup::{self, Lookup};
 use super::reply;
@@ -54,7 +54,7 @@ pub async fn prefetch(proxy: Arc<Proxy>, planned: &Prefetch, who: Identity, fiel
     Outcome::Stored { bytes }
 }
 
-fn admitted(proxy: Arc<Proxy>, planned: &Prefetch, who: Identity, fields: HeaderMap) -> Option<Ask> {
+fn admitted(proxy: Arc<Proxy>, planned: &Prefetch, who: Identity, mut fields: HeaderMap) -> Option<Ask> {
     let (setup, url) = (proxy.setup.load_full(), Url::parse(&planned.url)?);
     admit::check_client(&setup.config.access, who.address).ok()?;
     admit::check_target(&setup.config.access, who, &url, url.is_secure()).ok()?;
@@ -62,11 +62,8 @@ fn admitted(proxy: Arc<Proxy>, planned: &Prefetch, who: Identity, fields: Header
     if url.is_secure() && !setup.intercepts(who.address, &url) {
         return None;
     }
-    let (mut head, ()) = Request::new(()).into_parts();
-    head.headers = fields;
-    head.headers.insert(SEC_PURPOSE, HeaderValue::from_static("prefetch"));
-    let key = key_for(&url, &head.headers, &setup);
-    let ask = Ask::new(proxy, setup, who, (url, key), head, planned.destination, Purpose::Prefetch);
+    fields.insert(SEC_PURPOSE, HeaderValue::from_static("prefetch"));
+    let ask = Ask::new(proxy, setup, who, (Method::GET, url, fields), planned.destination, Purpose::Prefetch);
     lookup::bypass(&ask, false).is_none().then_some(ask)
 }
 

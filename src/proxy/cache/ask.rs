@@ -17,7 +17,7 @@ use crate::semantics::rules::{Treatment, merged_key};
 use crate::semantics::storing::{Exchange, is_shareable};
 use crate::semantics::url::Url;
 use crate::semantics::{fields, range, vary};
-use crate::store::{Feed, Key, Supplier, Visit};
+use crate::store::{Feed, Head, Key, Supplier, Visit};
 use crate::traffic::{Destination, Id};
 use crate::upstream::{Answer, Failure, OriginBody, Outgoing, Trip, Upload};
 
@@ -48,12 +48,19 @@ pub enum Purpose {
 }
 
 /// Rules merge URLs only for requests without credentials, whose answers cannot be anyone's own.
-pub fn key_for(url: &Url, request: &HeaderMap, setup: &Setup) -> Key {
+fn key_for(url: &Url, request: &HeaderMap, setup: &Setup) -> Key {
     let rules = &setup.config.rules;
     let may_merge =
         !rules.is_empty() && !request.contains_key(header::AUTHORIZATION) && !request.contains_key(header::COOKIE);
     let merged = may_merge.then(|| merged_key(rules, url.as_str(), agent(request))).flatten();
     Key::new(merged.map_or_else(|| url.text().clone(), Arc::from))
+}
+
+/// A parameter that a rule ignores may be a signature, which is not for the log, whoever sent it.
+pub fn without_ignored_query(url: &Url, request: &HeaderMap, setup: &Setup) -> Url {
+    let rules = &setup.config.rules;
+    let merged = (!rules.is_empty()).then(|| merged_key(rules, url.as_str(), agent(request))).flatten();
+    merged.map_or_else(|| url.clone(), |key| url.with_query_of(&key))
 }
 
 fn agent(request: &HeaderMap) -> &str {
@@ -69,13 +76,11 @@ impl Ask {
         proxy: Arc<Proxy>,
         setup: Arc<Setup>,
         who: Identity,
-        (url, key): (Url, Key),
-        head: http::request::Parts,
+        (method, url, fields): (Method, Url, HeaderMap),
         destination: Destination,
         purpose: Purpose,
     ) -> Self {
-        let http::request::Parts { method, headers: fields, .. } = head;
-        let directives = Directives::of_request(&fields);
+        let (key, directives) = (key_for(&url, &fields, &setup), Directives::of_request(&fields));
         let treatment = match setup.config.rules.as_slice() {
             [] => Treatment::default(),
             rules => Treatment::default().and(rules, url.as_str(), agent(&fields)),
@@ -138,8 +143,8 @@ impl Ask {
     }
 
     /// Fetches missing slices on this client's behalf.
-    pub fn supplier(&self, stored: &HeaderMap) -> Supplier {
-        let varied: Arc<[_]> = vary::names(stored).collect();
+    pub fn supplier(&self, stored: &Head) -> Supplier {
+        let varied: Arc<[_]> = stored.varies_on().collect();
         let ask = Arc::new(self.unconditional());
         Box::new(move |span, validator| {
             let (ask, span, validator) = (ask.clone(), range::request_value(span), validator.cloned());

@@ -46,11 +46,11 @@ pub async fn fetch(ask: &Ask, stale: Option<&Arc<Object>>, _lead: Option<Lead>) 
     let (mut validating, mut may_widen) = (stale, true);
     // Each repeat takes back one change to the client's request, so there are at most two.
     loop {
-        validating = validating.filter(|stale| conditional::has_validator(&stale.head.fields));
+        validating = validating.filter(|stale| conditional::has_validator(&stale.head.fields.unpack()));
         let widened = widened_range(ask).filter(|range| may_widen && ask.fields.get(header::RANGE) != Some(range));
         let (mut request, is_widened) = (Cow::Borrowed(&ask.fields), widened.is_some());
         if let Some(stale) = validating {
-            conditional::ask_if_changed(request.to_mut(), &stale.head.fields);
+            conditional::ask_if_changed(request.to_mut(), &stale.head.fields.unpack());
         }
         if let Some(range) = widened {
             request.to_mut().insert(header::RANGE, range);
@@ -60,7 +60,7 @@ pub async fn fetch(ask: &Ask, stale: Option<&Arc<Object>>, _lead: Option<Lead>) 
         let status = answer.head.status;
 
         if let Some(stale) = stale {
-            let is_confirmed = || conditional::confirms(&answer.head.headers, &stale.head.fields);
+            let is_confirmed = || conditional::confirms(&answer.head.headers, &stale.head.fields.unpack());
             match validating {
                 Some(_) if status == StatusCode::NOT_MODIFIED && !is_confirmed() => {
                     store.discard(stale);
@@ -126,7 +126,7 @@ fn has_one_range(ask: &Ask) -> bool {
 
 /// A 200 to a HEAD is as good as a 304 if its validators and length are those stored (§4.3.5).
 fn describes_same(ask: &Ask, answer: &Answer, stale: &Object) -> bool {
-    let (new, old) = (&answer.head.headers, &stale.head.fields);
+    let (new, old) = (&answer.head.headers, &stale.head.fields.unpack());
     ask.method == Method::HEAD
         && answer.head.status == stale.head.status
         && [header::ETAG, header::LAST_MODIFIED].iter().all(|name| new.get(name) == old.get(name))

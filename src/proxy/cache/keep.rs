@@ -15,9 +15,9 @@ use crate::prefetch::Event;
 use crate::semantics::conditional::strong_validator;
 use crate::semantics::freshness::{Freshness, Timing};
 use crate::semantics::storing::{self, Exchange, Uncached, stored_fields, updated_fields};
-use crate::semantics::vary::{self, Selector};
+use crate::semantics::vary::Selector;
 use crate::semantics::{fields, range};
-use crate::store::{Body, Head, Interest, Object, SLICE, Visit, compact};
+use crate::store::{Body, Head, Interest, Object, PackedFields, SLICE, Visit};
 use crate::traffic::Place;
 use crate::upstream::Answer;
 
@@ -104,7 +104,7 @@ pub async fn store(ask: &Ask, answer: Answer, placement: Placement, visit: Visit
         version: fastrand::u64(1..),
         status: if is_joined { StatusCode::OK } else { origin.status },
         reason: origin.extensions.remove().filter(|_| !is_joined),
-        fields: compact(&stored_fields(&origin.headers)),
+        fields: PackedFields::of(&stored_fields(&origin.headers)),
         spelling,
         freshness,
         source,
@@ -154,13 +154,13 @@ pub async fn store(ask: &Ask, answer: Answer, placement: Placement, visit: Visit
 /// Applies a 304 to a stale object.
 pub async fn refresh(ask: &Ask, stale: &Arc<Object>, answer: Answer, visit: Visit) -> Kept {
     let store = &ask.proxy.store;
-    let mut own_fields = updated_fields(&stale.head.fields, &answer.head.headers);
+    let mut own_fields = updated_fields(&stale.head.fields.unpack(), &answer.head.headers);
     let judged = judge_fields(ask, stale.head.status, &own_fields, answer.timing).and_then(|freshness| {
         let still_selects = Selector::of(&own_fields, &ask.fields) == stale.head.selector;
         if still_selects { Ok(freshness) } else { Err(Uncached::VaryChanged) }
     });
     let mut head = stale.head.clone();
-    head.fields = compact(&stored_fields(&own_fields));
+    head.fields = PackedFields::of(&stored_fields(&own_fields));
     head.freshness = judged.unwrap_or(Freshness { received: answer.timing.received, ..Freshness::default() });
     own_fields.remove(header::AGE);
     let object = Arc::new(Object { head, body: stale.body.clone() });
@@ -186,8 +186,9 @@ pub async fn refresh(ask: &Ask, stale: &Arc<Object>, answer: Answer, visit: Visi
 /// Tells the prefetcher which request fields choose this response.
 fn note_variant(ask: &Ask, head: &Head) {
     if head.selector != Selector::ANY && ask.purpose == Purpose::Request {
-        let named =
-            vary::names(&head.fields).filter_map(|name| ask.fields.get(&name).map(|value| (name, value.clone())));
-        ask.proxy.learner.post(Event::Varied { url: ask.url.id(), fields: Box::new(compact(&named.collect())) });
+        let named = head.varies_on().filter_map(|name| ask.fields.get(&name).map(|value| (name, value.clone())));
+        ask.proxy
+            .learner
+            .post(Event::Varied { url: ask.url.id(), fields: Box::new(PackedFields::of(&named.collect()).unpack()) });
     }
 }

@@ -118,7 +118,7 @@ fn suits(ask: &Ask, object: &Object) -> bool {
         && !object.content().is_some_and(|content| content.is_stalled(patience))
         && !(head.freshness.only_without_cookie && ask.fields.contains_key(header::COOKIE))
         && (head.status != StatusCode::PARTIAL_CONTENT
-            || ask.method == Method::GET && fragment_covers(&head.fields, &ask.fields))
+            || ask.method == Method::GET && fragment_covers(&head.fields.unpack(), &ask.fields))
 }
 
 /// Whether a stored 206 holds all that the request asks for (§3.3).

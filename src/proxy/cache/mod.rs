@@ -18,7 +18,7 @@ use hyper::body::Body;
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
-pub use self::ask::{Ask, Purpose, key_for};
+pub use self::ask::{Ask, Purpose, without_ignored_query};
 use self::fetch::Fetched;
 pub use self::fetch::clean;
 use self::lookup::Lookup;
@@ -43,13 +43,13 @@ const STALE_PATIENCE: Duration = Duration::from_secs(10);
 const OUTAGE_PATIENCE: Duration = Duration::from_millis(250);
 const OUTAGE_MEMORY_MS: Millis = 30_000;
 
-pub async fn answer(ask: Ask, upload: Upload, now: Millis) -> Result<Reply, Refusal> {
+pub async fn answer(ask: Arc<Ask>, upload: Upload, now: Millis) -> Result<Reply, Refusal> {
     match lookup::bypass(&ask, !upload.is_end_stream()) {
         Some(_) if ask.directives.only_if_cached => Err(Refusal::NotCached),
         Some(why) => Box::pin(relay::bypass(&ask, upload, why)).await,
         None => match lookup::fresh_in_memory(&ask, now).and_then(|found| serve::at_once(&ask, found, now)) {
             Some(hit) => Ok(hit),
-            None => Box::pin(answer_slowly(Arc::new(ask))).await,
+            None => Box::pin(answer_slowly(ask)).await,
         },
     }
 }
@@ -102,7 +102,7 @@ async fn fetch_anew(ask: &Arc<Ask>, lead: Option<Lead>) -> Result<Reply, Refusal
     };
     match fetched {
         Fetched::Kept(kept) => Box::pin(serve_or_relay(ask, kept, "uri-miss")).await,
-        Fetched::Relayed(answer, why) => Ok(relay(ask, *answer, why)),
+        Fetched::Relayed(answer, why) => Ok(relay(ask, *answer, why, false)),
         Fetched::Excused(_) => Err(Failure::Closed.into()),
     }
 }
@@ -127,7 +127,7 @@ async fn validate(ask: &Arc<Ask>, stale: Found, lead: Option<Lead>) -> Result<Re
             let why = if lookup::freshness(ask, &stale.object).is_fresh(now) { "request" } else { "stale" };
             return serve_or_relay(ask, kept, why).await;
         }
-        Ok(Fetched::Relayed(answer, why)) => return Ok(relay(ask, *answer, why)),
+        Ok(Fetched::Relayed(answer, why)) => return Ok(relay(ask, *answer, why, true)),
         Ok(Fetched::Excused(status)) => (Grounds::OriginError(status), Failure::Closed),
         Err(failure) if !failure.is_outage() => return Err(failure.into()),
         Err(failure) if !stale.object.head.freshness.serves_in_outage(now) => {

@@ -5,7 +5,7 @@ use http::header::{self, HeaderValue};
 use http::{HeaderMap, Method, Response, StatusCode, Version};
 use http_body_util::BodyExt;
 
-use super::ask::{Ask, key_for};
+use super::ask::Ask;
 use super::fetch::clean;
 use super::{Reply, keep, serve};
 use crate::access_log::Outcome;
@@ -13,6 +13,7 @@ use crate::proxy::body::Payload;
 use crate::proxy::refusal::Refusal;
 use crate::proxy::report::Served;
 use crate::semantics::range::{self, Selection};
+use crate::semantics::rules::possible_keys;
 use crate::semantics::storing::Uncached;
 use crate::semantics::{fields, invalidation};
 use crate::store::{Broken, Purge};
@@ -30,9 +31,8 @@ pub async fn bypass(ask: &Ask, upload: Upload, why: Uncached) -> Result<Reply, R
     clean(&mut answer);
     let (status, response) = (answer.head.status, &answer.head.headers);
     for url in invalidation::invalidated(&ask.method, &ask.url, status, response) {
-        let merged = key_for(&url, &HeaderMap::new(), &ask.setup).text;
-        for key in [url.as_str()].into_iter().chain(Some(&*merged).filter(|merged| *merged != url.as_str())) {
-            ask.proxy.store.purge(&Purge::Url(key.to_owned())).await;
+        for key in possible_keys(&ask.setup.config.rules, url.as_str()) {
+            ask.proxy.store.purge(&Purge::Url(key)).await;
         }
     }
     if ask.method == Method::POST
@@ -43,10 +43,11 @@ pub async fn bypass(ask: &Ask, upload: Upload, why: Uncached) -> Result<Reply, R
         let kept = keep::store(ask, answer, placement, ask.visit()).await;
         return serve::fetched(ask, kept, "method").await;
     }
-    Ok(relay(ask, answer, why))
+    Ok(relay(ask, answer, why, false))
 }
 
-pub fn relay(ask: &Ask, answer: Answer, why: Uncached) -> Reply {
+/// `was_stale` if a stored response was being validated.
+pub fn relay(ask: &Ask, answer: Answer, why: Uncached, was_stale: bool) -> Reply {
     let Answer { mut head, body, spelling, source, .. } = answer;
     head.version = Version::HTTP_11;
     if let Some(spelling) = spelling {
@@ -57,6 +58,11 @@ pub fn relay(ask: &Ask, answer: Answer, why: Uncached) -> Reply {
         Uncached::Method if !matches!(ask.method, Method::GET | Method::HEAD) => {
             ask.setup.status_value(format_args!("fwd=method"))
         }
+        _ if was_stale => ask.setup.status_value(format_args!(
+            "fwd=stale; fwd-status={}; detail={}",
+            head.status.as_u16(),
+            why.name()
+        )),
         Uncached::Rule | Uncached::RequestNoStore => {
             ask.setup.status_value(format_args!("fwd=bypass; detail={}", why.name()))
         }

@@ -45,7 +45,8 @@ pub fn draft(ask: &Ask, object: &Object, fields: HeaderMap, judges_conditions: b
 
     let (status, pieces) = if judges_conditions
         && status.is_success()
-        && conditional::is_not_modified(&ask.fields, &head.fields)
+        && conditional::is_conditional(&ask.fields)
+        && conditional::is_not_modified(&ask.fields, &head.fields.unpack())
     {
         for name in [header::CONTENT_TYPE, header::CONTENT_ENCODING, header::CONTENT_LANGUAGE, header::CONTENT_RANGE] {
             fields.remove(name);
@@ -68,12 +69,11 @@ pub fn draft(ask: &Ask, object: &Object, fields: HeaderMap, judges_conditions: b
 /// `None` if the whole response is the answer.
 fn select_ranges(ask: &Ask, object: &Object, fields: &mut HeaderMap) -> Option<(StatusCode, Pieces)> {
     let wanted = range::requested(&ask.fields).filter(|_| ask.method == Method::GET)?;
+    let described = object.head.fields.unpack();
     let (offset, length) = match object.head.status {
-        _ if !conditional::range_applies(&ask.fields, &object.head.fields) => return None,
+        _ if !conditional::range_applies(&ask.fields, &described) => return None,
         StatusCode::OK => (0, object.length()?),
-        StatusCode::PARTIAL_CONTENT => {
-            range::delivered(&object.head.fields).map(|(held, length)| (held.start, length))?
-        }
+        StatusCode::PARTIAL_CONTENT => range::delivered(&described).map(|(held, length)| (held.start, length))?,
         _ => return None,
     };
     let stored = |span: &Range<u64>| Piece::Span(span.start - offset..span.end - offset);
@@ -153,7 +153,7 @@ impl Draft {
             };
             length = length.zip(size).map(|(so_far, size)| so_far + size);
         }
-        let reader = Reader::new(&ask.proxy.store, object, content, ask.supplier(&object.head.fields), ask.visit());
+        let reader = Reader::new(&ask.proxy.store, object, content, ask.supplier(&object.head), ask.visit());
         let asked_origin = reader.prepare(&spans).await?;
         let stream = futures_util::stream::try_unfold((reader, pieces), next_piece);
         Ok((self.response.map(|()| Payload::Pieces(stream.boxed(), length)), asked_origin))

@@ -11,7 +11,6 @@ use crate::clock;
 use crate::proxy::body::Payload;
 use crate::proxy::refusal::Refusal;
 use crate::proxy::report::Served;
-use crate::semantics::fields::with_room;
 use crate::store::{Body, Broken, Found, Object, Tier};
 use crate::traffic::Millis;
 use crate::upstream::Failure;
@@ -73,8 +72,7 @@ pub async fn fetched(ask: &Ask, kept: Kept, why: &str) -> Result<Reply, Refusal>
 }
 
 fn hit_fields(object: &Object, now: Millis) -> HeaderMap {
-    const OURS: usize = 3;
-    let mut fields = with_room(&object.head.fields, OURS);
+    let mut fields = object.head.fields.unpack();
     fields.insert(header::AGE, age(object, now));
     fields
 }

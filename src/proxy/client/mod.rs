@@ -6,6 +6,7 @@ mod proxy_protocol;
 mod repair;
 mod serve;
 mod stream;
+mod turns;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -19,6 +20,7 @@ use parking_lot::Mutex;
 pub use self::listen::{Census, accept, listen};
 pub use self::serve::{serve_http1, serve_http2};
 pub use self::stream::ClientStream;
+pub use self::turns::end_burst;
 use super::Proxy;
 use super::report::Report;
 use super::tunnel::Takeover;

@@ -16,7 +16,7 @@ use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::time::{Instant, Sleep, sleep, timeout};
 
-use super::{Client, repair};
+use super::{Client, repair, turns};
 use crate::config::sections::Limits;
 use crate::metrics::Raised;
 use crate::upstream::Duplex;
@@ -40,6 +40,8 @@ pub struct ClientStream<S> {
     /// `None` if there has been progress since the last tick.
     quiet_for: Option<Duration>,
     blocked: Option<Raised>,
+    /// The number of requests that had begun at the last write.
+    written_for: u64,
     timer: Pin<Box<Sleep>>,
     tick: Duration,
 }
@@ -62,6 +64,7 @@ impl<S: Duplex> ClientStream<S> {
             head: None,
             quiet_for: None,
             blocked: None,
+            written_for: 0,
             timer,
             tick,
         }
@@ -210,6 +213,11 @@ impl<S: Duplex> AsyncWrite for ClientStream<S> {
 
     fn poll_write_vectored(mut self: Pin<&mut Self>, cx: &mut Context, slices: &[IoSlice]) -> Poll<io::Result<usize>> {
         thread_local!(static JOINED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
+        let begun = self.client.activity.begun.load(Relaxed);
+        if std::mem::replace(&mut self.written_for, begun) != begun && self.is_http1 && turns::should_wait() {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
         let inner = Pin::new(&mut self.inner);
         let result = match slices.iter().map(|slice| slice.len()).sum() {
             ..=JOINED_UP_TO => JOINED.with_borrow_mut(|joined| {

@@ -31,7 +31,6 @@ use crate::clock;
 use crate::metrics::Metrics;
 use crate::pattern::HostPattern;
 use crate::policy::{self, Access, Arrival, Policy};
-use crate::semantics::vary::Selector;
 use crate::traffic::Id;
 
 const BLOCK: u64 = 4096;
@@ -75,12 +74,13 @@ fn sliced_size(content: &Content) -> u64 {
 
 /// The space that an object takes, near enough.
 pub fn cost(object: &Object) -> u64 {
-    let head = || object.head.fields.iter().map(|(name, value)| name.as_str().len() + value.len() + 8).sum::<usize>();
     match &object.body {
         Body::Whole(bytes) if bytes.len() as u64 > SLICE => {
             2 * BLOCK + (bytes.len() as u64).div_ceil(SLICE) * (SLICE + BLOCK)
         }
-        Body::Whole(bytes) => on_disk((400 + object.head.key.text.len() + head() + bytes.len()) as u64),
+        Body::Whole(bytes) => {
+            on_disk((480 + object.head.key.text.len() + object.head.fields.text_length() + bytes.len()) as u64)
+        }
         Body::Sliced(content) => sliced_size(content),
     }
 }
@@ -125,7 +125,7 @@ impl Disk {
                 return Some(object);
             }
             // Its Vary says which of the others is likely to be the one.
-            let likely = variant_id(key.id, Selector::of(&object.head.fields, request));
+            let likely = variant_id(key.id, object.head.selector_for(request));
             candidates.sort_by_key(|&id| id == likely);
         }
         None

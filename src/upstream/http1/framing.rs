@@ -121,7 +121,7 @@ fn chunk(line: &[u8]) -> Option<Framing> {
 
 fn trailer(text: &Bytes) -> Result<Option<HeaderMap>, Failure> {
     let mut fields = HeaderMap::new();
-    each_field(text, |_, name, value| fields.try_append(name, value).map(drop).map_err(|_| broken()))?;
+    each_field(text, |name, value, _| fields.try_append(name, value).map(drop).map_err(|_| broken()))?;
     Ok(Some(fields).filter(|fields| !fields.is_empty()))
 }
 

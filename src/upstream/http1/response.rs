@@ -10,7 +10,7 @@ use http::{HeaderMap, Method, Response, StatusCode};
 use hyper::ext::ReasonPhrase;
 
 use super::framing::Framing;
-use crate::semantics::fields::{head_length, split_list};
+use crate::semantics::fields::{common_name, head_length, split_list};
 use crate::spelling::{Spelling, is_title_case};
 use crate::upstream::Failure;
 
@@ -130,7 +130,7 @@ impl HeadReader {
         let (mut says_keep_alive, mut must_close) = (false, false);
         parts.headers = HeaderMap::with_capacity(USUAL_FIELDS);
         self.unusual_names.clear();
-        each_field(&text.slice(line_end + 1..), |spelled, name, value| {
+        each_field(&text.slice(line_end + 1..), |name, value, unusual| {
             let is = |text: &[u8], word: &str| text.eq_ignore_ascii_case(word.as_bytes());
             match name {
                 header::CONNECTION if is(value.as_bytes(), "keep-alive") => {
@@ -143,8 +143,7 @@ impl HeadReader {
                 }
                 header::TRANSFER_ENCODING if is(value.as_bytes(), "identity") => return Ok(()),
                 header::TRANSFER_ENCODING => must_close |= !is_modern,
-                _ if is_title_case(spelled) => {}
-                _ => self.unusual_names.extend(spelled.iter().chain(b" ")),
+                _ => self.unusual_names.extend(unusual.into_iter().flat_map(|name| name.iter().chain(b" "))),
             }
             let has_room = parts.headers.len() < self.most_fields && parts.headers.try_append(name, value).is_ok();
             has_room.then_some(()).ok_or_else(|| Failure::malformed("it has more fields than limits.fields"))
@@ -160,20 +159,22 @@ fn without_second_framing(mut parts: Parts, framing: Framing, is_persistent: boo
     Head::Final { parts, framing, is_persistent: is_persistent && !has_both }
 }
 
-/// Gives each field with its name as spelled. A line that is no field is skipped.
+/// Gives each field with its name as spelled, unless that is Title-Case. A line that is no field is skipped.
 pub fn each_field(
     text: &Bytes,
-    mut take: impl FnMut(&[u8], HeaderName, HeaderValue) -> Result<(), Failure>,
+    mut take: impl FnMut(HeaderName, HeaderValue, Option<&[u8]>) -> Result<(), Failure>,
 ) -> Result<(), Failure> {
     let mut start = 0;
     for end in memchr::memchr_iter(b'\n', text).filter(|&end| !matches!(text.get(end + 1), Some(b' ' | b'\t'))) {
         let line = &text[std::mem::replace(&mut start, end + 1)..end];
         let Some(colon) = line.iter().position(|&byte| byte == b':') else { continue };
         let (spelled, value) = (line[..colon].trim_ascii_end(), line[colon + 1..].trim_ascii());
-        if let Ok(name) = HeaderName::from_bytes(spelled)
+        let common = common_name(spelled);
+        let is_unusual = common.is_none() && !is_title_case(spelled);
+        if let Some(name) = common.or_else(|| HeaderName::from_bytes(spelled).ok())
             && let Ok(value) = HeaderValue::from_maybe_shared(text.slice_ref(value)).or_else(|_| mended(value))
         {
-            take(spelled, name, value)?;
+            take(name, value, is_unusual.then_some(spelled))?;
         }
     }
     Ok(())

@@ -1,0 +1,76 @@
+//! The fields of a stored response, in half the memory of a `HeaderMap`.
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+/// A copy in one buffer of its own. As parsed, each value would keep a connection's whole read buffer alive.
+#[derive(Clone, Debug, PartialEq)]
+pub struct PackedFields {
+    /// Each with the length of its value.
+    names: Box<[(HeaderName, usize)]>,
+    values: Bytes,
+}
+
+impl PackedFields {
+    pub fn of(fields: &HeaderMap) -> Self {
+        let mut names = Vec::with_capacity(fields.len());
+        let mut values = Vec::with_capacity(fields.values().map(HeaderValue::len).sum());
+        for (name, value) in fields {
+            names.push((name.clone(), value.len()));
+            values.extend_from_slice(value.as_bytes());
+        }
+        Self { names: names.into(), values: values.into() }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&HeaderName, &[u8])> {
+        self.names.iter().scan(&self.values[..], |rest, (name, length)| Some((name, rest.split_off(..*length)?)))
+    }
+
+    /// The lines of one field.
+    pub fn lines(&self, wanted: HeaderName) -> impl Iterator<Item = &[u8]> {
+        self.iter().filter(move |(name, _)| **name == wanted).map(|(_, value)| value)
+    }
+
+    pub fn unpack(&self) -> HeaderMap {
+        /// Age, Cache-Status and Via.
+        const OURS: usize = 3;
+        let mut fields = HeaderMap::with_capacity(self.names.len() + OURS);
+        for (name, value) in self.iter() {
+            if let Ok(value) = HeaderValue::from_maybe_shared(self.values.slice_ref(value)) {
+                fields.append(name, value);
+            }
+        }
+        fields
+    }
+
+    /// The length of all names and values.
+    pub fn text_length(&self) -> usize {
+        self.names.iter().map(|(name, length)| name.as_str().len() + length).sum()
+    }
+
+    /// The heap that this takes beyond its text. About half of all names have blocks of their own.
+    pub fn overhead(&self) -> usize {
+        size_of_val(&*self.names) + 32 * self.names.len()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::semantics::testing::seeded;
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn every_line_comes_back_in_its_order(lines in prop::collection::vec(("a|vary|x-b", "[ -~é]{0,9}"), 0..12)) {
+            let fields: HeaderMap = lines.iter().map(|(name, value)| (name.parse().unwrap(), HeaderValue::from_bytes(value.as_bytes()).unwrap())).collect();
+            let packed = PackedFields::of(&fields);
+
+            prop_assert!(packed.unpack().iter().eq(&fields));
+            prop_assert!(packed.lines(http::header::VARY).eq(fields.get_all("vary").iter().map(HeaderValue::as_bytes)));
+        }
+    }
+}
