@@ -14,6 +14,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import rig
 from browsing import programs, site
 
 HOST = "site.test"
@@ -59,7 +60,7 @@ class Route:
 
 def start(stack: ExitStack, binary: Path) -> list[list[Route]]:
     """The routes of each scheme, with Squid's first."""
-    certificate = programs.make_certificate(stack.enter_context(programs.scratch()), [HOST])
+    certificate = programs.make_certificate(stack.enter_context(rig.scratch()), [HOST])
     expiring, lasting = (stack.enter_context(site.origin("127.0.0.1", DELAY, life)) for life in (LIFETIME, 3600))
     plain, fresh = (f"http://{HOST}:{origin.port}/" for origin in (expiring, lasting))
     secure = f"https://{HOST}:{stack.enter_context(programs.https_front(expiring.port, certificate))}/"

@@ -86,6 +86,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=int, default=2)
     parser.add_argument("--rounds", type=int, default=3)
     args = parser.parse_args()
+    rig.become_the_load()
     with rig.scratch("/dev/shm") as root, contextlib.ExitStack() as stack:
         origin, home = rig.free_port(), rig.folder(root, "origin")
         stack.enter_context(rig.server(rig.origin_command(home, origin), rig.LOAD_CORE, origin, home))

@@ -1,4 +1,4 @@
-"""What the load benchmarks share: servers on loopback, pinned to a core, and wrk to drive them."""
+"""What the benchmarks share: servers on loopback, and wrk to drive them."""
 
 import contextlib
 import os
@@ -25,12 +25,16 @@ def free_port() -> int:
         return int(probe.getsockname()[1])
 
 
-@contextlib.contextmanager
-def scratch(parent: str | None) -> Iterator[Path]:
+def become_the_load() -> None:
+    """Moves to the load's core, and makes SIGTERM stop the servers too."""
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     os.sched_setaffinity(0, {LOAD_CORE})
-    with tempfile.TemporaryDirectory(dir=parent) as root:
-        Path(root).chmod(0o755)
+
+
+@contextlib.contextmanager
+def scratch(parent: str | None = None) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(dir=parent, ignore_cleanup_errors=True) as root:
+        Path(root).chmod(0o755)  # Squid and nginx give up root before they read their files
         yield Path(root)
 
 
@@ -143,9 +147,10 @@ class Server:
 
 
 @contextlib.contextmanager
-def server(command: list[str], core: int, port: int, home: Path) -> Iterator[Server]:
+def server(command: list[str], core: int | None, port: int, home: Path) -> Iterator[Server]:
+    """Runs until the block ends, on one core or on any."""
     with open(home / "output", "w") as output:
-        pinned = ["taskset", "-c", str(core), *command]
+        pinned = command if core is None else ["taskset", "-c", str(core), *command]
         process = subprocess.Popen(pinned, stdout=output, stderr=output, start_new_session=True)
     running = Server(process.pid, port)
     try:
@@ -155,7 +160,7 @@ def server(command: list[str], core: int, port: int, home: Path) -> Iterator[Ser
             time.sleep(0.005)
         else:
             raise SystemExit(f"{command[0]} did not start: {(home / 'output').read_text()[-400:]}")
-        for pid, _fields in running.members():  # some servers reset their own affinity
+        for pid, _fields in running.members() if core is not None else ():  # some servers reset their own affinity
             subprocess.run(["taskset", "-apc", str(core), str(pid)], capture_output=True, check=False)
         yield running
     finally:

@@ -170,7 +170,8 @@ def main() -> None:
     parser.add_argument("product", help="the forecache binary")
     parser.add_argument("--runs", default=",".join(RUNS))
     args = parser.parse_args()
-    with rig.scratch(None) as root:
+    rig.become_the_load()
+    with rig.scratch() as root:
         origin, home = rig.free_port(), rig.folder(root, "origin")
         with rig.server(rig.origin_command(home, origin), rig.LOAD_CORE, origin, home):
             for name in args.runs.split(","):

@@ -21,6 +21,7 @@ from contextlib import ExitStack
 from http.client import HTTPSConnection
 from pathlib import Path
 
+import rig
 from browsing import programs, site
 
 HOSTS = ["www.test", "static.test", "api.test"]
@@ -92,7 +93,7 @@ def main() -> None:
     enter_own_namespace()
     start_link(arguments.round_trip / 2000)
     with ExitStack() as stack:
-        certificate = programs.make_certificate(stack.enter_context(programs.scratch()), HOSTS)
+        certificate = programs.make_certificate(stack.enter_context(rig.scratch()), HOSTS)
         tls, trust = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), ssl.create_default_context(cafile=certificate.ca)
         tls.load_cert_chain(certificate.leaf, certificate.key)
         port = stack.enter_context(site.origin(NEAR, 0, 0, tls)).port

@@ -1,4 +1,31 @@
-//! Gives freed memory back to the system.
+//! What glibc's allocator does not do unasked: use huge pages, and give freed memory back.
+
+use std::env;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::Command;
+
+/// Replaces this process with the same command under `glibc.malloc.hugetlb=1`, which can only be set before a start.
+/// A cache is read at random, so huge pages take 5 to 10% off a request. This returns where the system gives them
+/// unasked or not at all, where the operator has set that tunable, and if anything fails.
+pub fn restart_on_huge_pages() {
+    // glibc empties the variable of a program with capabilities, so that cannot tell a second start.
+    const SECOND_START: &str = "_FORECACHE_SECOND_START";
+    let tunables = env::var("GLIBC_TUNABLES").unwrap_or_default();
+    let mode = std::fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled").unwrap_or_default();
+    let is_needed = cfg!(target_env = "gnu") && mode.contains("[madvise]") && !tunables.contains("malloc.hugetlb");
+    let mut arguments = env::args_os();
+    if is_needed
+        && env::var_os(SECOND_START).is_none()
+        && let (Ok(program), Some(called)) = (env::current_exe(), arguments.next())
+        // They differ if a loader or an emulator started the program.
+        && program.file_name() == Path::new(&called).file_name()
+    {
+        let tunables = format!("glibc.malloc.hugetlb=1:{tunables}");
+        let variables = [("GLIBC_TUNABLES", tunables.trim_end_matches(':')), (SECOND_START, "1")];
+        _ = Command::new(program).arg0(called).args(arguments).envs(variables).exec();
+    }
+}
 
 /// glibc by itself only shrinks a heap from its end, so one live block there keeps all that was freed below it:
 /// 65 MiB after the soak. This takes each heap's lock while it walks it, so call it seldom.
@@ -38,5 +65,19 @@ impl Lull {
             (self.requests_at_release, self.seconds_since_release) = (requests, 0);
         }
         is_due
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn memory_is_released_once_after_the_load_has_stopped() {
+        let (mut lull, requests_by) = (Lull::default(), |second: u64| 100 * second.min(40));
+
+        let releases: Vec<_> = (1..200).filter(|&second| lull.has_begun(requests_by(second))).collect();
+
+        assert_eq!(releases, [41]);
     }
 }

@@ -26,6 +26,7 @@ mod traffic;
 mod training;
 mod units;
 mod upstream;
+mod worded;
 
 use std::process::ExitCode;
 

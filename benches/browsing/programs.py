@@ -2,19 +2,14 @@
 
 import json
 import os
-import re
 import signal
-import socket
 import subprocess
-import tempfile
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from http.client import HTTPConnection
 from pathlib import Path
 
-from rig import free_port
+from rig import forecache_command, free_port, nginx, page, scratch, server
 
 PATIENCE = 60
 
@@ -23,33 +18,6 @@ def run(*command: str | Path) -> None:
     done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, check=False)
     if done.returncode != 0:
         raise SystemExit(f"{command[0]} failed: {done.stderr}")
-
-
-@contextmanager
-def scratch() -> Iterator[Path]:
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as name:
-        # Squid and nginx give up root before they read their files.
-        os.chmod(name, 0o755)
-        yield Path(name)
-
-
-@contextmanager
-def serving(command: Sequence[str | Path], log: Path, is_ready: Callable[[], object]) -> Iterator[None]:
-    with log.open("w") as output, subprocess.Popen(command, stdout=output, stderr=output) as server:
-        try:
-            deadline = time.monotonic() + PATIENCE
-            while not is_ready():
-                if server.poll() is not None or time.monotonic() > deadline:
-                    raise SystemExit(f"{command[0]} did not start: {log.read_text()}")
-                time.sleep(0.05)
-            yield
-        finally:
-            server.terminate()
-
-
-def listens(port: int) -> bool:
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
 @dataclass
@@ -77,26 +45,19 @@ class Forecache:
 
     def counts(self, section: str) -> dict[str, int]:
         """The numbers in one section of /api/stats."""
-        admin = HTTPConnection("127.0.0.1", self.admin_port, timeout=PATIENCE)
-        admin.request("GET", "/api/stats")
-        with admin.getresponse() as response:
-            return {name: value for name, value in json.load(response)[section].items() if isinstance(value, int)}
+        stats = json.loads(page(self.admin_port, "/api/stats"))
+        return {name: value for name, value in stats[section].items() if isinstance(value, int)}
 
 
 @contextmanager
 def forecache(binary: Path, hosts: Sequence[str], address: str, *settings: str) -> Iterator[Forecache]:
     known = ", ".join(f"'{host}' = ['{address}']" for host in hosts)
     with scratch() as folder:
-        config, log = folder / "config.toml", folder / "messages"
+        config, port, admin_port = folder / "config.toml", free_port(), free_port()
         config.write_text("\n".join([f"upstream.hosts = {{ {known} }}", f"access.allow_hosts = {[*hosts]}", *settings]))
-        listeners = ["--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0"]
-
-        def ports() -> list[tuple[str, str]]:
-            return re.findall(r"proxy on \S+:(\d+), dashboard on http://\S+:(\d+)", log.read_text())
-
-        with serving([binary, "serve", "--config", config, "--data-dir", folder / "data", *listeners], log, ports):
-            port, admin_port = ports()[0]
-            yield Forecache(int(port), int(admin_port), folder / "data")
+        command = forecache_command(str(binary), folder / "data", port, admin_port, [])
+        with server([*command, "--config", str(config)], None, port, folder):
+            yield Forecache(port, admin_port, folder / "data")
 
 
 @contextmanager
@@ -119,8 +80,8 @@ def squid(host: str) -> Iterator[int]:
             pinger_enable off
             shutdown_lifetime 0 seconds
         """)
-        command = ["squid", "-N", "-d", "1", "-n", f"bench{port}", "-f", str(folder / "squid.conf")]
-        with serving(command, folder / "messages", lambda: listens(port)):
+        command = ["squid", "-N", "-d", "1", "-n", f"race{port}", "-f", str(folder / "squid.conf")]
+        with server(command, None, port, folder):
             yield port
 
 
@@ -129,26 +90,14 @@ def https_front(origin_port: int, certificate: Certificate) -> Iterator[int]:
     """nginx, which gives an origin TLS and HTTP/2. Gives its port."""
     with scratch() as folder:
         port = free_port()
-        kinds = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-        (folder / "nginx.conf").write_text(f"""
-            daemon off;
-            master_process off;
-            pid {folder}/pid;
-            events {{}}
-            http {{
-                access_log off;
-                {" ".join(f"{kind}_temp_path {folder}/{kind};" for kind in kinds)}
-                server {{
-                    listen 127.0.0.1:{port} ssl http2;
-                    ssl_protocols TLSv1.3;
-                    ssl_certificate {certificate.leaf};
-                    ssl_certificate_key {certificate.key};
-                    location / {{ proxy_pass http://127.0.0.1:{origin_port}; proxy_buffering off; }}
-                }}
-            }}
-        """)
-        command = ["nginx", "-e", "stderr", "-c", str(folder / "nginx.conf")]
-        with serving(command, folder / "messages", lambda: listens(port)):
+        site = f"""access_log off; server {{
+            listen 127.0.0.1:{port} ssl http2;
+            ssl_protocols TLSv1.3;
+            ssl_certificate {certificate.leaf};
+            ssl_certificate_key {certificate.key};
+            location / {{ proxy_pass http://127.0.0.1:{origin_port}; proxy_buffering off; }}
+        }}"""
+        with server(nginx(folder, site), None, port, folder):
             yield port
 
 

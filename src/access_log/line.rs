@@ -9,49 +9,27 @@ use serde::Serialize;
 
 use crate::semantics::storing::Uncached;
 use crate::traffic::{Destination, Millis, Source};
+use crate::worded::worded;
 
-macro_rules! outcomes {
-    ($($variant:ident $name:literal $tag:literal,)+) => {
-        /// How a request was answered.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub enum Outcome {
-            $($variant,)+
-        }
-
-        impl Outcome {
-            pub const ALL: &[Self] = &[$(Self::$variant,)+];
-
-            /// In metrics.
-            pub fn name(self) -> &'static str {
-                match self {
-                    $(Self::$variant => $name,)+
-                }
-            }
-
-            /// Squid's word for it.
-            fn tag(self) -> &'static str {
-                match self {
-                    $(Self::$variant => $tag,)+
-                }
-            }
-        }
-    };
-}
-
-outcomes! {
-    MemoryHit "memory_hit" "TCP_MEM_HIT",
-    DiskHit "disk_hit" "TCP_HIT",
-    SharedHit "shared_hit" "TCP_HIT",
-    Collapsed "collapsed" "TCP_CF_HIT",
-    StaleHit "stale_hit" "TCP_STALE_HIT",
-    OfflineHit "offline_hit" "TCP_OFFLINE_HIT",
-    OutageHit "outage_hit" "TCP_REFRESH_FAIL_OLD",
-    Revalidated "revalidated" "TCP_REFRESH_UNMODIFIED",
-    Replaced "replaced" "TCP_REFRESH_MODIFIED",
-    Miss "miss" "TCP_MISS",
-    Tunnel "tunnel" "TCP_TUNNEL",
-    Denied "denied" "TCP_DENIED",
-    Local "local" "NONE",
+worded! {
+    /// How a request was answered.
+    pub enum Outcome {
+        MemoryHit "memory_hit" "TCP_MEM_HIT",
+        DiskHit "disk_hit" "TCP_HIT",
+        SharedHit "shared_hit" "TCP_HIT",
+        Collapsed "collapsed" "TCP_CF_HIT",
+        StaleHit "stale_hit" "TCP_STALE_HIT",
+        OfflineHit "offline_hit" "TCP_OFFLINE_HIT",
+        OutageHit "outage_hit" "TCP_REFRESH_FAIL_OLD",
+        Revalidated "revalidated" "TCP_REFRESH_UNMODIFIED",
+        Replaced "replaced" "TCP_REFRESH_MODIFIED",
+        Miss "miss" "TCP_MISS",
+        Tunnel "tunnel" "TCP_TUNNEL",
+        Denied "denied" "TCP_DENIED",
+        Local "local" "NONE",
+    }
+    /// Squid's word for it.
+    fn tag;
 }
 
 impl Outcome {

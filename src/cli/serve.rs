@@ -47,6 +47,7 @@ struct Server {
 
 impl Args {
     pub fn run(self) -> anyhow::Result<()> {
+        heap::restart_on_huge_pages();
         let settings = (self.settings)
             .with_flag("--listen", "server.listen", self.listen)
             .with_flag("--admin-listen", "admin.listen", self.admin_listen)

@@ -7,50 +7,29 @@ use super::directives::{Directives, unreusable_fields};
 use super::fields::{has_media_type, has_member, is_html, members};
 use super::freshness::{Freshness, Timing, explicit_lifetime, heuristic_lifetime};
 use super::rules::{Mode, Treatment};
+use crate::worded::worded;
 
-/// Declares the reasons, each with its name in logs and metrics and its words for people.
-macro_rules! reasons {
-    ($($variant:ident $name:literal $words:literal,)+) => {
-        /// Why a response was not cached.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub enum Uncached {
-            $($variant,)+
-        }
-
-        impl Uncached {
-            pub const ALL: &[Self] = &[$(Self::$variant,)+];
-
-            pub fn name(self) -> &'static str {
-                match self {
-                    $(Self::$variant => $name,)+
-                }
-            }
-
-            pub fn explanation(self) -> &'static str {
-                match self {
-                    $(Self::$variant => $words,)+
-                }
-            }
-        }
-    };
-}
-
-reasons! {
-    Method "method" "The request was not a plain GET",
-    RequestNoStore "request-no-store" "The client said no-store",
-    NoStore "no-store" "The origin said no-store",
-    Private "private" "The origin said private",
-    Authorization "authorization" "The request had credentials, and the response was not marked public",
-    SetCookie "set-cookie" "The page set a cookie, and was not marked public",
-    VaryStar "vary-star" "The response varies on everything",
-    Status "status" "Responses with this status are not stored",
-    NoLifetime "no-lifetime" "The response had neither a lifetime nor a validator",
-    Stream "stream" "The response is an endless stream",
-    Rule "rule" "A rule in the config says never to cache it",
-    Partial "partial" "It was a part that cannot safely be joined to others",
-    TooLarge "too-large" "It is too large for the cache",
-    VaryChanged "vary-changed" "On revalidation the response varied on other fields than before",
-    Busy "busy" "Too many responses were being stored at once",
+worded! {
+    /// Why a response was not cached.
+    pub enum Uncached {
+        Method "method" "The request was not a plain GET",
+        RequestNoStore "request-no-store" "The client said no-store",
+        NoStore "no-store" "The origin said no-store",
+        Private "private" "The origin said private",
+        Authorization "authorization" "The request had credentials, and the response was not marked public",
+        SetCookie "set-cookie" "The page set a cookie, and was not marked public",
+        VaryStar "vary-star" "The response varies on everything",
+        Status "status" "Responses with this status are not stored",
+        NoLifetime "no-lifetime" "The response had neither a lifetime nor a validator",
+        Stream "stream" "The response is an endless stream",
+        Rule "rule" "A rule in the config says never to cache it",
+        Partial "partial" "It was a part that cannot safely be joined to others",
+        TooLarge "too-large" "It is too large for the cache",
+        VaryChanged "vary-changed" "On revalidation the response varied on other fields than before",
+        Busy "busy" "Too many responses were being stored at once",
+    }
+    /// In words for people.
+    pub fn explanation;
 }
 
 /// A request and the head of its response.

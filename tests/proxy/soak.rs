@@ -113,6 +113,7 @@ fn no_body_is_wrong_and_nothing_is_left_behind() {
             .collect::<Vec<_>>()
             .join(" ")
     };
+    println!("at rest {}", resident());
     let (tasks_before, descriptors_before) = (proxy.metric("tasks"), descriptors());
 
     let counts = at_once(CLIENTS, |client| {
@@ -135,5 +136,7 @@ fn no_body_is_wrong_and_nothing_is_left_behind() {
         println!("{tasks} tasks, from {tasks_before}; {open} descriptors, from {descriptors_before}");
         tasks <= tasks_before && open <= descriptors_before
     });
+    // The proxy gives memory back in a lull.
+    std::thread::sleep(Duration::from_secs(seconds.min(20)));
     println!("{steps} steps, {whole} answered whole, {} hits; at the end {}", proxy.stats()["hits"], resident());
 }
