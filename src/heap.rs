@@ -27,20 +27,31 @@ pub fn restart_on_huge_pages() {
     }
 }
 
-/// glibc by itself only shrinks a heap from its end, so one live block there keeps all that was freed below it:
-/// 65 MiB after the soak. This takes each heap's lock while it walks it, so call it seldom.
-#[cfg(all(target_os = "linux", target_env = "gnu"))]
-#[expect(unsafe_code, reason = "no crate in use wraps malloc_trim")]
-pub fn release() {
-    // SAFETY: this is glibc's own signature. The function takes no pointer, and may be called from any thread.
-    unsafe extern "C" {
-        safe fn malloc_trim(kept_at_the_end: usize) -> std::ffi::c_int;
-    }
-    malloc_trim(0);
+/// glibc would give each of the disk's threads a heap of its own, and none of those shrinks below about 2 MiB.
+#[cfg_attr(not(target_env = "gnu"), expect(unused_variables))]
+pub fn limit_arenas(cores: usize) {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    glibc::mallopt(glibc::M_ARENA_MAX, (cores + 1).try_into().unwrap_or_default());
 }
 
-#[cfg(not(all(target_os = "linux", target_env = "gnu")))]
-pub fn release() {}
+/// glibc by itself only shrinks a heap from its end, so one live block there keeps all that was freed below it: half
+/// of the memory after the soak. This takes each heap's lock while it walks it, so call it seldom.
+pub fn release() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    glibc::malloc_trim(0);
+}
+
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+#[expect(unsafe_code, reason = "the standard library and rustix offer neither function")]
+mod glibc {
+    pub const M_ARENA_MAX: i32 = -8;
+
+    // SAFETY: these are the signatures in glibc's malloc.h. Neither takes a pointer, and both take glibc's own locks.
+    unsafe extern "C" {
+        pub safe fn mallopt(parameter: i32, value: i32) -> i32;
+        pub safe fn malloc_trim(kept_at_the_end: usize) -> i32;
+    }
+}
 
 /// Tells when to [`release`].
 #[derive(Default)]

@@ -57,9 +57,10 @@ impl Args {
         messages.log_internal_errors(false).init();
         raise_descriptor_limit();
 
+        let cores = std::thread::available_parallelism().map_or(2, usize::from);
+        heap::limit_arenas(cores);
         // With one core there is no work to steal, and the simpler scheduler is cheaper.
-        let has_one_core = std::thread::available_parallelism().is_ok_and(|cores| cores.get() == 1);
-        let mut runtime = if has_one_core { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+        let mut runtime = if cores == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
         let runtime = runtime.enable_all().max_blocking_threads(128).on_thread_park(proxy::end_burst).build()?;
         let (server, _lock) = runtime.block_on(Server::serve(settings, config))?;
         // Dropping the connections that are left logs them.

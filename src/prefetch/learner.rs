@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
 use crossbeam_queue::SegQueue;
@@ -27,7 +27,7 @@ use crate::training::files;
 
 const STATE_FILE: &str = "predictors.json";
 /// The pause after a batch of events grows with the batch, so that a busy proxy wakes this thread seldom, and an
-/// overloaded one spends a bounded share of its time on learning.
+/// overloaded one spends a bounded share of its time on learning. The wait before the batch counts towards it.
 const PAUSE_PER_EVENT: Duration = Duration::from_micros(200);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
@@ -108,13 +108,16 @@ impl Learner {
     }
 
     fn run(self: Arc<Self>) {
+        let mut waited = Duration::ZERO;
         loop {
             let count = self.take_events();
             self.proxy.store.apply_hits();
             let wake_at = self.start_prefetches();
-            std::thread::sleep((PAUSE_PER_EVENT * count).min(LONGEST_PAUSE));
+            std::thread::sleep((PAUSE_PER_EVENT * count).min(LONGEST_PAUSE).saturating_sub(waited));
+            let began_waiting = Instant::now();
             let wait = wake_at.map_or(5000, |at| at.saturating_sub(clock::now()).clamp(1, 5000));
             self.proxy.learner.wait(Duration::from_millis(wait), || !self.finished.is_empty());
+            waited = began_waiting.elapsed();
         }
     }
 
