@@ -58,22 +58,21 @@ mod glibc {
 pub struct Lull {
     requests: u64,
     requests_at_release: u64,
-    seconds_since_release: u32,
+    quiet_seconds: u32,
 }
 
 impl Lull {
     const QUIET_REQUESTS: u64 = 5;
-    /// A release lets a few requests wait, and what is used again must be faulted in again.
-    const SECONDS_APART: u32 = 15;
+    /// A release breaks up the huge pages that requests work in, so a pause between bursts must not cause one.
+    const QUIET_SECONDS: u32 = 20;
 
     /// To be called once a second, with the number of requests that have ended so far.
     pub fn has_begun(&mut self, requests: u64) -> bool {
         let is_quiet = requests - std::mem::replace(&mut self.requests, requests) <= Self::QUIET_REQUESTS;
-        self.seconds_since_release = self.seconds_since_release.saturating_add(1);
-        let is_due =
-            is_quiet && requests > self.requests_at_release && self.seconds_since_release >= Self::SECONDS_APART;
+        self.quiet_seconds = if is_quiet { self.quiet_seconds.saturating_add(1) } else { 0 };
+        let is_due = self.quiet_seconds >= Self::QUIET_SECONDS && requests > self.requests_at_release;
         if is_due {
-            (self.requests_at_release, self.seconds_since_release) = (requests, 0);
+            (self.requests_at_release, self.quiet_seconds) = (requests, 0);
         }
         is_due
     }
@@ -89,6 +88,6 @@ mod tests {
 
         let releases: Vec<_> = (1..200).filter(|&second| lull.has_begun(requests_by(second))).collect();
 
-        assert_eq!(releases, [41]);
+        assert_eq!(releases, [60]);
     }
 }

@@ -137,6 +137,6 @@ fn no_body_is_wrong_and_nothing_is_left_behind() {
         tasks <= tasks_before && open <= descriptors_before
     });
     // The proxy gives memory back in a lull.
-    std::thread::sleep(Duration::from_secs(seconds.min(20)));
+    std::thread::sleep(Duration::from_secs(seconds.min(25)));
     println!("{steps} steps, {whole} answered whole, {} hits; at the end {}", proxy.stats()["hits"], resident());
 }
