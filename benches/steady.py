@@ -12,10 +12,11 @@ import os
 import shutil
 import signal
 import socket
+import statistics
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -83,14 +84,24 @@ def flat(bench: Bench) -> None:
         bench.fill(proxy, "1k", 10_000)
         held = bench.stats()["memory"]
         each = (held["short_term_bytes"] + held["long_term_bytes"]) // held["objects"]
-    for count in (10_000, 100_000, 1_000_000):
-        with bench.proxy(f"cache.memory={each * count * 102 // 100}", "cache.disk=0") as proxy:
-            bench.fill(proxy, "1k", count)
-            _, hit = bench.load(proxy, "1k", f"math.random(0, {count - 1})")
+    with contextlib.ExitStack() as stack:
+        proxies = {}
+        for count in (10_000, 100_000, 1_000_000):
+            own = replace(bench, root=rig.folder(bench.root, str(count)), admin=rig.free_port())
+            proxies[count] = stack.enter_context(own.proxy(f"cache.memory={each * count * 102 // 100}", "cache.disk=0"))
+            bench.fill(proxies[count], "1k", count)
+
+        def costs(number: Callable[[int, int], str]) -> list[float]:
+            """The median for each proxy. They take turns, so that a noisy spell falls on all alike."""
+            rounds = [[bench.load(proxies[n], "1k", number(n, turn), 1)[1] for n in proxies] for turn in range(9)]
+            return [statistics.median(column) for column in zip(*rounds, strict=True)]
+
+        hits = costs(lambda count, turn: f"(at * 7919 + {turn * 104_729}) % {count}")
+        for count, proxy in proxies.items():
             bench.fill(proxy, "1k", count * 11 // 10, count)
-            _, evicting = bench.load(proxy, "1k", f"{2 * count} + at")
-            stored = bench.stats()["memory"]["objects"]
-            print(f"{stored} objects of {each} bytes: {hit:.1f} us a hit, {evicting:.1f} us a miss that evicts")
+        misses = costs(lambda count, turn: f"{(2 + turn) * 1_000_000} + at")
+        for count, hit, miss in zip(proxies, hits, misses, strict=True):
+            print(f"{count} objects of {each} bytes: {hit:.1f} us a hit, {miss:.1f} us a miss that evicts")
 
 
 def retraining(bench: Bench) -> None:

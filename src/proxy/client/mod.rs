@@ -78,6 +78,12 @@ impl Client {
         (Arc::new(Self { proxy, peer, address, local, intercepted, activity, handover, heads, pin, profile }), slot)
     }
 
+    /// Among many connections, each holds hyper's buffers as briefly as it can: not while idle, nor to wait its turn.
+    fn is_in_crowd(&self) -> bool {
+        const CROWD: i64 = 256;
+        self.proxy.metrics.connections.get() > CROWD
+    }
+
     /// hyper bounds this, as it reads no further than the largest head.
     fn overhear(&self, arrived: &[u8], starts_head: bool) {
         let mut heads = self.heads.lock();

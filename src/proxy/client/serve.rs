@@ -23,8 +23,6 @@ use crate::proxy::request;
 use crate::proxy::tunnel::Takeover;
 use crate::upstream::Duplex;
 
-/// With more connections than this, an idle one gives hyper's buffers back until its next request.
-const CROWD: i64 = 256;
 /// How much of a response hyper takes ahead of a slow client.
 const WRITE_AHEAD: u64 = 256 << 10;
 
@@ -49,7 +47,7 @@ pub async fn serve_http1<S: Duplex>(
     let client = stream.client.clone();
     while stream.await_request().await {
         let mut connection = Box::new(builder(&client).serve_connection(TokioIo::new(stream), Service(client.clone())));
-        let can_rest = || client.proxy.metrics.connections.get() > CROWD && client.activity.is_at_rest();
+        let can_rest = || client.is_in_crowd() && client.activity.is_at_rest();
         let ended = poll_fn(|cx| match connection.poll_without_shutdown(cx) {
             Poll::Pending if can_rest() => Poll::Ready(None),
             poll => poll.map(Some),

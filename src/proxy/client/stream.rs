@@ -214,7 +214,11 @@ impl<S: Duplex> AsyncWrite for ClientStream<S> {
     fn poll_write_vectored(mut self: Pin<&mut Self>, cx: &mut Context, slices: &[IoSlice]) -> Poll<io::Result<usize>> {
         thread_local!(static JOINED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
         let begun = self.client.activity.begun.load(Relaxed);
-        if std::mem::replace(&mut self.written_for, begun) != begun && self.is_http1 && turns::should_wait() {
+        if std::mem::replace(&mut self.written_for, begun) != begun
+            && self.is_http1
+            && !self.client.is_in_crowd()
+            && turns::should_wait()
+        {
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }
