@@ -57,7 +57,9 @@ class Bench:
     def fill(self, proxy: rig.Server, file: str, count: int, start: int = 0) -> None:
         """Asks for every URL numbered from `start` to `count`."""
         deadline = time.time() + LONGEST_FILL_SECONDS
-        while start < count and time.time() < deadline:
+        while start < count:
+            if time.time() > deadline:
+                raise SystemExit(f"only {start} of {count} URLs were asked for in time")
             load, _ = self.load(proxy, file, f"math.min({start} + at - 2, {count - 1})", seconds=1)
             start += load.requests
 
