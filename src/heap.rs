@@ -34,8 +34,8 @@ pub fn limit_arenas(cores: usize) {
     glibc::mallopt(glibc::M_ARENA_MAX, (cores + 1).try_into().unwrap_or_default());
 }
 
-/// glibc by itself only shrinks a heap from its end, so one live block there keeps all that was freed below it: half
-/// of the memory after the soak. This takes each heap's lock while it walks it, so call it seldom.
+/// glibc by itself only shrinks a heap from its end, so one live block there keeps all that was freed below it, as
+/// the soak shows. This takes each heap's lock while it walks it, so call it seldom.
 pub fn release() {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     glibc::malloc_trim(0);

@@ -65,6 +65,7 @@ impl Served {
 impl Report {
     pub fn begin(client: Arc<Client>, request: &Request<Incoming>) -> Box<Self> {
         client.activity.begin(request);
+        let head_text = client.heads.lock().take();
         client.proxy.metrics.unfinished.inc();
         Box::new(Self {
             setup: client.proxy.setup.load_full(),
@@ -72,7 +73,7 @@ impl Report {
             address: client.address,
             user: None,
             method: request.method().clone(),
-            head_text: client.take_head_text(),
+            head_text,
             url: None,
             destination: Destination::Other,
             referrer: None,

@@ -1,6 +1,7 @@
 //! Connections from clients: accepting them, and serving HTTP on them.
 
 mod gateway;
+mod heads;
 mod listen;
 mod proxy_protocol;
 mod repair;
@@ -12,11 +13,11 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 
-use bytes::{Bytes, BytesMut};
 use http::{HeaderMap, Request, Version, header};
 use hyper::body::{Body, Incoming};
 use parking_lot::Mutex;
 
+use self::heads::Heads;
 pub use self::listen::{Census, accept, listen};
 pub use self::serve::{serve_http1, serve_http2};
 pub use self::stream::ClientStream;
@@ -25,7 +26,6 @@ use super::Proxy;
 use super::report::Report;
 use super::tunnel::Takeover;
 use crate::prefetch::Profile;
-use crate::semantics::fields::head_length;
 use crate::semantics::url::Url;
 
 /// Where a request leaves what the connection is to become.
@@ -42,8 +42,7 @@ pub struct Client {
     pub activity: Activity,
     /// Weak, because the report in it refers back to this.
     pub handover: Weak<Handover>,
-    /// The bytes of the heads that hyper has yet to hand over. It does not tell how their names were spelled.
-    heads: Mutex<BytesMut>,
+    pub heads: Mutex<Heads>,
     pin: OnceLock<u64>,
     profile: Mutex<Option<Arc<Profile>>>,
 }
@@ -82,22 +81,6 @@ impl Client {
     fn is_in_crowd(&self) -> bool {
         const CROWD: i64 = 256;
         self.proxy.metrics.connections.get() > CROWD
-    }
-
-    /// hyper bounds this, as it reads no further than the largest head.
-    fn overhear(&self, arrived: &[u8], starts_head: bool) {
-        let mut heads = self.heads.lock();
-        if starts_head {
-            heads.clear();
-        }
-        heads.extend_from_slice(arrived);
-    }
-
-    /// The head of the request that is beginning. Empty if it arrived along with the body of another.
-    pub fn take_head_text(&self) -> Bytes {
-        let mut heads = self.heads.lock();
-        let length = head_length(&heads).unwrap_or(heads.len());
-        heads.split_to(length).freeze()
     }
 
     /// NTLM and Negotiate sign in a connection, not a request. From then on this client connection has origin

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
 
-use bytes::BytesMut;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use http::{Request, Response};
@@ -15,7 +14,7 @@ use hyper::server::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::net::TcpStream;
 
-use super::{Client, ClientStream, Handover};
+use super::{Client, ClientStream, Handover, Heads};
 use crate::proxy::body::ReplyBody;
 use crate::proxy::refusal::Refusal;
 use crate::proxy::report::Report;
@@ -59,7 +58,7 @@ pub async fn serve_http1<S: Duplex>(
         match ended {
             // Hyper has yet to parse these, or they are half a head. Either way it keeps the connection next time.
             None if !parts.read_buf.is_empty() => client.activity.has_news.store(true, Relaxed),
-            None => *client.heads.lock() = BytesMut::new(),
+            None => *client.heads.lock() = Heads::default(),
             Some(Err(error)) if error.is_user() => return abort(stream),
             Some(ended) => {
                 if let Some(takeover) = handover.lock().take().filter(|_| ended.is_ok()) {

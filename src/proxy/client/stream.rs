@@ -131,7 +131,7 @@ impl<S: Duplex> ClientStream<S> {
             return Poll::Ready(Ok(()));
         }
         let starts_head = !self.is_in_head();
-        self.client.overhear(arrived, starts_head);
+        self.client.heads.lock().overhear(arrived, starts_head);
         if starts_head {
             self.head = Some((activity.begun.load(Relaxed), None));
             if let Some(repaired) = activity.is_between_requests().then(|| repair::repaired(arrived)).flatten() {
