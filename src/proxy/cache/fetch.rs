@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use http::header::{self, HeaderValue};
+use http::header::{self, HeaderMap, HeaderValue};
 use http::{Method, StatusCode};
 
 use super::ask::{Ask, Purpose};
@@ -43,14 +43,14 @@ pub fn clean(answer: &mut Answer) {
 /// The lead is given up once the response can be found, or is known not to be stored.
 pub async fn fetch(ask: &Ask, stale: Option<&Arc<Object>>, _lead: Option<Lead>) -> Result<Fetched, Failure> {
     let (store, visit) = (&ask.proxy.store, ask.visit());
-    let (mut validating, mut may_widen) = (stale, true);
+    let stored = stale.map(|stale| stale.head.fields.unpack());
+    let (mut validating, mut may_widen) = (stored.as_ref().filter(|stored| conditional::has_validator(stored)), true);
     // Each repeat takes back one change to the client's request, so there are at most two.
     loop {
-        validating = validating.filter(|stale| conditional::has_validator(&stale.head.fields.unpack()));
         let widened = widened_range(ask).filter(|range| may_widen && ask.fields.get(header::RANGE) != Some(range));
         let (mut request, is_widened) = (Cow::Borrowed(&ask.fields), widened.is_some());
-        if let Some(stale) = validating {
-            conditional::ask_if_changed(request.to_mut(), &stale.head.fields.unpack());
+        if let Some(stored) = validating {
+            conditional::ask_if_changed(request.to_mut(), stored);
         }
         if let Some(range) = widened {
             request.to_mut().insert(header::RANGE, range);
@@ -60,14 +60,15 @@ pub async fn fetch(ask: &Ask, stale: Option<&Arc<Object>>, _lead: Option<Lead>) 
         let status = answer.head.status;
 
         if let Some(stale) = stale {
-            let is_confirmed = || conditional::confirms(&answer.head.headers, &stale.head.fields.unpack());
             match validating {
-                Some(_) if status == StatusCode::NOT_MODIFIED && !is_confirmed() => {
+                Some(stored)
+                    if status == StatusCode::NOT_MODIFIED && !conditional::confirms(&answer.head.headers, stored) =>
+                {
                     store.discard(stale);
                     validating = None;
                     continue;
                 }
-                Some(_) if status == StatusCode::NOT_MODIFIED || describes_same(ask, &answer, stale) => {
+                Some(stored) if status == StatusCode::NOT_MODIFIED || describes_same(ask, &answer, stale, stored) => {
                     return Ok(Fetched::Kept(Box::pin(keep::refresh(ask, stale, answer, visit)).await));
                 }
                 _ if is_excusable(ask, &answer, stale) => return Ok(Fetched::Excused(status)),
@@ -125,8 +126,8 @@ fn has_one_range(ask: &Ask) -> bool {
 }
 
 /// A 200 to a HEAD is as good as a 304 if its validators and length are those stored (§4.3.5).
-fn describes_same(ask: &Ask, answer: &Answer, stale: &Object) -> bool {
-    let (new, old) = (&answer.head.headers, &stale.head.fields.unpack());
+fn describes_same(ask: &Ask, answer: &Answer, stale: &Object, old: &HeaderMap) -> bool {
+    let new = &answer.head.headers;
     ask.method == Method::HEAD
         && answer.head.status == stale.head.status
         && [header::ETAG, header::LAST_MODIFIED].iter().all(|name| new.get(name) == old.get(name))
