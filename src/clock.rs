@@ -9,5 +9,6 @@ pub fn now() -> Millis {
 }
 
 pub fn millis(time: SystemTime) -> Millis {
-    time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as Millis)
+    time.duration_since(UNIX_EPOCH)
+        .map_or(0, |since| since.as_millis() as Millis)
 }

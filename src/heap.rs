@@ -12,8 +12,11 @@ pub fn restart_on_huge_pages() {
     // glibc empties the variable of a program with capabilities, so that cannot tell a second start.
     const SECOND_START: &str = "_FORECACHE_SECOND_START";
     let tunables = env::var("GLIBC_TUNABLES").unwrap_or_default();
-    let mode = std::fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled").unwrap_or_default();
-    let is_needed = cfg!(target_env = "gnu") && mode.contains("[madvise]") && !tunables.contains("malloc.hugetlb");
+    let mode =
+        std::fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled").unwrap_or_default();
+    let is_needed = cfg!(target_env = "gnu")
+        && mode.contains("[madvise]")
+        && !tunables.contains("malloc.hugetlb");
     let mut arguments = env::args_os();
     if is_needed
         && env::var_os(SECOND_START).is_none()
@@ -22,8 +25,15 @@ pub fn restart_on_huge_pages() {
         && program.file_name() == Path::new(&called).file_name()
     {
         let tunables = format!("glibc.malloc.hugetlb=1:{tunables}");
-        let variables = [("GLIBC_TUNABLES", tunables.trim_end_matches(':')), (SECOND_START, "1")];
-        _ = Command::new(program).arg0(called).args(arguments).envs(variables).exec();
+        let variables = [
+            ("GLIBC_TUNABLES", tunables.trim_end_matches(':')),
+            (SECOND_START, "1"),
+        ];
+        _ = Command::new(program)
+            .arg0(called)
+            .args(arguments)
+            .envs(variables)
+            .exec();
     }
 }
 
@@ -31,7 +41,10 @@ pub fn restart_on_huge_pages() {
 #[cfg_attr(not(target_env = "gnu"), expect(unused_variables))]
 pub fn limit_arenas(cores: usize) {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    glibc::mallopt(glibc::M_ARENA_MAX, (cores + 1).try_into().unwrap_or_default());
+    glibc::mallopt(
+        glibc::M_ARENA_MAX,
+        (cores + 1).try_into().unwrap_or_default(),
+    );
 }
 
 /// glibc by itself only shrinks a heap from its end, so one live block there keeps all that was freed below it, as
@@ -42,7 +55,10 @@ pub fn release() {
 }
 
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
-#[expect(unsafe_code, reason = "the standard library and rustix offer neither function")]
+#[expect(
+    unsafe_code,
+    reason = "the standard library and rustix offer neither function"
+)]
 mod glibc {
     pub const M_ARENA_MAX: i32 = -8;
 
@@ -68,9 +84,15 @@ impl Lull {
 
     /// To be called once a second, with the number of requests that have ended so far.
     pub fn has_begun(&mut self, requests: u64) -> bool {
-        let is_quiet = requests - std::mem::replace(&mut self.requests, requests) <= Self::QUIET_REQUESTS;
-        self.quiet_seconds = if is_quiet { self.quiet_seconds.saturating_add(1) } else { 0 };
-        let is_due = self.quiet_seconds >= Self::QUIET_SECONDS && requests > self.requests_at_release;
+        let is_quiet =
+            requests - std::mem::replace(&mut self.requests, requests) <= Self::QUIET_REQUESTS;
+        self.quiet_seconds = if is_quiet {
+            self.quiet_seconds.saturating_add(1)
+        } else {
+            0
+        };
+        let is_due =
+            self.quiet_seconds >= Self::QUIET_SECONDS && requests > self.requests_at_release;
         if is_due {
             (self.requests_at_release, self.quiet_seconds) = (requests, 0);
         }
@@ -86,7 +108,9 @@ mod tests {
     fn memory_is_released_once_after_the_load_has_stopped() {
         let (mut lull, requests_by) = (Lull::default(), |second: u64| 100 * second.min(40));
 
-        let releases: Vec<_> = (1..200).filter(|&second| lull.has_begun(requests_by(second))).collect();
+        let releases: Vec<_> = (1..200)
+            .filter(|&second| lull.has_begun(requests_by(second)))
+            .collect();
 
         assert_eq!(releases, [60]);
     }

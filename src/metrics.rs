@@ -75,7 +75,9 @@ fn labelled(
 ) -> Vec<Counter> {
     let family = Family::<[(&'static str, &'static str); 1], Counter>::default();
     registry.register(name, help, family.clone());
-    values.map(|value| family.get_or_create(&[(label, value)]).clone()).collect()
+    values
+        .map(|value| family.get_or_create(&[(label, value)]).clone())
+        .collect()
 }
 
 /// Raises a gauge for as long as it lives.

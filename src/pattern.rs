@@ -34,7 +34,9 @@ impl TryFrom<String> for HostPattern {
             return Ok(Self(address.to_canonical().to_string()));
         }
         let pattern = text.trim_end_matches('.').to_ascii_lowercase();
-        let plain = pattern.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._*".contains(&byte));
+        let plain = pattern
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"-._*".contains(&byte));
         if pattern.is_empty() || !plain || (pattern.starts_with('.') && pattern.contains('*')) {
             return Err(format!(
                 "{text:?} is not a host pattern: write example.com, .example.com or *.example.com, \
@@ -53,11 +55,19 @@ impl From<HostPattern> for String {
 
 /// Whether `text` matches `pattern`, in which `*` stands for any run of characters.
 pub fn glob(pattern: &str, text: &str) -> bool {
-    let Some((prefix, pattern)) = pattern.split_once('*') else { return pattern == text };
+    let Some((prefix, pattern)) = pattern.split_once('*') else {
+        return pattern == text;
+    };
     let (middle, suffix) = pattern.rsplit_once('*').unwrap_or(("", pattern));
-    let between = text.strip_prefix(prefix).and_then(|rest| rest.strip_suffix(suffix));
+    let between = text
+        .strip_prefix(prefix)
+        .and_then(|rest| rest.strip_suffix(suffix));
     between
-        .and_then(|text| middle.split('*').try_fold(text, |rest, piece| Some(&rest[rest.find(piece)? + piece.len()..])))
+        .and_then(|text| {
+            middle.split('*').try_fold(text, |rest, piece| {
+                Some(&rest[rest.find(piece)? + piece.len()..])
+            })
+        })
         .is_some()
 }
 

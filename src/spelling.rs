@@ -36,7 +36,10 @@ impl Spelling {
         if let Some(known) = REMEMBERED.get(names) {
             return Some(known.clone());
         }
-        let spelling = Arc::new(Self { names: names.into(), extensions: parse_with_hyper(names)? });
+        let spelling = Arc::new(Self {
+            names: names.into(),
+            extensions: parse_with_hyper(names)?,
+        });
         if REMEMBERED.len() >= MAX_REMEMBERED {
             REMEMBERED.clear();
         }
@@ -55,7 +58,11 @@ impl Spelling {
     /// The memory that this takes, if nothing else uses it.
     pub fn unshared_bytes(self: &Arc<Self>) -> u64 {
         // The table above, the response and the stored head hold one each.
-        if Arc::strong_count(self) > 4 { 0 } else { 256 + 12 * self.names.len() as u64 }
+        if Arc::strong_count(self) > 4 {
+            0
+        } else {
+            256 + 12 * self.names.len() as u64
+        }
     }
 }
 
@@ -66,7 +73,8 @@ pub struct AsSent<'a>(Vec<&'a [u8]>);
 impl<'a> AsSent<'a> {
     pub fn in_head(text: &'a [u8]) -> Self {
         let lines = memchr::memchr_iter(b'\n', text).map(|at| &text[at + 1..]);
-        let names = lines.filter_map(|line| line.split(|&byte| byte == b':' || byte == b'\n').next());
+        let names =
+            lines.filter_map(|line| line.split(|&byte| byte == b':' || byte == b'\n').next());
         Self(names.filter(|name| !is_title_case(name)).collect())
     }
 
@@ -81,28 +89,43 @@ impl<'a> AsSent<'a> {
 
 fn title_case(name: &[u8]) -> impl Iterator<Item = u8> {
     let mut before = b'-';
-    name.iter().map(move |byte| match std::mem::replace(&mut before, *byte) {
-        b'-' => byte.to_ascii_uppercase(),
-        _ => byte.to_ascii_lowercase(),
-    })
+    name.iter()
+        .map(move |byte| match std::mem::replace(&mut before, *byte) {
+            b'-' => byte.to_ascii_uppercase(),
+            _ => byte.to_ascii_lowercase(),
+        })
 }
 
 /// Whether hyper would write `name` like this unasked.
 pub fn is_title_case(name: &[u8]) -> bool {
-    title_case(name).zip(name).all(|(expected, &byte)| byte == expected)
+    title_case(name)
+        .zip(name)
+        .all(|(expected, &byte)| byte == expected)
 }
 
 fn parse_with_hyper(names: &str) -> Option<Extensions> {
-    let lines: String = names.split(' ').map(|name| format!("{name}: 0\r\n")).collect();
+    let lines: String = names
+        .split(' ')
+        .map(|name| format!("{name}: 0\r\n"))
+        .collect();
     let reply = Cursor::new(format!("HTTP/1.1 204 No Content\r\n{lines}\r\n"));
     let mut builder = hyper::client::conn::http1::Builder::new();
-    builder.preserve_header_case(true).ignore_invalid_headers_in_responses(true).max_headers(MAX_NAMES_LENGTH / 2);
-    let (mut sender, connection) =
-        builder.handshake(TokioIo::new(Canned { reply, asked: false })).now_or_never()?.ok()?;
+    builder
+        .preserve_header_case(true)
+        .ignore_invalid_headers_in_responses(true)
+        .max_headers(MAX_NAMES_LENGTH / 2);
+    let (mut sender, connection) = builder
+        .handshake(TokioIo::new(Canned {
+            reply,
+            asked: false,
+        }))
+        .now_or_never()?
+        .ok()?;
     let response = sender.send_request(http::Request::new(String::new()));
 
-    let mut exchange =
-        pin!(tokio::task::coop::unconstrained(futures_util::future::select(Box::pin(response), connection)));
+    let mut exchange = pin!(tokio::task::coop::unconstrained(
+        futures_util::future::select(Box::pin(response), connection)
+    ));
     let mut context = Context::from_waker(Waker::noop());
     let answered = (0..8).find_map(|_| match exchange.as_mut().poll(&mut context) {
         Poll::Ready(futures_util::future::Either::Left((response, _))) => Some(response.ok()),
@@ -119,14 +142,26 @@ struct Canned {
 }
 
 impl AsyncRead for Canned {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context, buffer: &mut ReadBuf) -> Poll<std::io::Result<()>> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+        buffer: &mut ReadBuf,
+    ) -> Poll<std::io::Result<()>> {
         let has_more = self.asked && self.reply.position() < self.reply.get_ref().len() as u64;
-        if has_more { Pin::new(&mut self.reply).poll_read(cx, buffer) } else { Poll::Pending }
+        if has_more {
+            Pin::new(&mut self.reply).poll_read(cx, buffer)
+        } else {
+            Poll::Pending
+        }
     }
 }
 
 impl AsyncWrite for Canned {
-    fn poll_write(mut self: Pin<&mut Self>, _: &mut Context, bytes: &[u8]) -> Poll<std::io::Result<usize>> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        _: &mut Context,
+        bytes: &[u8],
+    ) -> Poll<std::io::Result<usize>> {
         self.asked = true;
         Poll::Ready(Ok(bytes.len()))
     }
@@ -153,6 +188,12 @@ mod tests {
 
     #[test]
     fn hyper_makes_its_extension_from_the_names() {
-        assert_eq!(Spelling::of("ETag content-length transfer-encoding").unwrap().extensions().len(), 1);
+        assert_eq!(
+            Spelling::of("ETag content-length transfer-encoding")
+                .unwrap()
+                .extensions()
+                .len(),
+            1
+        );
     }
 }

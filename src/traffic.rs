@@ -9,7 +9,9 @@ use xxhash_rust::xxh3::xxh3_64;
 pub type Millis = u64;
 
 /// A hash of a URL, host, directory or client. It is written to disk, so the function must never change.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize,
+)]
 #[serde(transparent)]
 pub struct Id(pub u64);
 
@@ -49,8 +51,15 @@ pub enum Destination {
 }
 
 impl Destination {
-    const ALL: [Self; 7] =
-        [Self::Document, Self::Script, Self::Style, Self::Image, Self::Font, Self::Media, Self::Other];
+    const ALL: [Self; 7] = [
+        Self::Document,
+        Self::Script,
+        Self::Style,
+        Self::Image,
+        Self::Font,
+        Self::Media,
+        Self::Other,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -79,19 +88,25 @@ impl Destination {
     pub fn from_url(url: &str) -> Self {
         let path = split_url(url).1;
         let name = path.rsplit('/').next().unwrap_or_default();
-        let Some((_, extension)) = name.rsplit_once('.') else { return Self::Document };
+        let Some((_, extension)) = name.rsplit_once('.') else {
+            return Self::Document;
+        };
         let mut lower = [0; 5];
-        let Some(lower) = lower.get_mut(..extension.len()) else { return Self::Other };
+        let Some(lower) = lower.get_mut(..extension.len()) else {
+            return Self::Other;
+        };
         lower.copy_from_slice(extension.as_bytes());
         lower.make_ascii_lowercase();
         match &*lower {
-            b"html" | b"htm" | b"shtml" | b"xhtml" | b"php" | b"asp" | b"aspx" | b"jsp" | b"cgi" => Self::Document,
+            b"html" | b"htm" | b"shtml" | b"xhtml" | b"php" | b"asp" | b"aspx" | b"jsp"
+            | b"cgi" => Self::Document,
             b"js" | b"mjs" | b"wasm" => Self::Script,
             b"css" => Self::Style,
-            b"gif" | b"jpg" | b"jpeg" | b"png" | b"webp" | b"avif" | b"svg" | b"ico" | b"bmp" | b"xbm" => Self::Image,
+            b"gif" | b"jpg" | b"jpeg" | b"png" | b"webp" | b"avif" | b"svg" | b"ico" | b"bmp"
+            | b"xbm" => Self::Image,
             b"woff" | b"woff2" | b"ttf" | b"otf" | b"eot" => Self::Font,
-            b"ts" | b"m4s" | b"mp4" | b"m4a" | b"m4v" | b"webm" | b"aac" | b"mp3" | b"ogg" | b"wav" | b"au"
-            | b"mpg" | b"mpeg" | b"mov" | b"avi" => Self::Media,
+            b"ts" | b"m4s" | b"mp4" | b"m4a" | b"m4v" | b"webm" | b"aac" | b"mp3" | b"ogg"
+            | b"wav" | b"au" | b"mpg" | b"mpeg" | b"mov" | b"avi" => Self::Media,
             _ => Self::Other,
         }
     }
@@ -104,8 +119,15 @@ impl Destination {
 /// Splits a URL into its site (`http://host:port`) and its path, without the query.
 pub fn split_url(url: &str) -> (&str, &str) {
     let url = memchr::memchr(b'?', url.as_bytes()).map_or(url, |query| &url[..query]);
-    let slash_from = |start: usize| url.bytes().skip(start).position(|byte| byte == b'/').map(|at| start + at);
-    let after_scheme = slash_from(0).filter(|&at| url[at..].starts_with("//") && at > 0).map_or(0, |at| at + 2);
+    let slash_from = |start: usize| {
+        url.bytes()
+            .skip(start)
+            .position(|byte| byte == b'/')
+            .map(|at| start + at)
+    };
+    let after_scheme = slash_from(0)
+        .filter(|&at| url[at..].starts_with("//") && at > 0)
+        .map_or(0, |at| at + 2);
     url.split_at(slash_from(after_scheme).unwrap_or(url.len()))
 }
 
@@ -130,7 +152,10 @@ impl Place {
     pub fn of(url: &str) -> Self {
         let (site, path) = split_url(url);
         let directory = &url[..site.len() + path.rfind('/').unwrap_or(0)];
-        Self { host: Id::of(site), directory: Id::of(directory) }
+        Self {
+            host: Id::of(site),
+            directory: Id::of(directory),
+        }
     }
 }
 
@@ -151,8 +176,17 @@ mod tests {
     #[test]
     fn the_extension_tells_pages_from_parts() {
         assert_eq!(Destination::from_url("http://a.com"), Destination::Document);
-        assert_eq!(Destination::from_url("http://a.com/v1.2/x?y.gif"), Destination::Document);
-        assert_eq!(Destination::from_url("http://a.com/LOGO.GIF"), Destination::Image);
-        assert_eq!(Destination::from_url("http://a.com/a.tar.gz"), Destination::Other);
+        assert_eq!(
+            Destination::from_url("http://a.com/v1.2/x?y.gif"),
+            Destination::Document
+        );
+        assert_eq!(
+            Destination::from_url("http://a.com/LOGO.GIF"),
+            Destination::Image
+        );
+        assert_eq!(
+            Destination::from_url("http://a.com/a.tar.gz"),
+            Destination::Other
+        );
     }
 }

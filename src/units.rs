@@ -29,14 +29,30 @@ impl FromStr for Size {
 
     fn from_str(text: &str) -> Result<Self, String> {
         const LARGEST: u64 = 1 << 60;
-        let bytes = text.trim().parse::<bytesize::ByteSize>().ok().map(|size| size.0).filter(|&bytes| bytes <= LARGEST);
-        bytes.map(Self).ok_or_else(|| format!("{text:?} is not a size: write it like 512KiB, 256MiB or 10GiB"))
+        let bytes = text
+            .trim()
+            .parse::<bytesize::ByteSize>()
+            .ok()
+            .map(|size| size.0)
+            .filter(|&bytes| bytes <= LARGEST);
+        bytes
+            .map(Self)
+            .ok_or_else(|| format!("{text:?} is not a size: write it like 512KiB, 256MiB or 10GiB"))
     }
 }
 
 impl fmt::Display for Size {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write_in_largest_unit(out, self.0, &[("GiB", 1 << 30), ("MiB", 1 << 20), ("KiB", 1 << 10), ("B", 1)])
+        write_in_largest_unit(
+            out,
+            self.0,
+            &[
+                ("GiB", 1 << 30),
+                ("MiB", 1 << 20),
+                ("KiB", 1 << 10),
+                ("B", 1),
+            ],
+        )
     }
 }
 
@@ -65,25 +81,48 @@ impl FromStr for Span {
         const LONGEST: Duration = Span::hours(100 * 365 * 24).0;
         let with_units = || {
             let span = text.trim().parse::<jiff::Span>().ok()?;
-            span.to_duration(jiff::SpanRelativeTo::days_are_24_hours()).ok()?.try_into().ok()
+            span.to_duration(jiff::SpanRelativeTo::days_are_24_hours())
+                .ok()?
+                .try_into()
+                .ok()
         };
-        let duration = text.trim().parse().map(Duration::from_secs).ok().or_else(with_units);
+        let duration = text
+            .trim()
+            .parse()
+            .map(Duration::from_secs)
+            .ok()
+            .or_else(with_units);
         duration
             .filter(|&duration| duration <= LONGEST)
             .map(Self)
-            .ok_or_else(|| format!("{text:?} is not a length of time: write it like 500ms, 30s, 10m, 1h or 7d"))
+            .ok_or_else(|| {
+                format!("{text:?} is not a length of time: write it like 500ms, 30s, 10m, 1h or 7d")
+            })
     }
 }
 
 impl fmt::Display for Span {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let units = [("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)];
+        let units = [
+            ("d", 86_400_000),
+            ("h", 3_600_000),
+            ("m", 60_000),
+            ("s", 1000),
+            ("ms", 1),
+        ];
         write_in_largest_unit(out, self.millis(), &units)
     }
 }
 
-fn write_in_largest_unit(out: &mut fmt::Formatter<'_>, amount: u64, units: &[(&str, u64)]) -> fmt::Result {
-    match units.iter().find(|(_, unit)| amount >= *unit && amount.is_multiple_of(*unit)) {
+fn write_in_largest_unit(
+    out: &mut fmt::Formatter<'_>,
+    amount: u64,
+    units: &[(&str, u64)],
+) -> fmt::Result {
+    match units
+        .iter()
+        .find(|(_, unit)| amount >= *unit && amount.is_multiple_of(*unit))
+    {
         Some((name, unit)) => write!(out, "{}{name}", amount / unit),
         None => write!(out, "{amount}"),
     }

@@ -35,7 +35,10 @@ worded! {
 impl Outcome {
     /// Whether the body came from the cache, and not across the link for this request.
     pub fn is_hit(self) -> bool {
-        !matches!(self, Self::Replaced | Self::Miss | Self::Tunnel | Self::Denied | Self::Local)
+        !matches!(
+            self,
+            Self::Replaced | Self::Miss | Self::Tunnel | Self::Denied | Self::Local
+        )
     }
 }
 
@@ -72,7 +75,10 @@ pub struct Line<'a> {
 pub fn printable(text: &str) -> Cow<'_, str> {
     const ESCAPED: &AsciiSet = &CONTROLS.add(b' ');
     // Without an early exit this is vectorised.
-    match text.bytes().fold(true, |plain, byte| plain & byte.is_ascii_graphic()) {
+    match text
+        .bytes()
+        .fold(true, |plain, byte| plain & byte.is_ascii_graphic())
+    {
         true => text.into(),
         false => utf8_percent_encode(text, ESCAPED).into(),
     }
@@ -81,7 +87,11 @@ pub fn printable(text: &str) -> Cow<'_, str> {
 impl Line<'_> {
     /// A query often holds a secret, unless its response is the same for everyone.
     fn logged_url(&self) -> Cow<'_, str> {
-        let query = self.shareable.is_none().then(|| self.url.find('?')).flatten();
+        let query = self
+            .shareable
+            .is_none()
+            .then(|| self.url.find('?'))
+            .flatten();
         printable(query.map_or(self.url, |at| &self.url[..=at]))
     }
 
@@ -100,10 +110,25 @@ impl Line<'_> {
     pub fn write_squid(&self, out: &mut Vec<u8>) {
         let (hierarchy, peer) = self.hierarchy();
         let mut line = Text(out);
-        line.number(self.ended / 1000).text(".").padded(self.ended % 1000, b'0', 3).text(" ");
-        line.padded(self.ended.saturating_sub(self.started), b' ', 6).text(" ").address(Some(self.client)).text(" ");
-        line.text(self.outcome.tag()).text(self.suffix()).text("/").padded(self.status.into(), b'0', 3).text(" ");
-        line.number(self.bytes).text(" ").text(self.method).text(" ").text(&self.logged_url()).text(" ");
+        line.number(self.ended / 1000)
+            .text(".")
+            .padded(self.ended % 1000, b'0', 3)
+            .text(" ");
+        line.padded(self.ended.saturating_sub(self.started), b' ', 6)
+            .text(" ")
+            .address(Some(self.client))
+            .text(" ");
+        line.text(self.outcome.tag())
+            .text(self.suffix())
+            .text("/")
+            .padded(self.status.into(), b'0', 3)
+            .text(" ");
+        line.number(self.bytes)
+            .text(" ")
+            .text(self.method)
+            .text(" ")
+            .text(&self.logged_url())
+            .text(" ");
         line.optional(self.user)
             .text(" ")
             .text(hierarchy)
@@ -112,15 +137,30 @@ impl Line<'_> {
             .text(" ")
             .optional(self.content_type);
         match self.shareable {
-            Some(Shareable { size, lifetime_ms, fetch_ms, .. }) => {
-                line.text(" size=").number(size).text(" shareable=1 ttl=").number(lifetime_ms / 1000);
+            Some(Shareable {
+                size,
+                lifetime_ms,
+                fetch_ms,
+                ..
+            }) => {
+                line.text(" size=")
+                    .number(size)
+                    .text(" shareable=1 ttl=")
+                    .number(lifetime_ms / 1000);
                 line.text(" fetch=").number(fetch_ms.into())
             }
             None => line.text(" shareable=0"),
         };
         line.text(" dest=").text(self.destination.name());
-        let (why, purpose) = (self.why.map(Uncached::name), self.is_prefetch.then_some("prefetch"));
-        for (key, value) in [(" ref=", self.referrer), (" why=", why), (" purpose=", purpose)] {
+        let (why, purpose) = (
+            self.why.map(Uncached::name),
+            self.is_prefetch.then_some("prefetch"),
+        );
+        for (key, value) in [
+            (" ref=", self.referrer),
+            (" why=", why),
+            (" purpose=", purpose),
+        ] {
             if value.is_some() {
                 line.text(key).optional(value);
             }
@@ -191,7 +231,9 @@ impl Text<'_> {
     }
 
     fn optional(&mut self, text: Option<&str>) -> &mut Self {
-        self.text(&printable(text.filter(|text| !text.is_empty()).unwrap_or("-")))
+        self.text(&printable(
+            text.filter(|text| !text.is_empty()).unwrap_or("-"),
+        ))
     }
 
     fn number(&mut self, number: u64) -> &mut Self {
@@ -208,7 +250,13 @@ impl Text<'_> {
         match address {
             Some(IpAddr::V4(v4)) => {
                 let [a, b, c, d] = v4.octets().map(u64::from);
-                self.number(a).text(".").number(b).text(".").number(c).text(".").number(d)
+                self.number(a)
+                    .text(".")
+                    .number(b)
+                    .text(".")
+                    .number(c)
+                    .text(".")
+                    .number(d)
             }
             Some(v6) => {
                 drop(write!(self.0, "{v6}"));
@@ -251,7 +299,15 @@ mod tests {
     #[test]
     fn a_line_is_squids_ten_fields_and_then_ours() {
         assert_eq!(
-            line("http://a/é?v=1", Some(Shareable { size: 700, lifetime_ms: 60_000, age_ms: 0, fetch_ms: 40 })),
+            line(
+                "http://a/é?v=1",
+                Some(Shareable {
+                    size: 700,
+                    lifetime_ms: 60_000,
+                    age_ms: 0,
+                    fetch_ms: 40
+                })
+            ),
             "1700000000.042     42 10.0.0.1 TCP_MISS/200 900 GET http://a/%C3%A9?v=1 a%20b%0A HIER_DIRECT/::1 text/css \
              size=700 shareable=1 ttl=60 fetch=40 dest=style ref=http://a/\n"
         );
@@ -260,6 +316,9 @@ mod tests {
     #[test]
     fn the_query_of_an_unshareable_response_is_left_out() {
         let line = line("http://a/x?token=secret", None);
-        assert!(line.contains(" http://a/x? ") && line.ends_with("shareable=0 dest=style ref=http://a/ why=private\n"));
+        assert!(
+            line.contains(" http://a/x? ")
+                && line.ends_with("shareable=0 dest=style ref=http://a/ why=private\n")
+        );
     }
 }

@@ -29,13 +29,22 @@ fn bad_request(words: impl Into<String>) -> Problem {
 }
 
 pub fn parameter<B>(request: &Request<B>, name: &str) -> Result<String, Problem> {
-    let mut pairs = request.uri().query().unwrap_or_default().split('&').filter_map(|pair| pair.split_once('='));
-    let value = pairs.find(|(key, _)| *key == name).ok_or_else(|| bad_request(format!("the query needs {name}=")))?.1;
+    let mut pairs = request
+        .uri()
+        .query()
+        .unwrap_or_default()
+        .split('&')
+        .filter_map(|pair| pair.split_once('='));
+    let value = pairs
+        .find(|(key, _)| *key == name)
+        .ok_or_else(|| bad_request(format!("the query needs {name}=")))?
+        .1;
     Ok(percent_decode_str(value).decode_utf8_lossy().into_owned())
 }
 
 fn parse_url(text: &str) -> Result<Url, Problem> {
-    Url::parse(text.trim()).ok_or_else(|| bad_request(format!("{text:?} is not an http or https URL")))
+    Url::parse(text.trim())
+        .ok_or_else(|| bad_request(format!("{text:?} is not an http or https URL")))
 }
 
 fn parse_prefix(text: &str) -> Result<String, Problem> {
@@ -43,7 +52,10 @@ fn parse_prefix(text: &str) -> Result<String, Problem> {
     match Url::parse(text) {
         Some(url) if text.matches('/').count() > 2 => Ok(url.as_str().to_owned()),
         // It ends inside the host or port, so there is nothing to normalise but case.
-        _ if ["http://", "https://"].iter().any(|scheme| scheme.starts_with(text) || lower.starts_with(scheme)) => {
+        _ if ["http://", "https://"]
+            .iter()
+            .any(|scheme| scheme.starts_with(text) || lower.starts_with(scheme)) =>
+        {
             Ok(lower)
         }
         _ => Err(bad_request("a prefix starts with http:// or https://")),
@@ -52,20 +64,45 @@ fn parse_prefix(text: &str) -> Result<String, Problem> {
 
 impl Admin {
     pub(super) async fn purge(&self, request: Request<Incoming>) -> Result<Page, Problem> {
-        let body = tokio::time::timeout(HEAD_TIMEOUT, Limited::new(request.into_body(), LARGEST_BODY).collect()).await;
-        let body = body.ok().and_then(Result::ok).ok_or_else(|| bad_request("the body is too long or too slow"))?;
-        let wanted =
-            serde_json::from_slice(&body.to_bytes()).map_err(|error| bad_request(format!("bad JSON: {error}")))?;
+        let body = tokio::time::timeout(
+            HEAD_TIMEOUT,
+            Limited::new(request.into_body(), LARGEST_BODY).collect(),
+        )
+        .await;
+        let body = body
+            .ok()
+            .and_then(Result::ok)
+            .ok_or_else(|| bad_request("the body is too long or too slow"))?;
+        let wanted = serde_json::from_slice(&body.to_bytes())
+            .map_err(|error| bad_request(format!("bad JSON: {error}")))?;
         let setup = self.proxy.setup.load_full();
         let purges: Vec<_> = match wanted {
-            PurgeRequest { url: Some(url), prefix: None, all: false } => {
-                possible_keys(&setup.config.rules, parse_url(&url)?.as_str()).into_iter().map(Purge::Url).collect()
+            PurgeRequest {
+                url: Some(url),
+                prefix: None,
+                all: false,
+            } => possible_keys(&setup.config.rules, parse_url(&url)?.as_str())
+                .into_iter()
+                .map(Purge::Url)
+                .collect(),
+            PurgeRequest {
+                url: None,
+                prefix: None,
+                all: true,
+            } => vec![Purge::Prefix(String::new())],
+            PurgeRequest {
+                url: None,
+                prefix: Some(prefix),
+                all: false,
+            } => possible_prefixes(&setup.config.rules, &parse_prefix(&prefix)?)
+                .into_iter()
+                .map(Purge::Prefix)
+                .collect(),
+            _ => {
+                return Err(bad_request(
+                    "give one of \"url\", \"prefix\" and \"all\": true",
+                ));
             }
-            PurgeRequest { url: None, prefix: None, all: true } => vec![Purge::Prefix(String::new())],
-            PurgeRequest { url: None, prefix: Some(prefix), all: false } => {
-                possible_prefixes(&setup.config.rules, &parse_prefix(&prefix)?).into_iter().map(Purge::Prefix).collect()
-            }
-            _ => return Err(bad_request("give one of \"url\", \"prefix\" and \"all\": true")),
         };
         let mut purged = 0;
         for purge in &purges {
@@ -78,7 +115,8 @@ impl Admin {
     pub(super) async fn object(&self, url: &str) -> Result<Page, Problem> {
         let (store, now) = (&self.proxy.store, clock::now());
         let (url, setup) = (parse_url(url)?, self.proxy.setup.load_full());
-        let usual = merged_key(&setup.config.rules, url.as_str(), "").unwrap_or_else(|| url.as_str().to_owned());
+        let usual = merged_key(&setup.config.rules, url.as_str(), "")
+            .unwrap_or_else(|| url.as_str().to_owned());
         let describe = |Found { object, tier }: &Found| {
             let (head, freshness) = (&object.head, object.head.freshness);
             json!({
@@ -94,7 +132,10 @@ impl Admin {
             })
         };
         let (mut key, mut copies) = (Key::new(usual.into()), Vec::new());
-        for other in possible_keys(&setup.config.rules, url.as_str()).into_iter().map(|text| Key::new(text.into())) {
+        for other in possible_keys(&setup.config.rules, url.as_str())
+            .into_iter()
+            .map(|text| Key::new(text.into()))
+        {
             let found = store.variants(&other).await;
             if copies.is_empty() && !found.is_empty() {
                 key = other;

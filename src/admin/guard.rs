@@ -16,7 +16,9 @@ pub fn check<B>(request: &Request<B>, setup: &Setup) -> Result<(), Problem> {
         return forbidden("the admin port cannot be reached through the proxy");
     }
     // A page on another site can make its name resolve to this machine.
-    if setup.config.admin.listen.ip().is_loopback() && !text(fields, &header::HOST).is_none_or(names_loopback) {
+    if setup.config.admin.listen.ip().is_loopback()
+        && !text(fields, &header::HOST).is_none_or(names_loopback)
+    {
         return forbidden("the Host field must name this machine's loopback, as in localhost");
     }
     if !matches!(*request.method(), Method::GET | Method::HEAD) && is_cross_site(fields) {
@@ -25,9 +27,10 @@ pub fn check<B>(request: &Request<B>, setup: &Setup) -> Result<(), Problem> {
     match &setup.config.admin.token {
         // It tells nothing, and load balancers must be able to ask.
         Some(_) if request.uri().path() == "/healthz" => Ok(()),
-        Some(token) if !presents(fields, token) => {
-            Err(Problem::new(StatusCode::UNAUTHORIZED, "this needs admin.token"))
-        }
+        Some(token) if !presents(fields, token) => Err(Problem::new(
+            StatusCode::UNAUTHORIZED,
+            "this needs admin.token",
+        )),
         _ => Ok(()),
     }
 }
@@ -35,21 +38,39 @@ pub fn check<B>(request: &Request<B>, setup: &Setup) -> Result<(), Problem> {
 fn names_loopback(authority: &str) -> bool {
     let host = host_of(authority);
     host.eq_ignore_ascii_case("localhost")
-        || host.parse::<std::net::IpAddr>().is_ok_and(|address| address.is_loopback())
+        || host
+            .parse::<std::net::IpAddr>()
+            .is_ok_and(|address| address.is_loopback())
 }
 
 fn is_cross_site(fields: &HeaderMap) -> bool {
-    let origin = fields.get(header::ORIGIN).map(|origin| origin.to_str().unwrap_or_default());
-    let is_foreign =
-        |origin: &str| origin.split_once("://").is_none_or(|(_, site)| Some(site) != text(fields, &header::HOST));
+    let origin = fields
+        .get(header::ORIGIN)
+        .map(|origin| origin.to_str().unwrap_or_default());
+    let is_foreign = |origin: &str| {
+        origin
+            .split_once("://")
+            .is_none_or(|(_, site)| Some(site) != text(fields, &header::HOST))
+    };
     origin.is_some_and(is_foreign)
-        || fields.get("sec-fetch-site").is_some_and(|site| site != "same-origin" && site != "none")
+        || fields
+            .get("sec-fetch-site")
+            .is_some_and(|site| site != "same-origin" && site != "none")
 }
 
 fn presents(fields: &HeaderMap, token: &str) -> bool {
-    let Some(field) = fields.get(header::AUTHORIZATION) else { return false };
-    let bearer = field.as_bytes().split_at_checked(7).filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer "));
-    let given = bearer.map(|(_, given)| given.to_vec()).or_else(|| Some(basic_credentials(field)?.1));
+    let Some(field) = fields.get(header::AUTHORIZATION) else {
+        return false;
+    };
+    let bearer = field
+        .as_bytes()
+        .split_at_checked(7)
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer "));
+    let given = bearer
+        .map(|(_, given)| given.to_vec())
+        .or_else(|| Some(basic_credentials(field)?.1));
     // Comparing digests tells an onlooker with a stopwatch nothing about the token.
-    given.is_some_and(|given| digest(&SHA256, &given).as_ref() == digest(&SHA256, token.as_bytes()).as_ref())
+    given.is_some_and(|given| {
+        digest(&SHA256, &given).as_ref() == digest(&SHA256, token.as_bytes()).as_ref()
+    })
 }

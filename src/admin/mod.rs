@@ -52,8 +52,18 @@ impl Problem {
 }
 
 impl Admin {
-    pub fn new(proxy: Arc<Proxy>, learner: Arc<Learner>, proxy_address: std::net::SocketAddr) -> Arc<Self> {
-        Arc::new(Self { proxy, learner, proxy_address, started: clock::now(), history: Mutex::default() })
+    pub fn new(
+        proxy: Arc<Proxy>,
+        learner: Arc<Learner>,
+        proxy_address: std::net::SocketAddr,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            proxy,
+            learner,
+            proxy_address,
+            started: clock::now(),
+            history: Mutex::default(),
+        })
     }
 
     pub async fn accept(self: Arc<Self>, listener: TcpListener) {
@@ -69,18 +79,31 @@ impl Admin {
                 async move { Ok::<_, Infallible>(admin.answer(request).await) }
             });
             let mut builder = http1::Builder::new();
-            builder.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).half_close(true);
+            builder
+                .timer(TokioTimer::new())
+                .header_read_timeout(HEAD_TIMEOUT)
+                .half_close(true);
             let connection = builder.serve_connection(TokioIo::new(stream), service);
-            tokio::spawn(async move { (tokio::time::timeout(LONGEST_CONNECTION, connection).await, seat).0.is_ok() });
+            tokio::spawn(async move {
+                (
+                    tokio::time::timeout(LONGEST_CONNECTION, connection).await,
+                    seat,
+                )
+                    .0
+                    .is_ok()
+            });
         }
     }
 
     async fn answer(&self, request: Request<Incoming>) -> Page {
-        let mut page = self.route(request).await.unwrap_or_else(|Problem(status, words)| {
-            let mut page = json(&serde_json::json!({ "error": words }));
-            *page.status_mut() = status;
-            page
-        });
+        let mut page = self
+            .route(request)
+            .await
+            .unwrap_or_else(|Problem(status, words)| {
+                let mut page = json(&serde_json::json!({ "error": words }));
+                *page.status_mut() = status;
+                page
+            });
         let challenge = (page.status() == StatusCode::UNAUTHORIZED)
             .then_some((header::WWW_AUTHENTICATE, "Basic realm=\"forecache\""));
         let always = [
@@ -91,8 +114,12 @@ impl Admin {
                 "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'; base-uri 'none'",
             ),
         ];
-        page.headers_mut()
-            .extend(always.into_iter().chain(challenge).map(|(name, value)| (name, HeaderValue::from_static(value))));
+        page.headers_mut().extend(
+            always
+                .into_iter()
+                .chain(challenge)
+                .map(|(name, value)| (name, HeaderValue::from_static(value))),
+        );
         page
     }
 
@@ -101,15 +128,30 @@ impl Admin {
         let is_reading = matches!(*request.method(), Method::GET | Method::HEAD);
         match request.uri().path() {
             "/api/purge" if request.method() == Method::POST => self.purge(request).await,
-            "/api/purge" => Err(Problem::new(StatusCode::METHOD_NOT_ALLOWED, "purging takes a POST")),
-            _ if !is_reading => Err(Problem::new(StatusCode::METHOD_NOT_ALLOWED, "this page takes a GET")),
-            "/healthz" if self.proxy.is_stopping() => Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "stopping")),
-            "/healthz" => Ok(page("text/plain", "ok\n")),
-            "/metrics" => Ok(page("application/openmetrics-text; version=1.0.0; charset=utf-8", self.metrics())),
-            "/api/stats" => Ok(json(&self.stats())),
-            "/api/history" => {
-                Ok(json(&self.history(api::parameter(&request, "minutes").ok().and_then(|text| text.parse().ok()))))
+            "/api/purge" => Err(Problem::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "purging takes a POST",
+            )),
+            _ if !is_reading => Err(Problem::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "this page takes a GET",
+            )),
+            "/healthz" if self.proxy.is_stopping() => {
+                Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "stopping"))
             }
+            "/healthz" => Ok(page("text/plain", "ok\n")),
+            "/metrics" => Ok(page(
+                "application/openmetrics-text; version=1.0.0; charset=utf-8",
+                self.metrics(),
+            )),
+            "/api/stats" => Ok(json(&self.stats())),
+            "/api/history" => Ok(json(
+                &self.history(
+                    api::parameter(&request, "minutes")
+                        .ok()
+                        .and_then(|text| text.parse().ok()),
+                ),
+            )),
             "/api/object" => self.object(&api::parameter(&request, "url")?).await,
             "/api/clusters" => Ok(self.clusters(api::parameter(&request, "client").ok())),
             path => dashboard::file(path)
@@ -121,7 +163,8 @@ impl Admin {
 
 fn page(media_type: &'static str, body: impl Into<Bytes>) -> Page {
     let mut page = Response::new(Full::new(body.into()));
-    page.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(media_type));
+    page.headers_mut()
+        .insert(header::CONTENT_TYPE, HeaderValue::from_static(media_type));
     page
 }
 

@@ -40,25 +40,57 @@ pub struct History(VecDeque<Totals>);
 impl Totals {
     fn now(metrics: &Metrics) -> Self {
         let sums = |wanted: fn(Outcome) -> bool| {
-            let indexes = Outcome::ALL.iter().filter(|&&outcome| wanted(outcome)).map(|&outcome| outcome as usize);
+            let indexes = Outcome::ALL
+                .iter()
+                .filter(|&&outcome| wanted(outcome))
+                .map(|&outcome| outcome as usize);
             indexes.fold((0, 0), |(count, bytes), at| {
-                (count + metrics.requests[at].get(), bytes + metrics.response_bytes[at].get())
+                (
+                    count + metrics.requests[at].get(),
+                    bytes + metrics.response_bytes[at].get(),
+                )
             })
         };
         let (hits, hit_bytes) = sums(Outcome::is_hit);
-        let (misses, miss_bytes) = sums(|outcome| matches!(outcome, Outcome::Miss | Outcome::Replaced));
+        let (misses, miss_bytes) =
+            sums(|outcome| matches!(outcome, Outcome::Miss | Outcome::Replaced));
         let (tunnels, tunnel_bytes) = sums(|outcome| outcome == Outcome::Tunnel);
-        let (requests, bytes, origin_bytes) = (hits + misses, hit_bytes + miss_bytes, metrics.origin_bytes.get());
-        Self { time_ms: clock::now(), requests, hits, bytes, hit_bytes, origin_bytes, tunnels, tunnel_bytes }
+        let (requests, bytes, origin_bytes) = (
+            hits + misses,
+            hit_bytes + miss_bytes,
+            metrics.origin_bytes.get(),
+        );
+        Self {
+            time_ms: clock::now(),
+            requests,
+            hits,
+            bytes,
+            hit_bytes,
+            origin_bytes,
+            tunnels,
+            tunnel_bytes,
+        }
     }
 }
 
 fn ratio(part: u64, whole: u64) -> f64 {
-    if whole == 0 { 0.0 } else { part as f64 / whole as f64 }
+    if whole == 0 {
+        0.0
+    } else {
+        part as f64 / whole as f64
+    }
 }
 
 fn ranking(rows: Vec<(&impl ToString, Row)>) -> Vec<Value> {
-    let row = |(name, Row { requests, hits, bytes, hit_bytes }): (&_, Row)| json!({ "name": ToString::to_string(name), "requests": requests, "hits": hits, "bytes": bytes, "hit_bytes": hit_bytes });
+    let row = |(
+        name,
+        Row {
+            requests,
+            hits,
+            bytes,
+            hit_bytes,
+        },
+    ): (&_, Row)| json!({ "name": ToString::to_string(name), "requests": requests, "hits": hits, "bytes": bytes, "hit_bytes": hit_bytes });
     rows.into_iter().map(row).collect()
 }
 
@@ -66,7 +98,10 @@ impl Admin {
     /// To be called about once a second.
     pub fn sample(&self) {
         let (history, totals) = (&mut self.history.lock().0, Totals::now(&self.proxy.metrics));
-        if history.back().is_none_or(|last| totals.time_ms.abs_diff(last.time_ms) >= SAMPLE_EVERY - 100) {
+        if history
+            .back()
+            .is_none_or(|last| totals.time_ms.abs_diff(last.time_ms) >= SAMPLE_EVERY - 100)
+        {
             if history.len() as u64 >= KEPT_MINUTES * 60_000 / SAMPLE_EVERY {
                 history.pop_front();
             }
@@ -77,18 +112,42 @@ impl Admin {
     /// Running totals over the last `minutes`, thinned out to a chart's worth, and ending with the present.
     pub(super) fn history(&self, minutes: Option<u64>) -> Value {
         let now = Totals::now(&self.proxy.metrics);
-        let since = now.time_ms.saturating_sub(minutes.unwrap_or(60).min(KEPT_MINUTES) * 60_000);
-        let recent: Vec<_> = self.history.lock().0.iter().filter(|totals| totals.time_ms >= since).copied().collect();
-        let points: Vec<_> = recent.iter().step_by(recent.len().div_ceil(POINTS).max(1)).chain([&now]).collect();
+        let since = now
+            .time_ms
+            .saturating_sub(minutes.unwrap_or(60).min(KEPT_MINUTES) * 60_000);
+        let recent: Vec<_> = self
+            .history
+            .lock()
+            .0
+            .iter()
+            .filter(|totals| totals.time_ms >= since)
+            .copied()
+            .collect();
+        let points: Vec<_> = recent
+            .iter()
+            .step_by(recent.len().div_ceil(POINTS).max(1))
+            .chain([&now])
+            .collect();
         json!({ "points": points })
     }
 
     pub(super) fn stats(&self) -> Value {
-        let (metrics, setup, usage) = (&self.proxy.metrics, self.proxy.setup.load(), self.proxy.store.usage());
-        let (totals, cache, insights) = (Totals::now(metrics), &setup.config.cache, self.learner.insights.lock());
-        let results = Outcome::ALL
-            .iter()
-            .map(|&outcome| (outcome.name().to_owned(), metrics.requests[outcome as usize].get().into()));
+        let (metrics, setup, usage) = (
+            &self.proxy.metrics,
+            self.proxy.setup.load(),
+            self.proxy.store.usage(),
+        );
+        let (totals, cache, insights) = (
+            Totals::now(metrics),
+            &setup.config.cache,
+            self.learner.insights.lock(),
+        );
+        let results = Outcome::ALL.iter().map(|&outcome| {
+            (
+                outcome.name().to_owned(),
+                metrics.requests[outcome as usize].get().into(),
+            )
+        });
         let uncached = Uncached::ALL.iter().map(|&why| {
             json!({ "reason": why.name(), "explanation": why.explanation(), "count": metrics.uncached[why as usize].get() })
         });
@@ -146,14 +205,28 @@ impl Admin {
 
     pub(super) fn metrics(&self) -> String {
         let (usage, model) = (self.proxy.store.usage(), self.learner.model.load_full());
-        let tasks = tokio::runtime::Handle::current().metrics().num_alive_tasks();
+        let tasks = tokio::runtime::Handle::current()
+            .metrics()
+            .num_alive_tasks();
         let mut levels = Registry::with_prefix("forecache");
         for (name, help, level) in [
-            ("short_term_bytes", "Bytes in the short-term memory tier", usage.memory.short_term),
-            ("long_term_bytes", "Bytes in the long-term memory tier", usage.memory.long_term),
+            (
+                "short_term_bytes",
+                "Bytes in the short-term memory tier",
+                usage.memory.short_term,
+            ),
+            (
+                "long_term_bytes",
+                "Bytes in the long-term memory tier",
+                usage.memory.long_term,
+            ),
             ("memory_objects", "Objects in memory", usage.memory_objects),
             ("disk_bytes", "Bytes in the disk tier", usage.disk_bytes),
-            ("disk_objects", "Objects in the disk tier", usage.disk_objects),
+            (
+                "disk_objects",
+                "Objects in the disk tier",
+                usage.disk_objects,
+            ),
             (
                 "shared_connected",
                 "1 while the shared tier is in reach",

@@ -46,16 +46,28 @@ pub struct Health {
 impl Purge {
     pub fn run(self) -> anyhow::Result<()> {
         let body = json!({ "url": self.url, "prefix": self.prefix, "all": self.all }).to_string();
-        let answer = self.remote.ask(Method::POST, "/api/purge", body, Duration::from_secs(300))?;
-        let count = answer["purged"].as_u64().context("that is not forecache's admin port")?;
-        println!("purged {count} {}", if count == 1 { "object" } else { "objects" });
+        let answer = self
+            .remote
+            .ask(Method::POST, "/api/purge", body, Duration::from_secs(300))?;
+        let count = answer["purged"]
+            .as_u64()
+            .context("that is not forecache's admin port")?;
+        println!(
+            "purged {count} {}",
+            if count == 1 { "object" } else { "objects" }
+        );
         Ok(())
     }
 }
 
 impl Health {
     pub fn run(self) -> anyhow::Result<()> {
-        self.remote.ask(Method::GET, "/healthz", String::new(), Duration::from_secs(4))?;
+        self.remote.ask(
+            Method::GET,
+            "/healthz",
+            String::new(),
+            Duration::from_secs(4),
+        )?;
         println!("ok");
         Ok(())
     }
@@ -63,27 +75,50 @@ impl Health {
 
 impl Remote {
     /// The answer's JSON, or null if it is something else.
-    fn ask(&self, method: Method, path: &str, body: String, limit: Duration) -> anyhow::Result<Value> {
+    fn ask(
+        &self,
+        method: Method,
+        path: &str,
+        body: String,
+        limit: Duration,
+    ) -> anyhow::Result<Value> {
         let admin = self.settings.load()?.admin;
         let mut address = self.admin_listen.unwrap_or(admin.listen);
         if address.ip().is_unspecified() {
-            address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
+            address.set_ip(if address.is_ipv4() {
+                Ipv4Addr::LOCALHOST.into()
+            } else {
+                Ipv6Addr::LOCALHOST.into()
+            });
         }
-        let mut request = Request::builder().method(method).uri(path).header(header::HOST, address.to_string());
+        let mut request = Request::builder()
+            .method(method)
+            .uri(path)
+            .header(header::HOST, address.to_string());
         if let Some(token) = admin.token {
             request = request.header(header::AUTHORIZATION, format!("Bearer {token}"));
         }
         let exchange = async {
             let stream = TcpStream::connect(address).await?;
-            let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+            let (mut sender, connection) =
+                hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
             tokio::spawn(connection);
             let (head, body) = sender.send_request(request.body(body)?).await?.into_parts();
-            let body = Limited::new(body, 1 << 20).collect().await.map_err(anyhow::Error::from_boxed)?;
-            anyhow::Ok((head.status, serde_json::from_slice::<Value>(&body.to_bytes()).unwrap_or_default()))
+            let body = Limited::new(body, 1 << 20)
+                .collect()
+                .await
+                .map_err(anyhow::Error::from_boxed)?;
+            anyhow::Ok((
+                head.status,
+                serde_json::from_slice::<Value>(&body.to_bytes()).unwrap_or_default(),
+            ))
         };
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()?;
         let answered = runtime.block_on(async { tokio::time::timeout(limit, exchange).await? });
-        let (status, answer) = answered.with_context(|| format!("no answer from the admin port at {address}"))?;
+        let (status, answer) =
+            answered.with_context(|| format!("no answer from the admin port at {address}"))?;
         ensure!(
             status.is_success(),
             "{address} answered {status}: {}",

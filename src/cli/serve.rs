@@ -53,15 +53,25 @@ impl Args {
             .with_flag("--admin-listen", "admin.listen", self.admin_listen)
             .with_flag("--data-dir", "server.data_dir", self.data_dir);
         let config = settings.load()?;
-        let messages = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
+        let messages = tracing_subscriber::fmt()
+            .with_writer(std::io::stderr)
+            .with_target(false);
         messages.log_internal_errors(false).init();
         raise_descriptor_limit();
 
         let cores = std::thread::available_parallelism().map_or(2, usize::from);
         heap::limit_arenas(cores);
         // With one core there is no work to steal, and the simpler scheduler is cheaper.
-        let mut runtime = if cores == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
-        let runtime = runtime.enable_all().max_blocking_threads(128).on_thread_park(proxy::end_burst).build()?;
+        let mut runtime = if cores == 1 {
+            Builder::new_current_thread()
+        } else {
+            Builder::new_multi_thread()
+        };
+        let runtime = runtime
+            .enable_all()
+            .max_blocking_threads(128)
+            .on_thread_park(proxy::end_burst)
+            .build()?;
         let (server, _lock) = runtime.block_on(Server::serve(settings, config))?;
         // Dropping the connections that are left logs them.
         runtime.shutdown_timeout(Duration::from_millis(500));
@@ -72,14 +82,20 @@ impl Args {
 
 impl Server {
     async fn serve(settings: ConfigArgs, config: Config) -> anyhow::Result<(Arc<Self>, File)> {
-        let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let (mut terminate, mut interrupt) = (
+            signal(SignalKind::terminate())?,
+            signal(SignalKind::interrupt())?,
+        );
         let mut hang_up = signal(SignalKind::hangup())?;
         // A limit on file size is then an error from a write, like a full disk, and not the end of the process.
         let _too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
-        let listen =
-            |address, what| proxy::listen(address).with_context(|| format!("cannot listen on {address} ({what})"));
-        let (listener, admin_listener) =
-            (listen(config.server.listen, "--listen")?, listen(config.admin.listen, "--admin-listen")?);
+        let listen = |address, what| {
+            proxy::listen(address).with_context(|| format!("cannot listen on {address} ({what})"))
+        };
+        let (listener, admin_listener) = (
+            listen(config.server.listen, "--listen")?,
+            listen(config.admin.listen, "--admin-listen")?,
+        );
         let addresses = [listener.local_addr()?, admin_listener.local_addr()?];
         let data_dir = config.data_dir()?;
         let lock = own(&data_dir)?;
@@ -88,7 +104,12 @@ impl Server {
         let proxy = Proxy::new(Setup::new(config, Some(&data_dir))?, &data_dir, addresses)?;
         let learner = Learner::start(proxy.clone(), &data_dir)?;
         let admin = Admin::new(proxy.clone(), learner.clone(), addresses[0]);
-        let server = Arc::new(Self { settings, data_dir, proxy: proxy.clone(), learner });
+        let server = Arc::new(Self {
+            settings,
+            data_dir,
+            proxy: proxy.clone(),
+            learner,
+        });
         let accepting = tokio::spawn(proxy::accept(proxy, listener));
         tokio::spawn(admin.clone().accept(admin_listener));
         tokio::spawn(server.clone().keep_house(admin));
@@ -123,7 +144,14 @@ impl Server {
             seconds.tick().await;
             self.proxy.upstream.sweep();
             admin.sample();
-            if lull.has_begun(self.proxy.metrics.requests.iter().map(|count| count.get()).sum()) {
+            if lull.has_begun(
+                self.proxy
+                    .metrics
+                    .requests
+                    .iter()
+                    .map(|count| count.get())
+                    .sum(),
+            ) {
                 spawn_blocking(heap::release);
             }
             if tick.is_multiple_of(SAVE_EVERY_TICKS) {
@@ -135,12 +163,20 @@ impl Server {
 
     fn reload(&self) {
         let previous = self.proxy.setup.load_full();
-        let loaded = self.settings.load().and_then(|config| config.after(&previous.config));
-        match loaded.and_then(|(config, ignored)| Ok((Setup::new(config, Some(&self.data_dir))?, ignored))) {
+        let loaded = self
+            .settings
+            .load()
+            .and_then(|config| config.after(&previous.config));
+        match loaded
+            .and_then(|(config, ignored)| Ok((Setup::new(config, Some(&self.data_dir))?, ignored)))
+        {
             Ok((setup, ignored)) => {
                 self.proxy.reconfigure(setup);
-                self.learner.reconfigure(&self.proxy.setup.load().config, &previous.config);
-                ignored.iter().for_each(|key| tracing::warn!("the new value of {key} needs a restart"));
+                self.learner
+                    .reconfigure(&self.proxy.setup.load().config, &previous.config);
+                ignored
+                    .iter()
+                    .for_each(|key| tracing::warn!("the new value of {key} needs a restart"));
                 self.proxy.metrics.reloads.inc();
                 tracing::info!("reloaded the settings");
             }
@@ -166,7 +202,12 @@ impl Server {
         };
         drop(timeout(self.proxy.setup.load().config.server.stop_timeout.0, finish).await);
         let learner = self.learner.clone();
-        let writes = async { tokio::join!(self.proxy.store.flush(), spawn_blocking(move || learner.save())) };
+        let writes = async {
+            tokio::join!(
+                self.proxy.store.flush(),
+                spawn_blocking(move || learner.save())
+            )
+        };
         drop(timeout(2 * LAST_WRITE, writes).await);
     }
 }
@@ -181,8 +222,13 @@ fn own(data_dir: &Path) -> anyhow::Result<File> {
     let lock = File::create(data_dir.join("lock")).with_context(unwritable)?;
     match lock.try_lock() {
         Ok(()) => Ok(lock),
-        Err(TryLockError::WouldBlock) => bail!("another forecache is using the data directory {}", data_dir.display()),
-        Err(TryLockError::Error(error)) => Err(error).with_context(|| format!("cannot lock {}", data_dir.display())),
+        Err(TryLockError::WouldBlock) => bail!(
+            "another forecache is using the data directory {}",
+            data_dir.display()
+        ),
+        Err(TryLockError::Error(error)) => {
+            Err(error).with_context(|| format!("cannot lock {}", data_dir.display()))
+        }
     }
 }
 
@@ -192,6 +238,12 @@ fn raise_descriptor_limit() {
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
     let raised = maximum.unwrap_or(ENOUGH).min(ENOUGH);
     if current.is_some_and(|current| current < raised) {
-        _ = setrlimit(Resource::Nofile, Rlimit { current: Some(raised), maximum });
+        _ = setrlimit(
+            Resource::Nofile,
+            Rlimit {
+                current: Some(raised),
+                maximum,
+            },
+        );
     }
 }

@@ -27,14 +27,27 @@ pub struct Args {
 impl Args {
     pub fn run(self) -> anyhow::Result<()> {
         let config = self.settings.load()?;
-        ensure!(!is_among(&self.out, &self.logs), "--out would overwrite a log that is being read");
-        if let Some(folder) = self.out.parent().filter(|folder| *folder != Path::new("") && !folder.is_dir()) {
-            bail!("cannot write {}: there is no folder {}", self.out.display(), folder.display());
+        ensure!(
+            !is_among(&self.out, &self.logs),
+            "--out would overwrite a log that is being read"
+        );
+        if let Some(folder) = self
+            .out
+            .parent()
+            .filter(|folder| *folder != Path::new("") && !folder.is_dir())
+        {
+            bail!(
+                "cannot write {}: there is no folder {}",
+                self.out.display(),
+                folder.display()
+            );
         }
         let log = read_logs(&self.logs, &config)?;
         let Trained { model, summary, .. } = {
             let progress = Progress::new("training", 100);
-            training::train(log, &config.learn, None, clock::now(), &|share| progress.reach((share * 100.0) as u64))
+            training::train(log, &config.learn, None, clock::now(), &|share| {
+                progress.reach((share * 100.0) as u64)
+            })
         };
         files::write(&self.out, &model)?;
         print(&match self.json {

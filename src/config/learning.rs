@@ -25,7 +25,16 @@ pub struct Prefetch {
 
 impl Default for Prefetch {
     fn default() -> Self {
-        let words = ["logout", "logoff", "signout", "signoff", "delete", "remove", "unsubscribe", "checkout"];
+        let words = [
+            "logout",
+            "logoff",
+            "signout",
+            "signoff",
+            "delete",
+            "remove",
+            "unsubscribe",
+            "checkout",
+        ];
         Self {
             predictor: predict::Kind::default(),
             budget: 0.25,
@@ -70,9 +79,16 @@ impl Learn {
     pub fn settings(&self) -> learn::Settings {
         let networks = |members: &[Network]| members.iter().map(|member| member.0).collect();
         learn::Settings {
-            thresholds: Thresholds { support: self.support, confidence: self.confidence as f32 },
+            thresholds: Thresholds {
+                support: self.support,
+                confidence: self.confidence as f32,
+            },
             page_share: self.page_share as f32,
-            groups: self.groups.iter().map(|(name, members)| (name.clone(), networks(members))).collect(),
+            groups: self
+                .groups
+                .iter()
+                .map(|(name, members)| (name.clone(), networks(members)))
+                .collect(),
         }
     }
 }
@@ -110,17 +126,54 @@ impl Config {
 }
 
 pub(super) fn validate(config: &Config) -> Result<(), Invalid> {
-    let Config { cache, prefetch, learn, .. } = config;
+    let Config {
+        cache,
+        prefetch,
+        learn,
+        ..
+    } = config;
     let is_word = |word: &String| word.bytes().any(|byte| byte.is_ascii_alphanumeric());
-    require(cache.promote_after > 0, "cache.promote_after", "must be more than zero")?;
-    require((0.0..=10.0).contains(&prefetch.budget), "prefetch.budget", "must be from 0 to 10")?;
-    require((1..=1024).contains(&prefetch.concurrency), "prefetch.concurrency", "must be from 1 to 1024")?;
-    require(prefetch.quiet_rate.0 > 0, "prefetch.quiet_rate", "must be more than zero")?;
-    require(prefetch.never_words.iter().all(is_word), "prefetch.never_words", "each needs a letter or a digit")?;
+    require(
+        cache.promote_after > 0,
+        "cache.promote_after",
+        "must be more than zero",
+    )?;
+    require(
+        (0.0..=10.0).contains(&prefetch.budget),
+        "prefetch.budget",
+        "must be from 0 to 10",
+    )?;
+    require(
+        (1..=1024).contains(&prefetch.concurrency),
+        "prefetch.concurrency",
+        "must be from 1 to 1024",
+    )?;
+    require(
+        prefetch.quiet_rate.0 > 0,
+        "prefetch.quiet_rate",
+        "must be more than zero",
+    )?;
+    require(
+        prefetch.never_words.iter().all(is_word),
+        "prefetch.never_words",
+        "each needs a letter or a digit",
+    )?;
     require(learn.lines > 0, "learn.lines", "must be more than zero")?;
     require(learn.support > 0, "learn.support", "must be more than zero")?;
-    require((0.0..=1.0).contains(&learn.confidence), "learn.confidence", "must be from 0 to 1")?;
-    require((0.0..=1.0).contains(&learn.page_share), "learn.page_share", "must be from 0 to 1")?;
+    require(
+        (0.0..=1.0).contains(&learn.confidence),
+        "learn.confidence",
+        "must be from 0 to 1",
+    )?;
+    require(
+        (0.0..=1.0).contains(&learn.page_share),
+        "learn.page_share",
+        "must be from 0 to 1",
+    )?;
     let is_name = |name: &String| !name.is_empty() && name.parse::<std::net::IpAddr>().is_err();
-    require(learn.groups.keys().all(is_name), "learn.groups", "a group needs a name that is not an address")
+    require(
+        learn.groups.keys().all(is_name),
+        "learn.groups",
+        "a group needs a name that is not an address",
+    )
 }

@@ -62,8 +62,13 @@ impl Access {
     /// Counts addresses, so that the internet cannot be let in by halves or quarters either.
     pub(super) fn admits_the_internet(&self) -> bool {
         let local = Network::local();
-        let public = self.allow.iter().filter(|network| !local.iter().any(|range| range.0.contains(&network.0)));
-        let share: f64 = public.map(|network| 0.5_f64.powi(network.0.prefix_len().into())).sum();
+        let public = self
+            .allow
+            .iter()
+            .filter(|network| !local.iter().any(|range| range.0.contains(&network.0)));
+        let share: f64 = public
+            .map(|network| 0.5_f64.powi(network.0.prefix_len().into()))
+            .sum();
         share >= 1.0 / 16.0
     }
 }

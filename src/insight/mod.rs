@@ -48,11 +48,18 @@ enum State {
 impl Insights {
     pub fn new(config: &Config, metrics: Arc<Metrics>) -> Self {
         let shadow = Shadow::new(config.cache.memory.max(config.cache.disk).0);
-        Self { hosts: Top::default(), clients: Top::default(), shadow, prefetches: LinkedHashMap::default(), metrics }
+        Self {
+            hosts: Top::default(),
+            clients: Top::default(),
+            shadow,
+            prefetches: LinkedHashMap::default(),
+            metrics,
+        }
     }
 
     pub fn ended(&mut self, request: &Ended) {
-        self.hosts.add(request.url.host(), |host| host.into(), request);
+        self.hosts
+            .add(request.url.host(), |host| host.into(), request);
         self.clients.add(&request.client, |client| *client, request);
         if request.was_started {
             self.shadow.add(request);
@@ -65,7 +72,10 @@ impl Insights {
 
     pub fn requested(&mut self, url: Id) {
         match self.prefetches.get_mut(&url) {
-            Some(Awaited { state: State::Stored { .. }, .. }) => {
+            Some(Awaited {
+                state: State::Stored { .. },
+                ..
+            }) => {
                 self.prefetches.remove(&url);
                 self.metrics.prefetches_used.inc();
             }
@@ -77,14 +87,26 @@ impl Insights {
     /// One that is still waiting to be used keeps its place, as the new attempt will most likely find it fresh.
     pub fn prefetch_began(&mut self, url: Id, now: Millis) {
         if !self.prefetches.contains_key(&url) {
-            self.prefetches.insert(url, Awaited { since: now, state: State::InFlight });
+            self.prefetches.insert(
+                url,
+                Awaited {
+                    since: now,
+                    state: State::InFlight,
+                },
+            );
         }
     }
 
     pub fn prefetch_ended(&mut self, url: Id, outcome: Outcome, now: Millis) {
         let before = self.prefetches.get(&url).map(|awaited| awaited.state);
-        if !matches!((before, outcome), (Some(State::Stored { .. }), Outcome::Skipped)) {
-            self.prefetches.remove(&url).into_iter().for_each(|replaced| self.waste(&replaced));
+        if !matches!(
+            (before, outcome),
+            (Some(State::Stored { .. }), Outcome::Skipped)
+        ) {
+            self.prefetches
+                .remove(&url)
+                .into_iter()
+                .for_each(|replaced| self.waste(&replaced));
         }
         match outcome {
             Outcome::Stored { bytes } => {
@@ -93,7 +115,13 @@ impl Insights {
                 match before {
                     Some(State::Joined) | None => _ = self.metrics.prefetches_used.inc(),
                     Some(_) => {
-                        _ = self.prefetches.insert(url, Awaited { since: now, state: State::Stored { bytes } });
+                        _ = self.prefetches.insert(
+                            url,
+                            Awaited {
+                                since: now,
+                                state: State::Stored { bytes },
+                            },
+                        );
                     }
                 }
             }
@@ -109,15 +137,27 @@ impl Insights {
     pub fn awaited_bytes(&self) -> u64 {
         self.prefetches
             .values()
-            .map(|awaited| if let State::Stored { bytes } = awaited.state { bytes } else { 0 })
+            .map(|awaited| {
+                if let State::Stored { bytes } = awaited.state {
+                    bytes
+                } else {
+                    0
+                }
+            })
             .sum()
     }
 
     pub fn expire(&mut self, now: Millis) {
         while self.prefetches.len() > MAX_AWAITED
-            || self.prefetches.front().is_some_and(|(_, oldest)| oldest.since + USED_WITHIN < now)
+            || self
+                .prefetches
+                .front()
+                .is_some_and(|(_, oldest)| oldest.since + USED_WITHIN < now)
         {
-            self.prefetches.pop_front().into_iter().for_each(|(_, awaited)| self.waste(&awaited));
+            self.prefetches
+                .pop_front()
+                .into_iter()
+                .for_each(|(_, awaited)| self.waste(&awaited));
         }
     }
 
@@ -137,7 +177,9 @@ mod tests {
     fn a_prefetch_is_used_if_asked_for_in_time_and_wasted_otherwise() {
         let mut insights = Insights::new(&Config::default(), Arc::default());
         let [joined, later, never] = [1, 2, 3].map(Id);
-        [joined, later, never].into_iter().for_each(|url| insights.prefetch_began(url, 0));
+        [joined, later, never]
+            .into_iter()
+            .for_each(|url| insights.prefetch_began(url, 0));
         insights.requested(joined);
         [joined, later, never]
             .into_iter()
@@ -146,7 +188,19 @@ mod tests {
         insights.requested(later);
         insights.expire(USED_WITHIN + 6);
 
-        let Metrics { prefetches_used, prefetches_wasted, prefetch_wasted_bytes, .. } = &*insights.metrics;
-        assert_eq!([prefetches_used.get(), prefetches_wasted.get(), prefetch_wasted_bytes.get()], [2, 1, 10]);
+        let Metrics {
+            prefetches_used,
+            prefetches_wasted,
+            prefetch_wasted_bytes,
+            ..
+        } = &*insights.metrics;
+        assert_eq!(
+            [
+                prefetches_used.get(),
+                prefetches_wasted.get(),
+                prefetch_wasted_bytes.get()
+            ],
+            [2, 1, 10]
+        );
     }
 }

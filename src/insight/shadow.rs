@@ -36,7 +36,13 @@ pub struct Shadow {
 
 impl Shadow {
     pub fn new(capacity: u64) -> Self {
-        Self { entries: LinkedHashMap::default(), used: 0, capacity, halvings: 0, comparison: Comparison::default() }
+        Self {
+            entries: LinkedHashMap::default(),
+            used: 0,
+            capacity,
+            halvings: 0,
+            comparison: Comparison::default(),
+        }
     }
 
     pub fn add(&mut self, request: &Ended) {
@@ -47,27 +53,41 @@ impl Shadow {
         let held = self.entries.remove(&url);
         self.used -= held.map_or(0, |(size, _)| size);
         // What the real cache found on disk from before this process, an LRU cache would have had too.
-        let was_restored = held.is_none() && request.outcome == Outcome::DiskHit && self.used < self.capacity / 2;
+        let was_restored =
+            held.is_none() && request.outcome == Outcome::DiskHit && self.used < self.capacity / 2;
         // A client that forces a check, or asks for a missing part, gets no hit from either cache.
         let was_forced = matches!(request.outcome, Outcome::Revalidated | Outcome::Replaced);
-        let is_fresh = held.is_some_and(|(_, until)| request.at < until) && request.shareable.is_some() && !was_forced;
+        let is_fresh = held.is_some_and(|(_, until)| request.at < until)
+            && request.shareable.is_some()
+            && !was_forced;
         let is_hit = request.outcome.is_hit() && request.outcome != Outcome::Revalidated;
-        let is_excused =
-            held.is_some() && matches!(request.outcome, Outcome::StaleHit | Outcome::OfflineHit | Outcome::OutageHit);
+        let is_excused = held.is_some()
+            && matches!(
+                request.outcome,
+                Outcome::StaleHit | Outcome::OfflineHit | Outcome::OutageHit
+            );
         self.count(
             request.bytes,
             is_hit,
             is_fresh || was_restored || is_excused || is_hit && request.shareable.is_none(),
         );
 
-        let Some(known) = request.shareable.filter(|known| known.size + OVERHEAD <= self.capacity) else { return };
+        let Some(known) = request
+            .shareable
+            .filter(|known| known.size + OVERHEAD <= self.capacity)
+        else {
+            return;
+        };
         let renewed = request.at + known.lifetime_ms.saturating_sub(known.age_ms);
-        let until = held.filter(|_| is_fresh).map_or(renewed, |(_, until)| until);
+        let until = held
+            .filter(|_| is_fresh)
+            .map_or(renewed, |(_, until)| until);
         self.entries.insert(url, (known.size + OVERHEAD, until));
         self.used += known.size + OVERHEAD;
         if self.entries.len() > MAX_ENTRIES {
             (self.halvings, self.capacity) = (self.halvings + 1, self.capacity / 2);
-            self.entries.retain(|url, _| url.0.leading_zeros() >= self.halvings);
+            self.entries
+                .retain(|url, _| url.0.leading_zeros() >= self.halvings);
             self.used = self.entries.values().map(|(size, _)| size).sum();
         }
         while self.used > self.capacity
@@ -100,7 +120,15 @@ mod tests {
     #[test]
     fn the_shadow_misses_what_it_has_evicted_or_let_expire() {
         let mut shadow = Shadow::new(2 * (OVERHEAD + 10));
-        for (at, path) in [(0, "a"), (1, "b"), (2, "a"), (3, "c"), (4, "b"), (5, "c"), (5000, "c")] {
+        for (at, path) in [
+            (0, "a"),
+            (1, "b"),
+            (2, "a"),
+            (3, "c"),
+            (4, "b"),
+            (5, "c"),
+            (5000, "c"),
+        ] {
             shadow.add(&Ended {
                 client: "10.0.0.1".parse().unwrap(),
                 url: Url::parse(&format!("http://h/{path}")).unwrap(),
@@ -108,11 +136,22 @@ mod tests {
                 was_started: true,
                 outcome: Outcome::MemoryHit,
                 status: 200,
-                shareable: Some(Shareable { size: 10, lifetime_ms: 1000, ..Default::default() }),
+                shareable: Some(Shareable {
+                    size: 10,
+                    lifetime_ms: 1000,
+                    ..Default::default()
+                }),
                 bytes: 10,
                 at,
             });
         }
-        assert_eq!((shadow.comparison.hits, shadow.comparison.lru_hits, shadow.comparison.lru_hit_bytes), (7, 2, 20));
+        assert_eq!(
+            (
+                shadow.comparison.hits,
+                shadow.comparison.lru_hits,
+                shadow.comparison.lru_hit_bytes
+            ),
+            (7, 2, 20)
+        );
     }
 }

@@ -27,13 +27,20 @@ impl<K> Default for Top<K> {
 }
 
 impl<K: Hash + Eq> Top<K> {
-    pub fn add<Q: Hash + Eq + ?Sized>(&mut self, name: &Q, own: impl FnOnce(&Q) -> K, request: &Ended)
-    where
+    pub fn add<Q: Hash + Eq + ?Sized>(
+        &mut self,
+        name: &Q,
+        own: impl FnOnce(&Q) -> K,
+        request: &Ended,
+    ) where
         K: Borrow<Q>,
     {
         if !self.0.contains_key(name) {
             if self.0.len() >= MAX_NAMES {
-                let least = self.largest(MAX_NAMES / 2).last().map_or(0, |(_, row)| row.bytes);
+                let least = self
+                    .largest(MAX_NAMES / 2)
+                    .last()
+                    .map_or(0, |(_, row)| row.bytes);
                 self.0.retain(|_, row| row.bytes > least);
             }
             self.0.insert(own(name), Row::default());

@@ -55,39 +55,82 @@ pub struct Habits {
 
 impl Habits {
     /// `is_private` says by a URL's index whether its text must stay out of the model.
-    pub fn learn(trace: &Trace, visits: &[&Visit], is_private: &[bool], settings: &Settings) -> Self {
+    pub fn learn(
+        trace: &Trace,
+        visits: &[&Visit],
+        is_private: &[bool],
+        settings: &Settings,
+    ) -> Self {
         let mut between = Steps::default();
         let mut sites: BTreeMap<Id, Site> = BTreeMap::new();
         for (number, visit) in visits.iter().enumerate() {
             let pages: Vec<&Request> = visits::pages(visit).collect();
-            let stays = || pages.chunk_by(|a, b| trace.url(a).place.host == trace.url(b).place.host);
+            let stays =
+                || pages.chunk_by(|a, b| trace.url(a).place.host == trace.url(b).place.host);
             between.walk(stays().map(|stay| trace.url(stay[0]).place.host));
             for stay in stays() {
-                sites.entry(trace.url(stay[0]).place.host).or_default().add_stay(trace, stay, number);
+                sites
+                    .entry(trace.url(stay[0]).place.host)
+                    .or_default()
+                    .add_stay(trace, stay, number);
             }
         }
 
         let mut habits = Self::default();
-        let site_name = |site: &Site| split_url(&trace.urls[site.entry().1.url as usize].text).0.to_owned();
-        let site_node = |id: Id| Node { id, page: sites[&id].entry().0, label: site_name(&sites[&id]) };
+        let site_name = |site: &Site| {
+            split_url(&trace.urls[site.entry().1.url as usize].text)
+                .0
+                .to_owned()
+        };
+        let site_node = |id: Id| Node {
+            id,
+            page: sites[&id].entry().0,
+            label: site_name(&sites[&id]),
+        };
         habits.clusters = between.clusters(None, settings.thresholds, |_| true, site_node);
-        let clustered_sites: BTreeSet<Id> = habits.clusters.iter().flat_map(|c| &c.nodes).map(|node| node.id).collect();
+        let clustered_sites: BTreeSet<Id> = habits
+            .clusters
+            .iter()
+            .flat_map(|c| &c.nodes)
+            .map(|node| node.id)
+            .collect();
         for (&id, site) in &sites {
-            let is_regular =
-                |page: Id| site.pages[&page].visits.count as f32 >= settings.page_share * site.visits.count as f32;
+            let is_regular = |page: Id| {
+                site.pages[&page].visits.count as f32
+                    >= settings.page_share * site.visits.count as f32
+            };
             let page_node = |id: Id| {
                 let url = site.pages[&id].url as usize;
                 let label = match is_private[url] {
                     true => format!("(private page {:08x})", id.0 >> 32),
-                    false => trace.urls[url].text.split('?').next().unwrap_or_default().to_owned(),
+                    false => trace.urls[url]
+                        .text
+                        .split('?')
+                        .next()
+                        .unwrap_or_default()
+                        .to_owned(),
                 };
-                Node { id, page: id, label }
+                Node {
+                    id,
+                    page: id,
+                    label,
+                }
             };
-            let within = site.steps.clusters(Some(site_name(site)), settings.thresholds, is_regular, page_node);
+            let within = site.steps.clusters(
+                Some(site_name(site)),
+                settings.thresholds,
+                is_regular,
+                page_node,
+            );
             let is_clustered = !within.is_empty() || clustered_sites.contains(&id);
             habits.clusters.extend(within);
 
-            let mut frequent: Vec<Id> = site.pages.keys().copied().filter(|&page| is_regular(page)).collect();
+            let mut frequent: Vec<Id> = site
+                .pages
+                .keys()
+                .copied()
+                .filter(|&page| is_regular(page))
+                .collect();
             frequent.retain(|page| site.pages[page].visits.count >= settings.thresholds.support);
             frequent.sort_by_key(|page| Reverse(site.pages[page].visits.count));
             frequent.truncate(MOST_FREQUENT_PAGES);
@@ -99,10 +142,14 @@ impl Habits {
     }
 
     pub fn is_sound(&self) -> bool {
-        self.frequent_pages.values().all(|pages| pages.len() <= MOST_FREQUENT_PAGES)
+        self.frequent_pages
+            .values()
+            .all(|pages| pages.len() <= MOST_FREQUENT_PAGES)
             && self.clusters.iter().all(|Cluster { nodes, edges, .. }| {
                 nodes.len() <= MOST_NODES
-                    && edges.iter().all(|edge| edge.from.max(edge.to) < nodes.len() && edge.confidence.is_finite())
+                    && edges.iter().all(|edge| {
+                        edge.from.max(edge.to) < nodes.len() && edge.confidence.is_finite()
+                    })
             })
     }
 }
@@ -139,7 +186,8 @@ impl Site {
     /// `stay` is a run of pages of this site.
     fn add_stay(&mut self, trace: &Trace, stay: &[&Request], visit: usize) {
         self.visits.add(visit);
-        self.steps.walk(stay.iter().map(|request| trace.url(request).id));
+        self.steps
+            .walk(stay.iter().map(|request| trace.url(request).id));
         for (position, request) in stay.iter().enumerate() {
             let page = self.pages.entry(trace.url(request).id).or_default();
             page.url = request.url;
@@ -149,7 +197,11 @@ impl Site {
     }
 
     fn entry(&self) -> (Id, &Page) {
-        let (&id, page) = self.pages.iter().max_by_key(|(_, page)| page.entries).expect("a site has a page");
+        let (&id, page) = self
+            .pages
+            .iter()
+            .max_by_key(|(_, page)| page.entries)
+            .expect("a site has a page");
         (id, page)
     }
 }
@@ -176,12 +228,17 @@ impl Steps {
         describe: impl Fn(Id) -> Node,
     ) -> Vec<Cluster> {
         let mut arrivals: BTreeMap<Id, u32> = BTreeMap::new();
-        self.0.iter().for_each(|(&(_, to), weight)| *arrivals.entry(to).or_default() += weight);
+        self.0
+            .iter()
+            .for_each(|(&(_, to), weight)| *arrivals.entry(to).or_default() += weight);
         let popularity = |node: Id| arrivals.get(&node).copied().unwrap_or(1);
         let is_strong = |from: Id, to: Id, weight: u32| {
             thresholds.admit(weight, popularity(from)) && is_eligible(from) && is_eligible(to)
         };
-        let strong = self.0.iter().filter(|&(&(from, to), &weight)| is_strong(from, to, weight));
+        let strong = self
+            .0
+            .iter()
+            .filter(|&(&(from, to), &weight)| is_strong(from, to, weight));
         let undirected = UnGraphMap::<Id, ()>::from_edges(strong.map(|(&ends, _)| ends));
 
         let (mut clusters, mut placed) = (Vec::new(), BTreeSet::new());
@@ -194,14 +251,24 @@ impl Steps {
             members.sort_by_key(|&node| Reverse(popularity(node)));
             members.truncate(MOST_NODES);
 
-            let pairs = (0..members.len()).flat_map(|from| (0..members.len()).map(move |to| (from, to)));
+            let pairs =
+                (0..members.len()).flat_map(|from| (0..members.len()).map(move |to| (from, to)));
             let edge = |(from, to): (usize, usize)| {
                 let support = *self.0.get(&(members[from], members[to]))?;
                 let confidence = support as f32 / popularity(members[from]) as f32;
-                is_strong(members[from], members[to], support).then_some(Edge { from, to, support, confidence })
+                is_strong(members[from], members[to], support).then_some(Edge {
+                    from,
+                    to,
+                    support,
+                    confidence,
+                })
             };
             let edges = pairs.filter_map(edge).collect();
-            clusters.push(Cluster { site: site.clone(), nodes: members.into_iter().map(&describe).collect(), edges });
+            clusters.push(Cluster {
+                site: site.clone(),
+                nodes: members.into_iter().map(&describe).collect(),
+                edges,
+            });
         }
         clusters
     }
@@ -213,12 +280,25 @@ mod tests {
 
     fn learn(trace: &Trace, settings: &Settings) -> Habits {
         let visits = visits::split(trace, &trace.requests);
-        Habits::learn(trace, &visits.iter().collect::<Vec<_>>(), &vec![false; trace.urls.len()], settings)
+        Habits::learn(
+            trace,
+            &visits.iter().collect::<Vec<_>>(),
+            &vec![false; trace.urls.len()],
+            settings,
+        )
     }
 
     fn edges(cluster: &Cluster) -> BTreeSet<String> {
         let label = |node: usize| cluster.nodes[node].label.trim_start_matches("http://");
-        let describe = |e: &Edge| format!("{}>{} {} {:.2}", label(e.from), label(e.to), e.support, e.confidence);
+        let describe = |e: &Edge| {
+            format!(
+                "{}>{} {} {:.2}",
+                label(e.from),
+                label(e.to),
+                e.support,
+                e.confidence
+            )
+        };
         cluster.edges.iter().map(describe).collect()
     }
 
@@ -226,19 +306,36 @@ mod tests {
     fn the_papers_example_gives_its_two_clusters() {
         let sites = "GFGFGHNITITITIGFHFIFGFGFGHNITITITIGFHFIFGFGFGHNITITITIGFHFIFTIGFHFIFGFGFGHNITITITIGFHFIF";
         let trace = Trace::of(sites.chars().map(|site| format!("http://{site}/")));
-        let settings = Settings { thresholds: Thresholds { support: 2, confidence: 0.6 }, ..Settings::default() };
+        let settings = Settings {
+            thresholds: Thresholds {
+                support: 2,
+                confidence: 0.6,
+            },
+            ..Settings::default()
+        };
 
         let clusters = learn(&trace, &settings).clusters;
 
-        assert_eq!(clusters.iter().map(|cluster| cluster.nodes.len()).collect::<Vec<_>>(), [2, 3]);
+        assert_eq!(
+            clusters
+                .iter()
+                .map(|cluster| cluster.nodes.len())
+                .collect::<Vec<_>>(),
+            [2, 3]
+        );
         assert_eq!(edges(&clusters[0]), ["G>F 13 0.81".to_owned()].into());
-        assert_eq!(edges(&clusters[1]), ["N>I 4 1.00".to_owned(), "T>I 13 1.00".to_owned()].into());
+        assert_eq!(
+            edges(&clusters[1]),
+            ["N>I 4 1.00".to_owned(), "T>I 13 1.00".to_owned()].into()
+        );
     }
 
     #[test]
     fn a_page_of_few_visits_stays_out_of_its_sites_cluster() {
-        let usual = std::iter::repeat_n(["http://s/a", "http://s/x.gif", "http://s/b"], 30).flatten();
-        let mut trace = Trace::of(usual.chain(["http://s/rare", "http://s/b", "http://s/rare", "http://s/b"]));
+        let usual =
+            std::iter::repeat_n(["http://s/a", "http://s/x.gif", "http://s/b"], 30).flatten();
+        let mut trace =
+            Trace::of(usual.chain(["http://s/rare", "http://s/b", "http://s/rare", "http://s/b"]));
         for (number, request) in trace.requests.iter_mut().enumerate() {
             request.at += (number as u64 / 3).min(29) * 2 * visits::VISIT_GAP;
         }
@@ -246,7 +343,10 @@ mod tests {
         let habits = learn(&trace, &Settings::default());
 
         assert_eq!(habits.clusters.len(), 1);
-        assert_eq!(edges(&habits.clusters[0]), ["s/a>s/b 30 30.00".to_owned()].into());
+        assert_eq!(
+            edges(&habits.clusters[0]),
+            ["s/a>s/b 30 30.00".to_owned()].into()
+        );
         assert_eq!(habits.frequent_pages[&Id::of("http://s")].len(), 2);
     }
 }

@@ -39,7 +39,13 @@ pub fn rich(record: &Record, traits: &Traits, now: u32) -> [f32; RICH] {
 /// For the published policies, which classify an object as it is requested: recency, frequency, size and
 /// retrieval time.
 pub fn basic(record: &Record, traits: &Traits) -> [f32; BASIC] {
-    [record.gap as f32, f32::from(record.count), traits.size as f32, traits.fetch_ms as f32].map(scaled)
+    [
+        record.gap as f32,
+        f32::from(record.count),
+        traits.size as f32,
+        traits.fetch_ms as f32,
+    ]
+    .map(scaled)
 }
 
 fn scaled(amount: f32) -> f32 {

@@ -36,7 +36,12 @@ impl Record {
 
     /// Requests for this object per request, judged by its decayed counts alone.
     pub fn rate(&self, now: u32) -> f32 {
-        self.decayed_at(now).iter().zip(HALF_LIVES).map(|(count, half_life)| count / half_life).sum::<f32>() / 4.0
+        self.decayed_at(now)
+            .iter()
+            .zip(HALF_LIVES)
+            .map(|(count, half_life)| count / half_life)
+            .sum::<f32>()
+            / 4.0
     }
 }
 
@@ -65,7 +70,10 @@ impl History {
     pub fn new(records: usize) -> Self {
         Self {
             now: 0,
-            buckets: vec![[Slot::default(); WAYS]; records.div_ceil(WAYS).max(1).next_power_of_two()],
+            buckets: vec![
+                [Slot::default(); WAYS];
+                records.div_ceil(WAYS).max(1).next_power_of_two()
+            ],
             places: vec![Neighbourhood::default(); PLACES],
         }
     }
@@ -86,7 +94,10 @@ impl History {
             decayed: record.decayed_at(self.now).map(|count| count + 1.0),
             clients: record.clients | 1 << (client.0 % 32),
             count: record.count.saturating_add(1),
-            reuse: [self.count_in(place.host, is_new), self.count_in(directory, is_new)],
+            reuse: [
+                self.count_in(place.host, is_new),
+                self.count_in(directory, is_new),
+            ],
         };
     }
 
@@ -100,15 +111,24 @@ impl History {
 
     pub fn peek(&self, id: Id) -> Option<&Record> {
         let bucket = &self.buckets[self.bucket_of(id)];
-        bucket.iter().find(|slot| slot.tag == tag(id) && slot.record.count > 0).map(|slot| &slot.record)
+        bucket
+            .iter()
+            .find(|slot| slot.tag == tag(id) && slot.record.count > 0)
+            .map(|slot| &slot.record)
     }
 
     /// Hands a record over to the caller, or a blank one for an unknown object.
     pub fn take(&mut self, id: Id) -> Record {
         let index = self.bucket_of(id);
-        match self.buckets[index].iter_mut().find(|slot| slot.tag == tag(id) && slot.record.count > 0) {
+        match self.buckets[index]
+            .iter_mut()
+            .find(|slot| slot.tag == tag(id) && slot.record.count > 0)
+        {
             Some(slot) => std::mem::take(slot).record,
-            None => Record { last: self.now, ..Record::default() },
+            None => Record {
+                last: self.now,
+                ..Record::default()
+            },
         }
     }
 
@@ -117,9 +137,16 @@ impl History {
             return;
         }
         let (now, index) = (self.now, self.bucket_of(id));
-        let worth = |slot: &Slot| slot.record.decayed[2] / (HALF_LIVES[2] + slot.record.age(now) as f32);
-        if let Some(slot) = self.buckets[index].iter_mut().min_by_key(|slot| worth(slot).to_bits()) {
-            *slot = Slot { tag: tag(id), record };
+        let worth =
+            |slot: &Slot| slot.record.decayed[2] / (HALF_LIVES[2] + slot.record.age(now) as f32);
+        if let Some(slot) = self.buckets[index]
+            .iter_mut()
+            .min_by_key(|slot| worth(slot).to_bits())
+        {
+            *slot = Slot {
+                tag: tag(id),
+                record,
+            };
         }
     }
 
@@ -130,7 +157,11 @@ impl History {
     fn count_in(&mut self, place: Id, is_new_url: bool) -> u8 {
         let slot = &mut self.places[place.0 as usize % PLACES];
         if slot.tag != tag(place) {
-            *slot = Neighbourhood { tag: tag(place), requests: 0, urls: 0 };
+            *slot = Neighbourhood {
+                tag: tag(place),
+                requests: 0,
+                urls: 0,
+            };
         }
         if slot.requests >= 4096 {
             slot.requests /= 2;

@@ -34,11 +34,18 @@ pub struct Horizons(Vec<Horizon>);
 impl Horizons {
     /// `progress` hears the share of the work that is done.
     pub fn fit(rows: &Rows, progress: &dyn Fn(f32)) -> Self {
-        let windows: Vec<usize> = WINDOWS.into_iter().filter(|window| window * 2 <= rows.requests()).collect();
+        let windows: Vec<usize> = WINDOWS
+            .into_iter()
+            .filter(|window| window * 2 <= rows.requests())
+            .collect();
         let fit = |(done, &window): (usize, &usize)| {
             progress(done as f32 / windows.len() as f32);
             let ranker = Svm::fit(&rows.rich(window, Split::Training))?;
-            Some(Horizon { window, ranker, published: Published::fit(rows, window) })
+            Some(Horizon {
+                window,
+                ranker,
+                published: Published::fit(rows, window),
+            })
         };
         Self(windows.iter().enumerate().filter_map(fit).collect())
     }
@@ -54,10 +61,22 @@ impl Horizons {
 
     /// The ranker for any window. It is interpolated between the fitted ones, and goes no further than they do.
     pub fn ranker(&self, window: f32) -> Option<Svm> {
-        let above = self.0.iter().find(|horizon| horizon.window as f32 >= window).or(self.0.last())?;
-        let below = self.0.iter().rfind(|horizon| horizon.window as f32 <= window).unwrap_or(above);
+        let above = self
+            .0
+            .iter()
+            .find(|horizon| horizon.window as f32 >= window)
+            .or(self.0.last())?;
+        let below = self
+            .0
+            .iter()
+            .rfind(|horizon| horizon.window as f32 <= window)
+            .unwrap_or(above);
         let (low, high) = (below.window as f32, above.window as f32);
-        let share = if low < high { (window / low).ln() / (high / low).ln() } else { 0.0 };
+        let share = if low < high {
+            (window / low).ln() / (high / low).ln()
+        } else {
+            0.0
+        };
         Some(below.ranker.towards(&above.ranker, share))
     }
 
@@ -65,19 +84,28 @@ impl Horizons {
     pub fn published(&self, window: f32) -> Option<&Published> {
         let distance = |horizon: &Horizon| (horizon.window as f32 / window).ln().abs();
         let fitted = self.0.iter().filter(|horizon| horizon.published.is_some());
-        fitted.min_by(|a, b| distance(a).total_cmp(&distance(b)))?.published.as_ref()
+        fitted
+            .min_by(|a, b| distance(a).total_cmp(&distance(b)))?
+            .published
+            .as_ref()
     }
 
     /// How well the ranker does on the held-out rows, at the window that [`test_window`] gives.
     pub fn quality(&self, rows: &Rows) -> Option<Quality> {
         let window = test_window(rows);
         let ranker = self.ranker(window as f32)?;
-        Quality::of(rows.rich(window, Split::HeldOut).iter().map(|row| (ranker.logit(&row.features), row.label)))
+        Quality::of(
+            rows.rich(window, Split::HeldOut)
+                .iter()
+                .map(|row| (ranker.logit(&row.features), row.label)),
+        )
     }
 
     pub fn is_sound(&self) -> bool {
         let is_sound = |horizon: &Horizon| {
-            horizon.window > 0 && horizon.ranker.is_sound(RICH) && horizon.published.iter().all(Published::is_sound)
+            horizon.window > 0
+                && horizon.ranker.is_sound(RICH)
+                && horizon.published.iter().all(Published::is_sound)
         };
         self.0.is_sorted_by(|a, b| a.window < b.window) && self.0.iter().all(is_sound)
     }
@@ -85,7 +113,10 @@ impl Horizons {
 
 /// The longest window, up to 4,096 requests, that leaves half of the held-out rows with a known label.
 pub fn test_window(rows: &Rows) -> usize {
-    WINDOWS.into_iter().rfind(|&window| window <= 4096 && window * 10 <= rows.requests()).unwrap_or(WINDOWS[0])
+    WINDOWS
+        .into_iter()
+        .rfind(|&window| window <= 4096 && window * 10 <= rows.requests())
+        .unwrap_or(WINDOWS[0])
 }
 
 impl Published {

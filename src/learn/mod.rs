@@ -36,7 +36,10 @@ pub type Groups = BTreeMap<String, Vec<IpNet>>;
 
 pub fn group_of(groups: &Groups, address: IpAddr) -> Option<&str> {
     let address = address.to_canonical();
-    groups.iter().find(|(_, networks)| networks.iter().any(|net| net.contains(&address))).map(|(name, _)| &**name)
+    groups
+        .iter()
+        .find(|(_, networks)| networks.iter().any(|net| net.contains(&address)))
+        .map(|(name, _)| &**name)
 }
 
 /// What an edge or a rule must reach to be kept.
@@ -63,8 +66,15 @@ pub struct Settings {
 #[cfg(test)]
 impl Default for Settings {
     fn default() -> Self {
-        let thresholds = Thresholds { support: 2, confidence: 0.3 };
-        Self { thresholds, page_share: 0.1, groups: Groups::new() }
+        let thresholds = Thresholds {
+            support: 2,
+            confidence: 0.3,
+        };
+        Self {
+            thresholds,
+            page_share: 0.1,
+            groups: Groups::new(),
+        }
     }
 }
 
@@ -78,7 +88,12 @@ pub fn train(
     progress: &dyn Fn(f32),
 ) -> Model {
     let horizons = Horizons::fit(rows, progress);
-    Model { trained_at: now, quality: horizons.quality(rows), horizons, ..navigation(trace, requests, settings) }
+    Model {
+        trained_at: now,
+        quality: horizons.quality(rows),
+        horizons,
+        ..navigation(trace, requests, settings)
+    }
 }
 
 /// A model of where clients go next, without classifiers.
@@ -92,22 +107,40 @@ pub fn navigation(trace: &Trace, requests: &[Request], settings: &Settings) -> M
         associations: Rules::associations(trace, &visits, settings.thresholds),
         ngrams: Rules::ngrams(trace, &visits, settings.thresholds),
         embedded_objects: Rules::embedded_objects(trace, &visits, settings.thresholds),
-        shareable: shareable::most_requested(trace, requests, &sharing, settings.thresholds.support),
+        shareable: shareable::most_requested(
+            trace,
+            requests,
+            &sharing,
+            settings.thresholds.support,
+        ),
         ..Model::default()
     }
 }
 
 /// Where there are too many clusters, those of the clients seen longest ago are left out.
-fn habits(trace: &Trace, visits: &[Visit], sharing: &[Sharing], settings: &Settings) -> BTreeMap<String, Habits> {
+fn habits(
+    trace: &Trace,
+    visits: &[Visit],
+    sharing: &[Sharing],
+    settings: &Settings,
+) -> BTreeMap<String, Habits> {
     let mut by_owner: BTreeMap<&str, Vec<&Visit>> = BTreeMap::new();
     for visit in visits {
         let client = trace.client(visit[0]);
-        by_owner.entry(group_of(&settings.groups, client.address).unwrap_or(&client.name)).or_default().push(visit);
+        by_owner
+            .entry(group_of(&settings.groups, client.address).unwrap_or(&client.name))
+            .or_default()
+            .push(visit);
     }
     let mut owners: Vec<_> = by_owner.into_iter().collect();
-    owners.sort_by_cached_key(|(_, visits)| Reverse(visits.iter().map(|visit| visit[visit.len() - 1].at).max()));
+    owners.sort_by_cached_key(|(_, visits)| {
+        Reverse(visits.iter().map(|visit| visit[visit.len() - 1].at).max())
+    });
 
-    let is_private: Vec<bool> = sharing.iter().map(|&sharing| sharing == Sharing::Forbidden).collect();
+    let is_private: Vec<bool> = sharing
+        .iter()
+        .map(|&sharing| sharing == Sharing::Forbidden)
+        .collect();
     let (mut all, mut nodes) = (BTreeMap::new(), 0);
     for (owner, visits) in owners {
         let mut habits = Habits::learn(trace, &visits, &is_private, settings);
@@ -136,19 +169,28 @@ pub struct Verdict {
 impl Verdict {
     pub fn of(rows: &Rows, candidate: &Model, current: Option<&Model>) -> Self {
         let auc = |model: &Model| model.horizons.quality(rows).map(|quality| quality.auc);
-        Self { candidate_auc: auc(candidate), current_auc: current.and_then(auc) }
+        Self {
+            candidate_auc: auc(candidate),
+            current_auc: current.and_then(auc),
+        }
     }
 
     /// A small loss is noise, and no reason to stay with old clusters. No classifier at all counts as chance.
     pub fn is_worse(&self) -> bool {
         const NOISE: f64 = 0.02;
-        self.current_auc.is_some_and(|current| self.candidate_auc.unwrap_or(0.5) < current - NOISE)
+        self.current_auc
+            .is_some_and(|current| self.candidate_auc.unwrap_or(0.5) < current - NOISE)
     }
 }
 
 impl fmt::Display for Verdict {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let show = |auc: Option<f64>| auc.map_or("unknown".to_owned(), |auc| format!("{auc:.3}"));
-        write!(out, "AUC {} against {} for the model in use", show(self.candidate_auc), show(self.current_auc))
+        write!(
+            out,
+            "AUC {} against {} for the model in use",
+            show(self.candidate_auc),
+            show(self.current_auc)
+        )
     }
 }

@@ -45,7 +45,10 @@ pub enum FormatError {
 }
 
 /// Reads the version first, since a newer file may differ in any other way.
-pub fn from_versioned_json<T: DeserializeOwned>(json: &[u8], supported: u32) -> Result<T, FormatError> {
+pub fn from_versioned_json<T: DeserializeOwned>(
+    json: &[u8],
+    supported: u32,
+) -> Result<T, FormatError> {
     #[derive(Deserialize)]
     struct Versioned {
         version: u32,
@@ -80,7 +83,10 @@ impl Model {
 
     /// The clusters of a group by its name, or of a client by its address, which may lie in a group.
     pub fn clusters(&self, client: &str) -> &[Cluster] {
-        let habits = self.habits.get(client).or_else(|| self.habits.get(self.owner(&Client::new(client))));
+        let habits = self
+            .habits
+            .get(client)
+            .or_else(|| self.habits.get(self.owner(&Client::new(client))));
         habits.map_or(&[], |habits| &habits.clusters)
     }
 
@@ -107,7 +113,10 @@ mod tests {
     fn a_model_reads_back_exactly_as_it_was_written() {
         let model = Model::from_json(FIXTURE).unwrap();
 
-        assert_eq!(Model::from_json(&serde_json::to_vec(&model).unwrap()).unwrap(), model);
+        assert_eq!(
+            Model::from_json(&serde_json::to_vec(&model).unwrap()).unwrap(),
+            model
+        );
     }
 
     #[test]
@@ -116,7 +125,10 @@ mod tests {
 
         let copy = model.without_client("::ffff:10.0.0.1".parse().unwrap());
 
-        assert_eq!(model.clients().collect::<Vec<_>>(), ["10.0.0.1", "10.0.0.2"]);
+        assert_eq!(
+            model.clients().collect::<Vec<_>>(),
+            ["10.0.0.1", "10.0.0.2"]
+        );
         assert_eq!(copy.clients().collect::<Vec<_>>(), ["10.0.0.2"]);
     }
 }

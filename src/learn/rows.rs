@@ -33,13 +33,22 @@ pub struct Rows {
 
 impl Rows {
     pub fn take(trace: &Trace, requests: &[Request]) -> Self {
-        let requests: Vec<&Request> = requests.iter().filter(|request| request.is_cacheable()).collect();
+        let requests: Vec<&Request> = requests
+            .iter()
+            .filter(|request| request.is_cacheable())
+            .collect();
         let (mut upcoming, following) = next_requests(trace, &requests);
         let mut history = History::new((requests.len() * 2).min(MOST_RECORDS));
         let mut random = fastrand::Rng::with_seed(1);
         // A log of modest length has more to give than one row a request. A very short one would only repeat itself.
-        let draws = (2 * MOST_POINTS / requests.len().max(1)).min(requests.len() / 1000).clamp(1, 8);
-        let mut rows = Self { rich: Vec::new(), basic: Vec::new(), requests: requests.len() };
+        let draws = (2 * MOST_POINTS / requests.len().max(1))
+            .min(requests.len() / 1000)
+            .clamp(1, 8);
+        let mut rows = Self {
+            rich: Vec::new(),
+            basic: Vec::new(),
+            requests: requests.len(),
+        };
 
         for (taken, request) in requests.iter().enumerate() {
             let url = trace.url(request);
@@ -50,14 +59,22 @@ impl Rows {
             }
             if record.count > 1 {
                 let features = features::basic(&record, &traits(request));
-                rows.basic.push(Row { features, taken, next: following[taken] });
+                rows.basic.push(Row {
+                    features,
+                    taken,
+                    next: following[taken],
+                });
             }
             // Eviction scores objects of every age, so a row is also taken of one requested at any earlier time.
             for _ in 0..draws {
                 let earlier = requests[random.usize(..=taken)];
                 if let Some(record) = history.peek(trace.url(earlier).id) {
                     let features = features::rich(record, &traits(earlier), history.now());
-                    rows.rich.push(Row { features, taken, next: upcoming[earlier.url as usize] });
+                    rows.rich.push(Row {
+                        features,
+                        taken,
+                        next: upcoming[earlier.url as usize],
+                    });
                 }
             }
         }
@@ -80,7 +97,12 @@ impl Rows {
     }
 
     /// A row counts only if its whole window lies inside its part of the trace.
-    fn label<const N: usize>(&self, rows: &[Row<N>], window: usize, split: Split) -> Vec<Example<N>> {
+    fn label<const N: usize>(
+        &self,
+        rows: &[Row<N>],
+        window: usize,
+        split: Split,
+    ) -> Vec<Example<N>> {
         let cut = self.requests - self.requests / 5;
         let part = match split {
             Split::Training => 0..cut,
@@ -88,7 +110,10 @@ impl Rows {
         };
         rows.iter()
             .filter(|row| part.contains(&row.taken) && part.contains(&(row.taken + window)))
-            .map(|row| Example { features: row.features, label: row.next - row.taken <= window })
+            .map(|row| Example {
+                features: row.features,
+                label: row.next - row.taken <= window,
+            })
             .collect()
     }
 }
@@ -104,7 +129,11 @@ pub fn next_requests(trace: &Trace, requests: &[&Request]) -> (Vec<usize>, Vec<u
 }
 
 fn traits(request: &Request) -> Traits {
-    Traits { size: request.size, fetch_ms: request.fetch_ms, is_page: request.destination.is_page() }
+    Traits {
+        size: request.size,
+        fetch_ms: request.fetch_ms,
+        is_page: request.destination.is_page(),
+    }
 }
 
 #[cfg(test)]
@@ -115,9 +144,13 @@ mod tests {
     fn no_training_label_depends_on_the_held_out_requests() {
         let labels = |ending: &str| {
             let start = (0..800).map(|number| format!("/{}", number * number % 97));
-            let trace = Trace::of(start.chain((0..200).map(|number| format!("/{ending}{}", number % 97))));
+            let trace =
+                Trace::of(start.chain((0..200).map(|number| format!("/{ending}{}", number % 97))));
             let examples = Rows::take(&trace, &trace.requests).rich(64, Split::Training);
-            examples.iter().map(|example| (example.features, example.label)).collect::<Vec<_>>()
+            examples
+                .iter()
+                .map(|example| (example.features, example.label))
+                .collect::<Vec<_>>()
         };
 
         let (repeating, fresh) = (labels(""), labels("other"));

@@ -25,20 +25,34 @@ pub struct Shareable {
 /// Where a URL stands at the end of a log. A line that says nothing does not undo one that did.
 pub fn sharing_by_url(trace: &Trace, requests: &[Request]) -> Vec<Sharing> {
     let mut sharing = vec![Sharing::Assumed; trace.urls.len()];
-    for request in requests.iter().filter(|request| request.sharing != Sharing::Assumed) {
+    for request in requests
+        .iter()
+        .filter(|request| request.sharing != Sharing::Assumed)
+    {
         sharing[request.url as usize] = request.sharing;
     }
     sharing
 }
 
 /// The most requested first. A URL asked for once is in no rule or cluster, unless `support` is 1.
-pub fn most_requested(trace: &Trace, requests: &[Request], sharing: &[Sharing], support: u32) -> Vec<Shareable> {
+pub fn most_requested(
+    trace: &Trace,
+    requests: &[Request],
+    sharing: &[Sharing],
+    support: u32,
+) -> Vec<Shareable> {
     let mut uses: Vec<(u32, Option<&Request>)> = vec![(0, None); trace.urls.len()];
-    for request in requests.iter().filter(|request| sharing[request.url as usize] == Sharing::Shown) {
+    for request in requests
+        .iter()
+        .filter(|request| sharing[request.url as usize] == Sharing::Shown)
+    {
         let (count, latest) = &mut uses[request.url as usize];
         (*count, *latest) = (count.saturating_add(1), Some(request));
     }
-    let mut uses: Vec<(u32, &Request)> = uses.into_iter().filter_map(|(count, last)| Some((count, last?))).collect();
+    let mut uses: Vec<(u32, &Request)> = uses
+        .into_iter()
+        .filter_map(|(count, last)| Some((count, last?)))
+        .collect();
     uses.retain(|(count, request)| *count >= support && is_fetchable(&trace.url(request).text));
     uses.sort_unstable_by_key(|(count, request)| (Reverse(*count), trace.url(request).id));
     let describe = |(_, request): (u32, &Request)| Shareable {

@@ -20,7 +20,11 @@ pub struct Url {
 
 impl Url {
     pub fn new(text: Box<str>) -> Self {
-        Self { id: Id::of(&text), place: Place::of(&text), text }
+        Self {
+            id: Id::of(&text),
+            place: Place::of(&text),
+            text,
+        }
     }
 }
 
@@ -34,15 +38,28 @@ pub struct Client {
 impl Client {
     pub fn new(name: &str) -> Self {
         let address = address_of(name);
-        let name = if name.parse::<IpAddr>().is_ok() { address.to_string().into() } else { name.into() };
-        Self { name, address, id: Id::of_client(address) }
+        let name = if name.parse::<IpAddr>().is_ok() {
+            address.to_string().into()
+        } else {
+            name.into()
+        };
+        Self {
+            name,
+            address,
+            id: Id::of_client(address),
+        }
     }
 }
 
 /// A client that a log gives by name, or as `-`, gets an address in the discard prefix `100::/64`.
 pub fn address_of(name: &str) -> IpAddr {
-    let invented = || IpAddr::V6(Ipv6Addr::from_bits(0x100 << 112 | u128::from(Id::of(name).0)));
-    name.parse().map_or_else(|_| invented(), |address: IpAddr| address.to_canonical())
+    let invented = || {
+        IpAddr::V6(Ipv6Addr::from_bits(
+            0x100 << 112 | u128::from(Id::of(name).0),
+        ))
+    };
+    name.parse()
+        .map_or_else(|_| invented(), |address: IpAddr| address.to_canonical())
 }
 
 /// What a log line says about whether a shared cache may store the response.
@@ -80,7 +97,8 @@ impl Request {
     }
 
     pub fn lifetime(&self) -> Option<Millis> {
-        self.lifetime_seconds.map(|seconds| Millis::from(seconds) * 1000)
+        self.lifetime_seconds
+            .map(|seconds| Millis::from(seconds) * 1000)
     }
 }
 
@@ -100,7 +118,11 @@ impl Trace {
     /// The sizes of the cacheable objects, each as last logged, added up.
     pub fn unique_bytes(&self) -> u64 {
         let mut sizes = vec![0; self.urls.len()];
-        for request in self.requests.iter().filter(|request| request.is_cacheable()) {
+        for request in self
+            .requests
+            .iter()
+            .filter(|request| request.is_cacheable())
+        {
             sizes[request.url as usize] = request.size;
         }
         sizes.into_iter().fold(0, u64::saturating_add)
@@ -124,6 +146,10 @@ impl Trace {
             sharing: Sharing::Shown,
         };
         let requests = urls.into_iter().enumerate().map(request).collect();
-        Self { urls: texts.into_iter().map(Url::new).collect(), clients: vec![Client::new("10.0.0.1")], requests }
+        Self {
+            urls: texts.into_iter().map(Url::new).collect(),
+            clients: vec![Client::new("10.0.0.1")],
+            requests,
+        }
     }
 }

@@ -31,7 +31,10 @@ pub fn split<'a>(trace: &Trace, requests: &'a [Request]) -> Vec<Visit<'a>> {
 }
 
 pub fn pages<'a>(visit: &[&'a Request]) -> impl Iterator<Item = &'a Request> {
-    visit.iter().copied().filter(|request| request.destination.is_page())
+    visit
+        .iter()
+        .copied()
+        .filter(|request| request.destination.is_page())
 }
 
 /// The pages from the start of a visit to the present one, without the side trips that the client came back from.
@@ -48,10 +51,16 @@ impl ForwardPath {
         let position = |id: Id| self.pages.iter().position(|&earlier| earlier == id);
         // A referrer further up the path means that the client went back to it through its own cache.
         let (revisited, referred) = (position(page), referrer.and_then(position));
-        let keep = revisited.or(referred).map_or(self.pages.len(), |index| index + 1);
+        let keep = revisited
+            .or(referred)
+            .map_or(self.pages.len(), |index| index + 1);
         if keep < self.pages.len() || (revisited.is_none() && keep == LONGEST_PATH) {
             self.finish(&mut finished);
-            self.pages.drain(if keep < self.pages.len() { keep..self.pages.len() } else { 0..keep - 1 });
+            self.pages.drain(if keep < self.pages.len() {
+                keep..self.pages.len()
+            } else {
+                0..keep - 1
+            });
         }
         if revisited.is_none() {
             self.pages.push(page);
@@ -76,9 +85,14 @@ mod tests {
 
     fn transactions(steps: &[(char, Option<char>)]) -> Vec<String> {
         let (mut path, mut found) = (ForwardPath::default(), Vec::new());
-        let mut note = |pages: &[Id]| found.push(pages.iter().map(|id| id.0 as u8 as char).collect());
+        let mut note =
+            |pages: &[Id]| found.push(pages.iter().map(|id| id.0 as u8 as char).collect());
         for &(page, referrer) in steps {
-            path.step(Id(page as u64), referrer.map(|page| Id(page as u64)), &mut note);
+            path.step(
+                Id(page as u64),
+                referrer.map(|page| Id(page as u64)),
+                &mut note,
+            );
         }
         path.finish(note);
         found
@@ -86,12 +100,20 @@ mod tests {
 
     #[test]
     fn a_step_back_ends_a_transaction() {
-        assert_eq!(transactions(&['A', 'B', 'C', 'B', 'D'].map(|page| (page, None))), ["ABC", "ABD"]);
+        assert_eq!(
+            transactions(&['A', 'B', 'C', 'B', 'D'].map(|page| (page, None))),
+            ["ABC", "ABD"]
+        );
     }
 
     #[test]
     fn a_referrer_completes_a_step_back_that_the_proxy_never_saw() {
-        let steps = [('A', None), ('B', Some('A')), ('C', Some('B')), ('D', Some('B'))];
+        let steps = [
+            ('A', None),
+            ('B', Some('A')),
+            ('C', Some('B')),
+            ('D', Some('B')),
+        ];
 
         assert_eq!(transactions(&steps), ["ABC", "ABD"]);
     }
@@ -102,7 +124,14 @@ mod tests {
 
         let lengths: Vec<usize> = transactions(&steps).iter().map(String::len).collect();
 
-        assert_eq!(lengths, [LONGEST_PATH, LONGEST_PATH, steps.len() + 2 - 2 * LONGEST_PATH]);
+        assert_eq!(
+            lengths,
+            [
+                LONGEST_PATH,
+                LONGEST_PATH,
+                steps.len() + 2 - 2 * LONGEST_PATH
+            ]
+        );
     }
 
     #[test]
@@ -111,6 +140,12 @@ mod tests {
         trace.requests[1].at = VISIT_GAP;
         trace.requests[2].at = 2 * VISIT_GAP + 1;
 
-        assert_eq!(split(&trace, &trace.requests).iter().map(Vec::len).collect::<Vec<_>>(), [2, 1]);
+        assert_eq!(
+            split(&trace, &trace.requests)
+                .iter()
+                .map(Vec::len)
+                .collect::<Vec<_>>(),
+            [2, 1]
+        );
     }
 }

@@ -35,15 +35,29 @@ pub struct Keyed {
 
 impl Keyed {
     pub fn new(capacity: u64, formula: Formula) -> Self {
-        Self { formula, capacity, used: 0, clock: 0.0, tick: 0, entries: IndexMap::default(), heap: BinaryHeap::new() }
+        Self {
+            formula,
+            capacity,
+            used: 0,
+            clock: 0.0,
+            tick: 0,
+            entries: IndexMap::default(),
+            heap: BinaryHeap::new(),
+        }
     }
 
     /// Adds `requests` to a held object's count and keys it again, as if the count were higher by `bonus`.
     pub fn rekey(&mut self, id: Id, requests: u32, bonus: f32) {
-        let Some(entry) = self.entries.get_mut(&id) else { return };
+        let Some(entry) = self.entries.get_mut(&id) else {
+            return;
+        };
         self.tick += 1;
         entry.count = entry.count.saturating_add(requests);
-        let key = (self.formula)(self.clock, f64::from(entry.count) + f64::from(bonus), entry.size.max(1) as f64);
+        let key = (self.formula)(
+            self.clock,
+            f64::from(entry.count) + f64::from(bonus),
+            entry.size.max(1) as f64,
+        );
         let rank = (key.to_bits(), self.tick);
         if rank < std::mem::replace(&mut entry.rank, rank) {
             entry.queued_at = self.tick as u32;
@@ -55,13 +69,23 @@ impl Keyed {
     /// Takes an object in without making room.
     pub fn insert(&mut self, id: Id, size: u64, count: u32, bonus: f32) {
         self.used += size;
-        self.entries.insert(id, Entry { rank: (u64::MAX, 0), size, count, queued_at: 0 });
+        self.entries.insert(
+            id,
+            Entry {
+                rank: (u64::MAX, 0),
+                size,
+                count,
+                queued_at: 0,
+            },
+        );
         self.rekey(id, 0, bonus);
     }
 
     /// Removes an object and gives its count, which is 0 if it was not held.
     pub fn take(&mut self, id: Id) -> u32 {
-        let Some(entry) = self.entries.swap_remove(&id) else { return 0 };
+        let Some(entry) = self.entries.swap_remove(&id) else {
+            return 0;
+        };
         self.used -= entry.size;
         entry.count
     }
@@ -80,7 +104,11 @@ impl Keyed {
     fn drop_abandoned_places(&mut self) {
         if self.heap.len() > self.entries.len() * 3 / 2 + 64 {
             let entries = &self.entries;
-            self.heap.retain(|Reverse((rank, id))| entries.get(id).is_some_and(|e| e.queued_at == rank.1 as u32));
+            self.heap.retain(|Reverse((rank, id))| {
+                entries
+                    .get(id)
+                    .is_some_and(|e| e.queued_at == rank.1 as u32)
+            });
         }
     }
 }
@@ -91,7 +119,9 @@ impl Policy for Keyed {
     }
 
     fn admit(&mut self, access: &Access, arrival: Arrival, victims: &mut Vec<Id>) {
-        let count = self.take(access.id).saturating_add(u32::from(arrival == Arrival::Requested));
+        let count = self
+            .take(access.id)
+            .saturating_add(u32::from(arrival == Arrival::Requested));
         if access.size > self.capacity {
             return victims.push(access.id);
         }
@@ -102,7 +132,11 @@ impl Policy for Keyed {
     fn evict(&mut self) -> Option<Id> {
         loop {
             let Reverse((rank, id)) = self.heap.pop()?;
-            let Some(entry) = self.entries.get_mut(&id).filter(|entry| entry.queued_at == rank.1 as u32) else {
+            let Some(entry) = self
+                .entries
+                .get_mut(&id)
+                .filter(|entry| entry.queued_at == rank.1 as u32)
+            else {
                 continue;
             };
             if entry.rank == rank {
@@ -120,6 +154,9 @@ impl Policy for Keyed {
     }
 
     fn usage(&self) -> Usage {
-        Usage { short_term: self.used, long_term: 0 }
+        Usage {
+            short_term: self.used,
+            long_term: 0,
+        }
     }
 }

@@ -11,7 +11,10 @@ pub struct Lru {
 
 impl Lru {
     pub fn new(capacity: u64) -> Self {
-        Self { capacity, queue: Queue::default() }
+        Self {
+            capacity,
+            queue: Queue::default(),
+        }
     }
 }
 
@@ -40,6 +43,9 @@ impl Policy for Lru {
     }
 
     fn usage(&self) -> Usage {
-        Usage { short_term: self.queue.bytes(), long_term: 0 }
+        Usage {
+            short_term: self.queue.bytes(),
+            long_term: 0,
+        }
     }
 }

@@ -47,7 +47,11 @@ pub struct Access {
 
 impl Access {
     fn traits(&self) -> Traits {
-        Traits { size: self.size, fetch_ms: self.fetch_ms, is_page: self.is_page }
+        Traits {
+            size: self.size,
+            fetch_ms: self.fetch_ms,
+            is_page: self.is_page,
+        }
     }
 }
 
@@ -144,7 +148,12 @@ impl Kind {
         match self {
             Self::Lru => 56,
             Self::S3Fifo => 80,
-            Self::TwoTier | Self::Lfu | Self::GdSize | Self::Gdsf | Self::Lfuda | Self::NgramGdsf => 104,
+            Self::TwoTier
+            | Self::Lfu
+            | Self::GdSize
+            | Self::Gdsf
+            | Self::Lfuda
+            | Self::NgramGdsf => 104,
             Self::SvmLru | Self::BayesLru | Self::NeuroFuzzyLru => 112,
             Self::SvmLfu => 152,
         }
@@ -152,7 +161,10 @@ impl Kind {
 
     /// Whether a model changes what the policy does.
     pub fn uses_classifier(self) -> bool {
-        matches!(self, Self::TwoTier | Self::SvmLru | Self::SvmLfu | Self::BayesLru | Self::NeuroFuzzyLru)
+        matches!(
+            self,
+            Self::TwoTier | Self::SvmLru | Self::SvmLfu | Self::BayesLru | Self::NeuroFuzzyLru
+        )
     }
 }
 

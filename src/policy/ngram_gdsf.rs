@@ -22,7 +22,11 @@ pub struct NgramGdsf {
 
 impl NgramGdsf {
     pub fn new(settings: &Settings) -> Self {
-        let buffer_capacity = if settings.prefetching { settings.capacity / 5 } else { 0 };
+        let buffer_capacity = if settings.prefetching {
+            settings.capacity / 5
+        } else {
+            0
+        };
         Self {
             cache: Keyed::new(settings.capacity - buffer_capacity, gdsf::key),
             buffer: Queue::default(),
@@ -41,7 +45,9 @@ impl Policy for NgramGdsf {
     fn hit(&mut self, access: &Access) {
         match self.buffer.remove(access.id) {
             // The bytes only change sides. The next admission makes up for them.
-            Some((size, ())) => self.cache.insert(access.id, size, 1, self.expected(access.url)),
+            Some((size, ())) => self
+                .cache
+                .insert(access.id, size, 1, self.expected(access.url)),
             None => self.cache.rekey(access.id, 1, self.expected(access.url)),
         }
     }
@@ -53,7 +59,13 @@ impl Policy for NgramGdsf {
         self.buffer.remove(access.id);
         let count = self.cache.take(access.id);
         let is_waiting = arrival == Arrival::Prefetched && count == 0;
-        if access.size > if is_waiting { self.buffer_capacity } else { self.cache.capacity() } {
+        if access.size
+            > if is_waiting {
+                self.buffer_capacity
+            } else {
+                self.cache.capacity()
+            }
+        {
             victims.push(access.id);
         } else if is_waiting {
             self.cache.make_room(0, victims);
@@ -63,13 +75,18 @@ impl Policy for NgramGdsf {
             }
         } else {
             self.cache.make_room(access.size, victims);
-            let count = count.saturating_add(u32::from(arrival == Arrival::Requested)).max(1);
-            self.cache.insert(access.id, access.size, count, self.expected(access.url));
+            let count = count
+                .saturating_add(u32::from(arrival == Arrival::Requested))
+                .max(1);
+            self.cache
+                .insert(access.id, access.size, count, self.expected(access.url));
         }
     }
 
     fn evict(&mut self) -> Option<Id> {
-        self.cache.evict().or_else(|| self.buffer.pop().map(|(id, ..)| id))
+        self.cache
+            .evict()
+            .or_else(|| self.buffer.pop().map(|(id, ..)| id))
     }
 
     fn remove(&mut self, id: Id) {
@@ -78,7 +95,10 @@ impl Policy for NgramGdsf {
     }
 
     fn usage(&self) -> Usage {
-        Usage { short_term: self.buffer.bytes(), long_term: self.cache.usage().short_term }
+        Usage {
+            short_term: self.buffer.bytes(),
+            long_term: self.cache.usage().short_term,
+        }
     }
 
     fn expect(&mut self, url: Id, weight: f32) {

@@ -36,7 +36,11 @@ pub struct Published {
 }
 
 impl Published {
-    pub fn new(settings: &Settings, classifier: Classifier, short_term: fn(u64) -> Box<dyn Policy>) -> Self {
+    pub fn new(
+        settings: &Settings,
+        classifier: Classifier,
+        short_term: fn(u64) -> Box<dyn Policy>,
+    ) -> Self {
         let long_capacity = settings.capacity / 3;
         Self {
             classifier,
@@ -56,7 +60,8 @@ impl Published {
         if self.window.count(access.size) {
             self.choose_classifiers();
         }
-        self.history.count_kept(access.id, access.client, access.place)
+        self.history
+            .count_kept(access.id, access.client, access.place)
     }
 
     fn choose_classifiers(&mut self) {
@@ -65,7 +70,9 @@ impl Published {
 
     /// Without a model every object is of class 1, which makes the long-term tier an LRU.
     fn is_class_one(&self, access: &Access, record: &Record) -> bool {
-        let Some(fitted) = self.fitted.as_ref().filter(|_| !access.preferred) else { return true };
+        let Some(fitted) = self.fitted.as_ref().filter(|_| !access.preferred) else {
+            return true;
+        };
         let features = features::basic(record, &access.traits());
         let logit = match self.classifier {
             Classifier::Svm => fitted.svm.logit(&features),
@@ -77,7 +84,9 @@ impl Published {
 
     /// A promotion only moves bytes between the tiers. The next admission brings the long-term tier back to size.
     fn promote_if_due(&mut self, access: &Access) {
-        let Some((size, count)) = self.waiting.get_mut(&access.id) else { return };
+        let Some((size, count)) = self.waiting.get_mut(&access.id) else {
+            return;
+        };
         *count = count.saturating_add(1);
         if (*count > self.promote_after || access.preferred) && *size <= self.long_capacity {
             self.long_term.push(access.id, *size, ());
@@ -109,7 +118,9 @@ impl Policy for Published {
             self.waiting.entry(access.id).or_insert((0, first_count)).0 = access.size;
             let earlier = victims.len();
             self.short_term.admit(access, Arrival::Restored, victims);
-            victims[earlier..].iter().for_each(|victim| _ = self.waiting.remove(victim));
+            victims[earlier..]
+                .iter()
+                .for_each(|victim| _ = self.waiting.remove(victim));
         }
         while self.long_term.bytes() > self.long_capacity {
             victims.extend(self.long_term.pop().map(|(id, ..)| id));
@@ -117,7 +128,10 @@ impl Policy for Published {
     }
 
     fn evict(&mut self) -> Option<Id> {
-        let victim = self.short_term.evict().inspect(|victim| _ = self.waiting.remove(victim));
+        let victim = self
+            .short_term
+            .evict()
+            .inspect(|victim| _ = self.waiting.remove(victim));
         victim.or_else(|| self.long_term.pop().map(|(id, ..)| id))
     }
 
@@ -128,7 +142,10 @@ impl Policy for Published {
     }
 
     fn usage(&self) -> Usage {
-        Usage { short_term: self.short_term.usage().short_term, long_term: self.long_term.bytes() }
+        Usage {
+            short_term: self.short_term.usage().short_term,
+            long_term: self.long_term.bytes(),
+        }
     }
 
     fn set_model(&mut self, model: &Arc<Model>) {

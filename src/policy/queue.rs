@@ -22,7 +22,10 @@ impl<Note> Queue<Note> {
 
     pub fn push(&mut self, id: Id, size: u64, note: Note) {
         self.bytes += size;
-        self.bytes -= self.entries.insert(id, (size, note)).map_or(0, |(size, _)| size);
+        self.bytes -= self
+            .entries
+            .insert(id, (size, note))
+            .map_or(0, |(size, _)| size);
     }
 
     pub fn pop(&mut self) -> Option<(Id, u64, Note)> {
@@ -32,7 +35,9 @@ impl<Note> Queue<Note> {
     }
 
     pub fn remove(&mut self, id: Id) -> Option<(u64, Note)> {
-        self.entries.remove(&id).inspect(|(size, _)| self.bytes -= size)
+        self.entries
+            .remove(&id)
+            .inspect(|(size, _)| self.bytes -= size)
     }
 
     pub fn note(&mut self, id: Id) -> Option<&mut Note> {

@@ -17,12 +17,19 @@ pub struct S3Fifo {
 
 impl S3Fifo {
     pub fn new(capacity: u64) -> Self {
-        Self { capacity, small: Queue::default(), main: Queue::default(), ghosts: Queue::default() }
+        Self {
+            capacity,
+            small: Queue::default(),
+            main: Queue::default(),
+            ghosts: Queue::default(),
+        }
     }
 
     fn remember(&mut self, id: Id, size: u64) {
         self.ghosts.push(id, size, ());
-        while self.ghosts.bytes() > self.capacity - self.capacity.div_ceil(10) || self.ghosts.len() > MOST_GHOSTS {
+        while self.ghosts.bytes() > self.capacity - self.capacity.div_ceil(10)
+            || self.ghosts.len() > MOST_GHOSTS
+        {
             self.ghosts.pop();
         }
     }
@@ -30,7 +37,11 @@ impl S3Fifo {
 
 impl Policy for S3Fifo {
     fn hit(&mut self, access: &Access) {
-        if let Some(hits) = self.main.note(access.id).or_else(|| self.small.note(access.id)) {
+        if let Some(hits) = self
+            .main
+            .note(access.id)
+            .or_else(|| self.small.note(access.id))
+        {
             *hits = (*hits + 1).min(MOST_HITS);
         }
     }
@@ -49,12 +60,19 @@ impl Policy for S3Fifo {
             victims.extend(self.evict());
         }
         let hits = in_main.or(in_small).map_or(0, |(_, hits)| hits);
-        if is_returning { &mut self.main } else { &mut self.small }.push(id, size, hits);
+        if is_returning {
+            &mut self.main
+        } else {
+            &mut self.small
+        }
+        .push(id, size, hits);
     }
 
     fn evict(&mut self) -> Option<Id> {
         loop {
-            if self.small.len() > 0 && (self.small.bytes() >= self.capacity / 10 || self.main.len() == 0) {
+            if self.small.len() > 0
+                && (self.small.bytes() >= self.capacity / 10 || self.main.len() == 0)
+            {
                 let (id, size, hits) = self.small.pop()?;
                 if hits == 0 {
                     self.remember(id, size);
@@ -77,6 +95,9 @@ impl Policy for S3Fifo {
     }
 
     fn usage(&self) -> Usage {
-        Usage { short_term: self.small.bytes(), long_term: self.main.bytes() }
+        Usage {
+            short_term: self.small.bytes(),
+            long_term: self.main.bytes(),
+        }
     }
 }

@@ -15,9 +15,20 @@ static MODEL: LazyLock<Arc<Model>> = LazyLock::new(|| {
         _ => format!("/small/{}", number % 4),
     };
     let mut trace = Trace::of((0..900).map(name));
-    trace.requests.iter_mut().step_by(3).for_each(|request| request.size = 3000);
+    trace
+        .requests
+        .iter_mut()
+        .step_by(3)
+        .for_each(|request| request.size = 3000);
     let rows = Rows::take(&trace, &trace.requests);
-    Arc::new(crate::learn::train(&trace, &trace.requests, &rows, &Default::default(), 0, &|_| ()))
+    Arc::new(crate::learn::train(
+        &trace,
+        &trace.requests,
+        &rows,
+        &Default::default(),
+        0,
+        &|_| (),
+    ))
 });
 
 /// A policy, and what a store that obeys it would hold.
@@ -28,23 +39,42 @@ struct Cache {
 
 fn access(name: &str, size: u64) -> Access {
     let id = Id::of(name);
-    Access { id, url: id, size, fetch_ms: 100, preferred: name.starts_with("preferred"), ..Access::default() }
+    Access {
+        id,
+        url: id,
+        size,
+        fetch_ms: 100,
+        preferred: name.starts_with("preferred"),
+        ..Access::default()
+    }
 }
 
 impl Cache {
     fn new(kind: Kind, capacity: u64) -> Self {
-        Self::with(Settings { kind, objective: Objective::Balanced, capacity, prefetching: false, promote_after: 2 })
+        Self::with(Settings {
+            kind,
+            objective: Objective::Balanced,
+            capacity,
+            prefetching: false,
+            promote_after: 2,
+        })
     }
 
     fn with(settings: Settings) -> Self {
-        Self { policy: build(&settings), held: BTreeMap::new() }
+        Self {
+            policy: build(&settings),
+            held: BTreeMap::new(),
+        }
     }
 
     fn admit(&mut self, name: &str, size: u64, arrival: Arrival) {
         let mut victims = Vec::new();
         self.held.insert(Id::of(name), size);
-        self.policy.admit(&access(name, size), arrival, &mut victims);
-        victims.iter().for_each(|victim| assert!(self.held.remove(victim).is_some(), "a victim was not held"));
+        self.policy
+            .admit(&access(name, size), arrival, &mut victims);
+        victims.iter().for_each(|victim| {
+            assert!(self.held.remove(victim).is_some(), "a victim was not held")
+        });
     }
 
     fn request(&mut self, names: &str, size: u64) {
@@ -100,7 +130,12 @@ proptest! {
 
 #[test]
 fn each_classic_policy_picks_its_own_victim() {
-    for (kind, victim) in [(Kind::Lru, "old"), (Kind::Lfu, "rare"), (Kind::GdSize, "large"), (Kind::Gdsf, "rare")] {
+    for (kind, victim) in [
+        (Kind::Lru, "old"),
+        (Kind::Lfu, "rare"),
+        (Kind::GdSize, "large"),
+        (Kind::Gdsf, "rare"),
+    ] {
         let mut cache = Cache::new(kind, 100);
         cache.request("old old old", 20);
         cache.request("rare", 30);
@@ -126,7 +161,14 @@ fn ageing_lets_go_of_an_old_favourite_that_lfu_keeps_for_ever() {
 
 #[test]
 fn a_scan_does_not_flush_a_popular_object_even_before_any_model_exists() {
-    for kind in [Kind::TwoTier, Kind::SvmLru, Kind::SvmLfu, Kind::BayesLru, Kind::NeuroFuzzyLru, Kind::S3Fifo] {
+    for kind in [
+        Kind::TwoTier,
+        Kind::SvmLru,
+        Kind::SvmLfu,
+        Kind::BayesLru,
+        Kind::NeuroFuzzyLru,
+        Kind::S3Fifo,
+    ] {
         let mut cache = Cache::new(kind, 300);
         cache.request("a a a", 10);
 
@@ -141,10 +183,22 @@ fn an_object_moves_to_the_long_term_tier_once_its_count_passes_the_threshold() {
     let mut cache = Cache::new(Kind::SvmLru, 300);
 
     cache.request("a a", 10);
-    assert_eq!(cache.policy.usage(), Usage { short_term: 10, long_term: 0 });
+    assert_eq!(
+        cache.policy.usage(),
+        Usage {
+            short_term: 10,
+            long_term: 0
+        }
+    );
 
     cache.request("a", 10);
-    assert_eq!(cache.policy.usage(), Usage { short_term: 0, long_term: 10 });
+    assert_eq!(
+        cache.policy.usage(),
+        Usage {
+            short_term: 0,
+            long_term: 10
+        }
+    );
 }
 
 #[test]
@@ -158,7 +212,10 @@ fn each_classifier_sends_an_object_of_class_zero_to_the_bottom() {
                 cache.request("large", 3000);
             }
             cache.request("z", 1);
-            ["small", "large"].into_iter().filter(|name| cache.holds(name)).collect::<Vec<_>>()
+            ["small", "large"]
+                .into_iter()
+                .filter(|name| cache.holds(name))
+                .collect::<Vec<_>>()
         };
 
         assert_eq!(survivor(&Arc::default()), ["large"], "{kind:?}");
@@ -177,14 +234,23 @@ fn two_tier_follows_the_model_unless_its_log_was_far_too_short_for_the_cache() {
     };
 
     assert_ne!(survivors(1000, &MODEL), survivors(1000, &Arc::default()));
-    assert_eq!(survivors(1 << 30, &MODEL), survivors(1 << 30, &Arc::default()));
+    assert_eq!(
+        survivors(1 << 30, &MODEL),
+        survivors(1 << 30, &Arc::default())
+    );
 }
 
 #[test]
 fn the_objective_decides_between_a_small_object_and_a_more_popular_large_one() {
     for (objective, kept) in [(Objective::Hits, "small"), (Objective::Bytes, "large")] {
         let kind = Kind::TwoTier;
-        let mut cache = Cache::with(Settings { kind, objective, capacity: 1000, prefetching: false, promote_after: 2 });
+        let mut cache = Cache::with(Settings {
+            kind,
+            objective,
+            capacity: 1000,
+            prefetching: false,
+            promote_after: 2,
+        });
         cache.request("small small", 100);
 
         cache.request("large large large large", 950);
@@ -201,7 +267,10 @@ fn a_preferred_host_outlasts_its_equals() {
 
         (0..100).for_each(|number| cache.request(&format!("n{number} n{number}"), 10));
 
-        assert!(cache.holds("preferred") && !cache.holds("other"), "{kind:?}");
+        assert!(
+            cache.holds("preferred") && !cache.holds("other"),
+            "{kind:?}"
+        );
     }
 }
 
@@ -224,11 +293,25 @@ fn an_expected_object_is_kept_until_the_expectation_is_withdrawn() {
 #[test]
 fn prefetches_stay_in_their_fifth_of_an_ngram_cache_until_they_are_hit() {
     let (kind, objective) = (Kind::NgramGdsf, Objective::Hits);
-    let mut cache = Cache::with(Settings { kind, objective, capacity: 100, prefetching: true, promote_after: 2 });
-    ["a", "b", "c"].into_iter().for_each(|name| cache.admit(name, 10, Arrival::Prefetched));
+    let mut cache = Cache::with(Settings {
+        kind,
+        objective,
+        capacity: 100,
+        prefetching: true,
+        promote_after: 2,
+    });
+    ["a", "b", "c"]
+        .into_iter()
+        .for_each(|name| cache.admit(name, 10, Arrival::Prefetched));
 
     cache.request("c", 10);
 
     assert!(!cache.holds("a"));
-    assert_eq!(cache.policy.usage(), Usage { short_term: 10, long_term: 10 });
+    assert_eq!(
+        cache.policy.usage(),
+        Usage {
+            short_term: 10,
+            long_term: 10
+        }
+    );
 }

@@ -76,17 +76,26 @@ impl TwoTier {
         let now = self.history.now();
         let requests = match &self.ranker {
             Some(ranker) => {
-                let traits = Traits { size: entry.size, fetch_ms: entry.fetch_ms.into(), is_page: entry.is_page };
+                let traits = Traits {
+                    size: entry.size,
+                    fetch_ms: entry.fetch_ms.into(),
+                    is_page: entry.is_page,
+                };
                 softplus(ranker.logit(&features::rich(&entry.record, &traits, now)))
             }
             None => entry.record.rate(now) * self.window.requests(),
         };
         let expected = self.expected.get(&entry.url).copied().unwrap_or(0.0) * URGENCY;
-        (requests + expected) * if entry.is_preferred { PREFERENCE } else { 1.0 } / self.objective.cost(entry.size)
+        (requests + expected) * if entry.is_preferred { PREFERENCE } else { 1.0 }
+            / self.objective.cost(entry.size)
     }
 
     fn nominate(&mut self, index: usize) {
-        let Some((&id, entry)) = self.entries.get_index(index).filter(|(_, entry)| !entry.is_short_term) else {
+        let Some((&id, entry)) = self
+            .entries
+            .get_index(index)
+            .filter(|(_, entry)| !entry.is_short_term)
+        else {
             return;
         };
         let worth = self.worth(entry);
@@ -106,7 +115,10 @@ impl TwoTier {
         for (index, (_, id)) in earlier.iter_mut().zip(self.doomed.drain(..)) {
             *index = self.entries.get_index_of(&id);
         }
-        earlier.into_iter().flatten().for_each(|index| self.nominate(index));
+        earlier
+            .into_iter()
+            .flatten()
+            .for_each(|index| self.nominate(index));
     }
 
     fn take_lowest(&mut self) -> Option<(Id, Entry)> {
@@ -151,7 +163,9 @@ impl TwoTier {
     fn make_room(&mut self, victims: &mut Vec<Id>) {
         let mut taken = Vec::new();
         while self.used > self.capacity {
-            let Some(lowest) = self.take_lowest() else { break };
+            let Some(lowest) = self.take_lowest() else {
+                break;
+            };
             taken.push(lowest);
         }
         // A large victim can free so much that the small ones before it need not have gone.
@@ -179,17 +193,25 @@ impl Policy for TwoTier {
             self.choose_ranker();
         }
         let Some(entry) = self.entries.get_mut(&access.id) else {
-            self.history.count_kept(access.id, access.client, access.place);
+            self.history
+                .count_kept(access.id, access.client, access.place);
             return;
         };
-        self.history.count(&mut entry.record, access.client, access.place);
+        self.history
+            .count(&mut entry.record, access.client, access.place);
         if entry.is_short_term {
             self.short_term.move_to_back(access.id);
         }
     }
 
     fn admit(&mut self, access: &Access, arrival: Arrival, victims: &mut Vec<Id>) {
-        let Access { id, url, size, is_page, .. } = *access;
+        let Access {
+            id,
+            url,
+            size,
+            is_page,
+            ..
+        } = *access;
         self.remove(id);
         if arrival == Arrival::Requested {
             self.hit(access);
@@ -202,9 +224,23 @@ impl Policy for TwoTier {
             self.review_doomed();
         }
 
-        let (record, fetch_ms) = (self.history.take(id), access.fetch_ms.try_into().unwrap_or(u16::MAX));
+        let (record, fetch_ms) = (
+            self.history.take(id),
+            access.fetch_ms.try_into().unwrap_or(u16::MAX),
+        );
         let (is_preferred, is_short_term) = (access.preferred, size <= self.short_capacity);
-        let index = self.put(id, Entry { record, url, size, fetch_ms, is_page, is_preferred, is_short_term });
+        let index = self.put(
+            id,
+            Entry {
+                record,
+                url,
+                size,
+                fetch_ms,
+                is_page,
+                is_preferred,
+                is_short_term,
+            },
+        );
         if is_short_term {
             self.short_term.push(id, size, ());
         } else if is_full {
@@ -232,7 +268,10 @@ impl Policy for TwoTier {
     }
 
     fn usage(&self) -> Usage {
-        Usage { short_term: self.short_term.bytes(), long_term: self.used - self.short_term.bytes() }
+        Usage {
+            short_term: self.short_term.bytes(),
+            long_term: self.used - self.short_term.bytes(),
+        }
     }
 
     fn expect(&mut self, url: Id, weight: f32) {
@@ -247,5 +286,9 @@ impl Policy for TwoTier {
 
 /// Turns the log-odds of at least one request into the number to expect, as for a Poisson process.
 fn softplus(logit: f32) -> f32 {
-    if logit > 15.0 { logit } else { logit.max(-60.0).exp().ln_1p() }
+    if logit > 15.0 {
+        logit
+    } else {
+        logit.max(-60.0).exp().ln_1p()
+    }
 }

@@ -14,7 +14,12 @@ pub struct Window {
 impl Window {
     pub fn new(capacity: u64) -> Self {
         // One imagined request stands in until real ones come.
-        Self { capacity: capacity as f32, bytes: 16_384.0, requests: 1.0, since_review: 0 }
+        Self {
+            capacity: capacity as f32,
+            bytes: 16_384.0,
+            requests: 1.0,
+            since_review: 0,
+        }
     }
 
     /// Counts a request, and says whether it is time to look at [`Self::requests`] again.

@@ -20,7 +20,10 @@ pub struct Asked {
 
 impl Asked {
     pub fn new() -> Self {
-        Self { slots: vec![Slot::default(); SLOTS], requests: 0 }
+        Self {
+            slots: vec![Slot::default(); SLOTS],
+            requests: 0,
+        }
     }
 
     pub fn requests(&self) -> u64 {
@@ -30,7 +33,11 @@ impl Asked {
     pub fn record(&mut self, visit: Id, url: Id) {
         self.requests += 1;
         let key = visit.0 ^ url.0;
-        self.slots[key as usize % SLOTS] = Slot { key, number: self.requests, fresh_until: Millis::MAX };
+        self.slots[key as usize % SLOTS] = Slot {
+            key,
+            number: self.requests,
+            fresh_until: Millis::MAX,
+        };
     }
 
     pub fn expires(&mut self, visit: Id, url: Id, at: Millis) {
@@ -40,11 +47,13 @@ impl Asked {
     }
 
     pub fn holds(&self, visit: Id, url: Id, now: Millis) -> bool {
-        self.find(visit, url).is_some_and(|index| now < self.slots[index].fresh_until)
+        self.find(visit, url)
+            .is_some_and(|index| now < self.slots[index].fresh_until)
     }
 
     pub fn was_asked_after(&self, visit: Id, url: Id, number: u64) -> bool {
-        self.find(visit, url).is_some_and(|index| self.slots[index].number > number)
+        self.find(visit, url)
+            .is_some_and(|index| self.slots[index].number > number)
     }
 
     fn find(&self, visit: Id, url: Id) -> Option<usize> {

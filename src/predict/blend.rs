@@ -48,7 +48,10 @@ impl Blend {
         let mut weights = [0.0; FEATURES];
         (0..SOURCES).for_each(|source| weights[source * PER_SOURCE + 1] = 1.0);
         weights[HELD_AND_UNCOUNTED] = -2.0;
-        Self { weights: Weights([weights; 2]), pending: VecDeque::new() }
+        Self {
+            weights: Weights([weights; 2]),
+            pending: VecDeque::new(),
+        }
     }
 
     /// `opinions` are those of distinct sources on one URL.
@@ -63,28 +66,57 @@ impl Blend {
         let url = opinions[0].1.id;
         let is_part = opinions.iter().any(|(_, estimate)| estimate.is_part);
         let mut features = [0.0; FEATURES];
-        for (source, Estimate { probability, trials, .. }) in opinions {
+        for (
+            source,
+            Estimate {
+                probability,
+                trials,
+                ..
+            },
+        ) in opinions
+        {
             let probability = probability.clamp(0.01, 0.99);
             let logit = log2(probability / (1.0 - probability)) * std::f32::consts::LN_2;
             let share = 1.0 / opinions.len() as f32;
             let doubt = share / (*trials as f32).max(1.0);
-            features[*source as usize * PER_SOURCE..][..PER_SOURCE].copy_from_slice(&[1.0, logit * share, doubt]);
+            features[*source as usize * PER_SOURCE..][..PER_SOURCE].copy_from_slice(&[
+                1.0,
+                logit * share,
+                doubt,
+            ]);
         }
         // The sources that learn as they go have already allowed for the client's own copy.
-        let is_counted = opinions.iter().any(|(source, _)| matches!(source, Source::Follow | Source::Parts));
+        let is_counted = opinions
+            .iter()
+            .any(|(source, _)| matches!(source, Source::Follow | Source::Parts));
         let is_held = asked.holds(visit, url, at);
-        let shared = [true, after_page, is_held && is_counted, is_held && !is_counted];
+        let shared = [
+            true,
+            after_page,
+            is_held && is_counted,
+            is_held && !is_counted,
+        ];
         features[SOURCES * PER_SOURCE..].copy_from_slice(&shared.map(f32::from));
 
         if self.pending.len() < MOST_PENDING {
-            self.pending.push_back(Pending { visit, url, after_request: asked.requests(), at, is_part, features });
+            self.pending.push_back(Pending {
+                visit,
+                url,
+                after_request: asked.requests(),
+                at,
+                is_part,
+                features,
+            });
         }
         probability(&self.weights.0[usize::from(is_part)], &features)
     }
 
     /// Learns from the predictions whose time is up.
     pub fn settle(&mut self, asked: &Asked, now: Millis) {
-        while let Some(due) = self.pending.pop_front_if(|pending| now.abs_diff(pending.at) > follow::WINDOW) {
+        while let Some(due) = self
+            .pending
+            .pop_front_if(|pending| now.abs_diff(pending.at) > follow::WINDOW)
+        {
             let weights = &mut self.weights.0[usize::from(due.is_part)];
             let came_true = asked.was_asked_after(due.visit, due.url, due.after_request);
             let push = LEARNING_RATE * (f32::from(came_true) - probability(weights, &due.features));
@@ -99,12 +131,22 @@ impl Blend {
     }
 
     pub fn restore(&mut self, weights: Weights) {
-        self.weights = Weights(weights.0.map(|set| set.map(|weight| weight.clamp(-HEAVIEST, HEAVIEST))));
+        self.weights = Weights(
+            weights
+                .0
+                .map(|set| set.map(|weight| weight.clamp(-HEAVIEST, HEAVIEST))),
+        );
     }
 }
 
 fn probability(weights: &Features, features: &Features) -> f32 {
-    sigmoid(weights.iter().zip(features).map(|(weight, feature)| weight * feature).sum())
+    sigmoid(
+        weights
+            .iter()
+            .zip(features)
+            .map(|(weight, feature)| weight * feature)
+            .sum(),
+    )
 }
 
 #[cfg(test)]
@@ -114,7 +156,17 @@ mod tests {
     #[test]
     fn a_predictor_that_is_always_wrong_loses_its_say() {
         let (mut blend, mut asked) = (Blend::new(), Asked::new());
-        let opinion = |source, id| [(source, Estimate { id: Id(id), probability: 0.7, trials: 5, is_part: false })];
+        let opinion = |source, id| {
+            [(
+                source,
+                Estimate {
+                    id: Id(id),
+                    probability: 0.7,
+                    trials: 5,
+                    is_part: false,
+                },
+            )]
+        };
         let (mut right, mut wrong) = (0.0, 0.0);
         for round in 1..2000 {
             let (visit, at) = (Id(round << 8), round * 2 * follow::WINDOW);

@@ -33,7 +33,11 @@ pub struct Bounded<V> {
 
 impl<V: Weigh> Bounded<V> {
     pub fn new(budget: usize) -> Self {
-        Self { entries: LinkedHashMap::new(), bytes: 0, budget }
+        Self {
+            entries: LinkedHashMap::new(),
+            bytes: 0,
+            budget,
+        }
     }
 
     /// Does not count as a use.
@@ -70,7 +74,9 @@ impl<V: Weigh> Bounded<V> {
     }
 
     pub fn remove(&mut self, id: Id) -> Option<V> {
-        self.entries.remove(&id).inspect(|value| self.bytes -= weight(value))
+        self.entries
+            .remove(&id)
+            .inspect(|value| self.bytes -= weight(value))
     }
 
     /// The least recently used first, so that inserting them again restores the order.
@@ -80,7 +86,9 @@ impl<V: Weigh> Bounded<V> {
 
     fn trim(&mut self) {
         while self.bytes > self.budget {
-            let Some((_, oldest)) = self.entries.pop_front() else { break };
+            let Some((_, oldest)) = self.entries.pop_front() else {
+                break;
+            };
             self.bytes -= weight(&oldest);
         }
     }

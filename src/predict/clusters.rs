@@ -24,10 +24,16 @@ impl Index {
     pub fn of(model: &Model) -> Self {
         let mut index = Self::default();
         for (name, habits) in &model.habits {
-            let owner = if model.groups.contains_key(name) { Id::of(name) } else { Id::of_client(address_of(name)) };
+            let owner = if model.groups.contains_key(name) {
+                Id::of(name)
+            } else {
+                Id::of_client(address_of(name))
+            };
             index.owners.insert(owner, name.clone());
             for (place, cluster) in habits.clusters.iter().enumerate() {
-                index.clusters.extend(cluster.nodes.iter().map(|node| ((owner, node.id), place)));
+                index
+                    .clusters
+                    .extend(cluster.nodes.iter().map(|node| ((owner, node.id), place)));
             }
         }
         index
@@ -39,16 +45,37 @@ impl Index {
 
     pub fn predict(&self, model: &Model, step: &Step, mut report: impl FnMut(Estimate)) {
         let owner = owner(model, step.client);
-        let Some(habits) = self.owners.get(&owner).and_then(|name| model.habits.get(name)) else { return };
-        let mut offer = |id| report(Estimate { id, probability: PRESUMED, trials: 1, is_part: false });
+        let Some(habits) = self
+            .owners
+            .get(&owner)
+            .and_then(|name| model.habits.get(name))
+        else {
+            return;
+        };
+        let mut offer = |id| {
+            report(Estimate {
+                id,
+                probability: PRESUMED,
+                trials: 1,
+                is_part: false,
+            })
+        };
         let mut is_clustered = false;
         for member in [step.url, step.site] {
             if let Some(&place) = self.clusters.get(&(owner, member)) {
                 is_clustered = true;
-                habits.clusters[place].nodes.iter().filter(|node| node.id != member).for_each(|node| offer(node.page));
+                habits.clusters[place]
+                    .nodes
+                    .iter()
+                    .filter(|node| node.id != member)
+                    .for_each(|node| offer(node.page));
             }
         }
-        if let Some(pages) = habits.frequent_pages.get(&step.site).filter(|_| is_clustered) {
+        if let Some(pages) = habits
+            .frequent_pages
+            .get(&step.site)
+            .filter(|_| is_clustered)
+        {
             pages.iter().copied().for_each(offer);
         }
     }

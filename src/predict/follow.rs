@@ -34,7 +34,9 @@ impl Trail {
         let was_held = holds(step.url);
         let mut is_part = !step.is_page;
         // Whatever lies before an earlier request for the same URL has been credited with it already.
-        let is_open = |earlier: &&Earlier| earlier.url != step.url && step.at.saturating_sub(earlier.at) <= WINDOW;
+        let is_open = |earlier: &&Earlier| {
+            earlier.url != step.url && step.at.saturating_sub(earlier.at) <= WINDOW
+        };
         for earlier in self.0.iter().rev().take_while(is_open) {
             table.follow(earlier.url, step.url, was_held, is_part);
             is_part &= !earlier.is_page;
@@ -42,7 +44,11 @@ impl Trail {
         if self.0.len() == WINDOW_REQUESTS {
             self.0.pop_front();
         }
-        self.0.push_back(Earlier { url: step.url, at: step.at, is_page: step.is_page });
+        self.0.push_back(Earlier {
+            url: step.url,
+            at: step.at,
+            is_page: step.is_page,
+        });
         table.lead(step.url, holds, report);
     }
 

@@ -18,7 +18,10 @@ struct Tally {
 impl From<[u8; 2]> for Tally {
     fn from([hits, trials]: [u8; 2]) -> Self {
         let trials = trials.min(Self::MEMORY);
-        Self { hits: hits.min(trials), trials }
+        Self {
+            hits: hits.min(trials),
+            trials,
+        }
     }
 }
 
@@ -34,7 +37,10 @@ impl Tally {
 
     fn add_trial(&mut self) {
         if self.trials >= Self::MEMORY {
-            *self = Self { hits: self.hits / 2, trials: self.trials / 2 };
+            *self = Self {
+                hits: self.hits / 2,
+                trials: self.trials / 2,
+            };
         }
         self.trials += 1;
     }
@@ -59,13 +65,23 @@ struct Follower {
 
 impl From<(Id, Tally, Tally, bool)> for Follower {
     fn from((id, lacking, holding, is_part): (Id, Tally, Tally, bool)) -> Self {
-        Self { id, lacking, holding, is_part }
+        Self {
+            id,
+            lacking,
+            holding,
+            is_part,
+        }
     }
 }
 
 impl From<Follower> for (Id, Tally, Tally, bool) {
     fn from(follower: Follower) -> Self {
-        (follower.id, follower.lacking, follower.holding, follower.is_part)
+        (
+            follower.id,
+            follower.lacking,
+            follower.holding,
+            follower.is_part,
+        )
     }
 }
 
@@ -74,10 +90,19 @@ impl Follower {
         // Whoever asks in spite of a fresh copy would have asked without one.
         let (hits, trials, doubt) = match is_held {
             true => (self.holding.hits, self.holding.trials, 1.0),
-            false => (self.lacking.hits + self.holding.hits, self.lacking.trials + self.holding.hits, 0.5),
+            false => (
+                self.lacking.hits + self.holding.hits,
+                self.lacking.trials + self.holding.hits,
+                0.5,
+            ),
         };
         let probability = f32::from(hits) / (f32::from(trials) + doubt);
-        Estimate { id: self.id, probability, trials: trials.into(), is_part: self.is_part }
+        Estimate {
+            id: self.id,
+            probability,
+            trials: trials.into(),
+            is_part: self.is_part,
+        }
     }
 }
 
@@ -110,11 +135,19 @@ pub struct Followers {
 
 impl Followers {
     pub fn new(budget: usize, widest_row: usize) -> Self {
-        Self { rows: Bounded::new(budget), widest_row }
+        Self {
+            rows: Bounded::new(budget),
+            widest_row,
+        }
     }
 
     /// Counts an occurrence of `leader`, and reports what came after the earlier ones.
-    pub fn lead(&mut self, leader: Id, holds: impl Fn(Id) -> bool, mut report: impl FnMut(Estimate)) {
+    pub fn lead(
+        &mut self,
+        leader: Id,
+        holds: impl Fn(Id) -> bool,
+        mut report: impl FnMut(Estimate),
+    ) {
         self.rows.update_or_default(leader, |row| {
             row.trials = row.trials.saturating_add(1);
             row.followers.retain_mut(|follower| {
@@ -123,7 +156,12 @@ impl Followers {
                 if estimate.probability > 0.0 {
                     report(estimate);
                 }
-                if is_held { &mut follower.holding } else { &mut follower.lacking }.add_trial();
+                if is_held {
+                    &mut follower.holding
+                } else {
+                    &mut follower.lacking
+                }
+                .add_trial();
                 follower.lacking.hits > 0 || follower.holding.hits > 0
             });
         });
@@ -137,13 +175,21 @@ impl Followers {
             if let Some(index) = place.or_else(|| row.add(id, was_held, widest_row)) {
                 let follower = &mut row.followers[index];
                 follower.is_part = is_part;
-                if was_held { &mut follower.holding } else { &mut follower.lacking }.add_hit();
+                if was_held {
+                    &mut follower.holding
+                } else {
+                    &mut follower.lacking
+                }
+                .add_hit();
             }
         });
     }
 
     pub fn save(&self) -> Vec<(Id, Row)> {
-        self.rows.iter().map(|(id, row)| (id, row.clone())).collect()
+        self.rows
+            .iter()
+            .map(|(id, row)| (id, row.clone()))
+            .collect()
     }
 
     pub fn restore(&mut self, rows: Vec<(Id, Row)>) {
@@ -158,8 +204,16 @@ impl Followers {
 impl Row {
     /// Finds a place for a new follower, in a full row only at the cost of a less likely one.
     fn add(&mut self, id: Id, was_held: bool, widest: usize) -> Option<usize> {
-        let trials = self.trials.min(MOST_MISSED).saturating_sub(u8::from(was_held));
-        let newcomer = Follower { id, lacking: Tally { hits: 0, trials }, holding: Tally::default(), is_part: false };
+        let trials = self
+            .trials
+            .min(MOST_MISSED)
+            .saturating_sub(u8::from(was_held));
+        let newcomer = Follower {
+            id,
+            lacking: Tally { hits: 0, trials },
+            holding: Tally::default(),
+            is_part: false,
+        };
         if self.followers.len() < widest {
             if self.followers.len() == self.followers.capacity() {
                 self.followers.reserve_exact(4);
@@ -167,7 +221,11 @@ impl Row {
             self.followers.push(newcomer);
             return Some(self.followers.len() - 1);
         }
-        let chances = self.followers.iter().map(|follower| follower.estimate(false).probability).enumerate();
+        let chances = self
+            .followers
+            .iter()
+            .map(|follower| follower.estimate(false).probability)
+            .enumerate();
         let (weakest, chance) = chances.min_by(|a, b| a.1.total_cmp(&b.1))?;
         (chance * f32::from(trials + 1) < 1.0).then(|| {
             self.followers[weakest] = newcomer;
@@ -182,7 +240,11 @@ mod tests {
 
     fn occasion(table: &mut Followers, follower: u64) -> Vec<(u64, f32)> {
         let mut reported = Vec::new();
-        table.lead(Id(0), |_| false, |estimate| reported.push((estimate.id.0, estimate.probability)));
+        table.lead(
+            Id(0),
+            |_| false,
+            |estimate| reported.push((estimate.id.0, estimate.probability)),
+        );
         table.follow(Id(0), Id(follower), false, false);
         reported
     }
@@ -195,17 +257,27 @@ mod tests {
 
         let reported = occasion(&mut table, 2);
 
-        assert!(matches!(reported[..], [(2, probability)] if probability > 0.95), "{reported:?}");
+        assert!(
+            matches!(reported[..], [(2, probability)] if probability > 0.95),
+            "{reported:?}"
+        );
     }
 
     #[test]
     fn strays_neither_widen_a_row_nor_displace_a_steady_follower() {
         let mut table = Followers::new(1 << 20, 4);
-        (0..1000).for_each(|number| _ = occasion(&mut table, if number % 2 == 0 { 1 } else { number + 1 }));
+        (0..1000).for_each(|number| {
+            _ = occasion(&mut table, if number % 2 == 0 { 1 } else { number + 1 })
+        });
 
         let reported = occasion(&mut table, 1);
 
         assert!(reported.len() <= 4);
-        assert!(reported.iter().any(|&(id, probability)| id == 1 && probability > 0.4), "{reported:?}");
+        assert!(
+            reported
+                .iter()
+                .any(|&(id, probability)| id == 1 && probability > 0.4),
+            "{reported:?}"
+        );
     }
 }

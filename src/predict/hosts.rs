@@ -38,7 +38,11 @@ pub struct Saved {
 
 impl Hosts {
     pub fn new() -> Self {
-        Self { table: Followers::new(1 << 20, 16), names: Bounded::new(512 << 10), clients: Bounded::new(256 << 10) }
+        Self {
+            table: Followers::new(1 << 20, 16),
+            names: Bounded::new(512 << 10),
+            clients: Bounded::new(256 << 10),
+        }
     }
 
     /// Learns from a CONNECT to `host:port`, and gives the targets likely to come next, the likeliest first.
@@ -61,11 +65,18 @@ impl Hosts {
             recent.retain(|&(earlier, _)| earlier != id);
             recent.drain(..recent.len().saturating_sub(WINDOW_TARGETS - 1));
             recent.push((id, at));
-            self.table.lead(id, |_| false, |estimate| likely.push(estimate));
+            self.table
+                .lead(id, |_| false, |estimate| likely.push(estimate));
         });
-        likely.retain(|estimate| estimate.probability >= LEAST_PROBABILITY && estimate.trials >= LEAST_TRIALS);
+        likely.retain(|estimate| {
+            estimate.probability >= LEAST_PROBABILITY && estimate.trials >= LEAST_TRIALS
+        });
         likely.sort_by(|a, b| b.probability.total_cmp(&a.probability));
-        likely.iter().filter_map(|estimate| self.names.peek(estimate.id).cloned()).take(MOST_GUESSES).collect()
+        likely
+            .iter()
+            .filter_map(|estimate| self.names.peek(estimate.id).cloned())
+            .take(MOST_GUESSES)
+            .collect()
     }
 
     pub fn forget(&mut self, client: Id) {
@@ -73,12 +84,18 @@ impl Hosts {
     }
 
     pub fn save(&self) -> Saved {
-        Saved { rows: self.table.save(), names: self.names.iter().map(|(_, name)| name.clone()).collect() }
+        Saved {
+            rows: self.table.save(),
+            names: self.names.iter().map(|(_, name)| name.clone()).collect(),
+        }
     }
 
     pub fn restore(&mut self, saved: Saved) {
         self.table.restore(saved.rows);
-        saved.names.into_iter().for_each(|name| self.names.insert(Id::of(&name), name));
+        saved
+            .names
+            .into_iter()
+            .for_each(|name| self.names.insert(Id::of(&name), name));
     }
 }
 
@@ -95,6 +112,9 @@ mod tests {
             }
         }
 
-        assert_eq!(hosts.connected(Id(2), "news:443", 120_000), [Arc::from("cdn:443")]);
+        assert_eq!(
+            hosts.connected(Id(2), "news:443", 120_000),
+            [Arc::from("cdn:443")]
+        );
     }
 }

@@ -16,16 +16,28 @@ pub fn predict(rules: &Rules, path: &[Id], cut_off: f32, report: impl FnMut(Esti
         let known = found.len();
         for outcomes in rules.matching(&path) {
             for (id, confidence) in outcomes.iter().filter(|(id, _)| !path.contains(id)) {
-                let estimate =
-                    Estimate { id, probability: likelihood * confidence, trials: outcomes.seen, is_part: false };
+                let estimate = Estimate {
+                    id,
+                    probability: likelihood * confidence,
+                    trials: outcomes.seen,
+                    is_part: false,
+                };
                 match found.iter().position(|earlier| earlier.id == id) {
-                    Some(index) if estimate.probability > found[index].probability => found[index] = estimate,
-                    None if estimate.probability >= cut_off && found.len() < MOST_PAGES => found.push(estimate),
+                    Some(index) if estimate.probability > found[index].probability => {
+                        found[index] = estimate
+                    }
+                    None if estimate.probability >= cut_off && found.len() < MOST_PAGES => {
+                        found.push(estimate)
+                    }
                     _ => {}
                 }
             }
         }
-        chains.extend(found[known..].iter().map(|next| ([&path[..], &[next.id]].concat(), next.probability)));
+        chains.extend(
+            found[known..]
+                .iter()
+                .map(|next| ([&path[..], &[next.id]].concat(), next.probability)),
+        );
     }
     found.into_iter().for_each(report);
 }

@@ -93,14 +93,28 @@ impl Weigh for Visit {
 
 impl Visit {
     fn advance(&mut self, step: &Step) {
-        if self.last.is_none_or(|last| step.at.saturating_sub(last) > VISIT_GAP) {
-            let id = Id(Id::of_client(step.client).0.wrapping_add(step.at).wrapping_mul(0x9e37_79b9_7f4a_7c15));
-            *self = Self { id, ..Self::default() };
+        if self
+            .last
+            .is_none_or(|last| step.at.saturating_sub(last) > VISIT_GAP)
+        {
+            let id = Id(Id::of_client(step.client)
+                .0
+                .wrapping_add(step.at)
+                .wrapping_mul(0x9e37_79b9_7f4a_7c15));
+            *self = Self {
+                id,
+                ..Self::default()
+            };
         }
         self.last = Some(step.at);
         if step.is_page {
             self.path.step(step.url, step.referrer, |_| ());
-            self.latest_pages.drain(..self.latest_pages.len().saturating_sub(ngram::LONGEST_HEAD - 1));
+            self.latest_pages.drain(
+                ..self
+                    .latest_pages
+                    .len()
+                    .saturating_sub(ngram::LONGEST_HEAD - 1),
+            );
             self.latest_pages.push(step.url);
         }
     }
@@ -152,18 +166,31 @@ impl Predictors {
         let visit = self.gather_opinions(kind, cut_off, step);
         self.asked.record(visit, step.url);
 
-        self.opinions.retain(|(_, estimate)| estimate.id != step.url);
-        self.opinions.sort_unstable_by_key(|(source, it)| (it.id, *source, !it.probability.to_bits(), !it.is_part));
-        self.opinions.dedup_by_key(|(source, estimate)| (estimate.id, *source));
+        self.opinions
+            .retain(|(_, estimate)| estimate.id != step.url);
+        self.opinions.sort_unstable_by_key(|(source, it)| {
+            (it.id, *source, !it.probability.to_bits(), !it.is_part)
+        });
+        self.opinions
+            .dedup_by_key(|(source, estimate)| (estimate.id, *source));
         candidates.clear();
         for opinions in self.opinions.chunk_by(|a, b| a.1.id == b.1.id) {
             let estimates = || opinions.iter().map(|(_, estimate)| estimate);
             let probability = match kind {
-                Kind::Blend => self.blend.combine(opinions, visit, &self.asked, step.at, step.is_page),
-                _ => estimates().map(|estimate| estimate.probability).fold(0.0, f32::max),
+                Kind::Blend => {
+                    self.blend
+                        .combine(opinions, visit, &self.asked, step.at, step.is_page)
+                }
+                _ => estimates()
+                    .map(|estimate| estimate.probability)
+                    .fold(0.0, f32::max),
             };
             let is_part = estimates().any(|estimate| estimate.is_part);
-            candidates.push(Candidate { url: opinions[0].1.id, probability, is_part });
+            candidates.push(Candidate {
+                url: opinions[0].1.id,
+                probability,
+                is_part,
+            });
         }
     }
 
@@ -171,7 +198,9 @@ impl Predictors {
     pub fn ngram_expectations(&self, client: Id) -> Vec<(Id, f32)> {
         let mut expected = Vec::new();
         if let Some(visit) = self.visits.peek(client) {
-            ngram::predict(&self.model, &visit.latest_pages, |it| expected.push((it.id, it.probability)));
+            ngram::predict(&self.model, &visit.latest_pages, |it| {
+                expected.push((it.id, it.probability))
+            });
         }
         expected
     }
@@ -189,7 +218,11 @@ impl Predictors {
     }
 
     pub fn save(&self) -> Saved {
-        Saved { follow: self.follow.save(), parts: self.parts.save(), blend: self.blend.save() }
+        Saved {
+            follow: self.follow.save(),
+            parts: self.parts.save(),
+            blend: self.blend.save(),
+        }
     }
 
     pub fn restore(&mut self, saved: Saved) {
@@ -200,28 +233,43 @@ impl Predictors {
 
     /// Gives the id of the visit that `step` belongs to.
     fn gather_opinions(&mut self, kind: Kind, cut_off: f32, step: &Step) -> Id {
-        let Self { model, opinions, asked, .. } = self;
+        let Self {
+            model,
+            opinions,
+            asked,
+            ..
+        } = self;
         opinions.clear();
         let uses = |wanted: Kind| kind == wanted || kind == Kind::Blend;
         // Asked again at every part of a page, the clusters would only repeat themselves in a blend.
         if kind == Kind::Clusters || (kind == Kind::Blend && step.is_page) {
-            self.clusters.predict(model, step, |it| opinions.push((Source::Clusters, it)));
+            self.clusters
+                .predict(model, step, |it| opinions.push((Source::Clusters, it)));
         }
-        self.visits.update_or_default(Id::of_client(step.client), |visit| {
-            visit.advance(step);
-            let holds = |url| asked.holds(visit.id, url, step.at);
-            if uses(Kind::Follow) {
-                visit.trail.step(&mut self.follow, step, holds, |it| opinions.push((Source::Follow, it)));
-                visit.loads.step(&mut self.parts, step, holds, |it| opinions.push((Source::Parts, it)));
-            }
-            if uses(Kind::Markov) && step.is_page {
-                let path = visit.path.pages();
-                markov::predict(&model.associations, path, cut_off, |it| opinions.push((Source::Markov, it)));
-            }
-            if uses(Kind::Ngram) && step.is_page {
-                ngram::predict(model, &visit.latest_pages, |it| opinions.push((Source::Ngram, it)));
-            }
-            visit.id
-        })
+        self.visits
+            .update_or_default(Id::of_client(step.client), |visit| {
+                visit.advance(step);
+                let holds = |url| asked.holds(visit.id, url, step.at);
+                if uses(Kind::Follow) {
+                    visit.trail.step(&mut self.follow, step, holds, |it| {
+                        opinions.push((Source::Follow, it))
+                    });
+                    visit.loads.step(&mut self.parts, step, holds, |it| {
+                        opinions.push((Source::Parts, it))
+                    });
+                }
+                if uses(Kind::Markov) && step.is_page {
+                    let path = visit.path.pages();
+                    markov::predict(&model.associations, path, cut_off, |it| {
+                        opinions.push((Source::Markov, it))
+                    });
+                }
+                if uses(Kind::Ngram) && step.is_page {
+                    ngram::predict(model, &visit.latest_pages, |it| {
+                        opinions.push((Source::Ngram, it))
+                    });
+                }
+                visit.id
+            })
     }
 }

@@ -10,10 +10,30 @@ const MOST_PAGES: usize = 8;
 /// `pages` are the latest of the visit. The last is being loaded, so it is certain.
 pub fn predict(model: &Model, pages: &[Id], mut report: impl FnMut(Estimate)) {
     let Some(&current) = pages.last() else { return };
-    embedded(model, Estimate { id: current, probability: 1.0, trials: u32::MAX, is_part: true }, &mut report);
-    let Some(outcomes) = model.ngrams.matching(pages).last() else { return };
-    for (id, probability) in outcomes.iter().take(MOST_PAGES).filter(|&(id, _)| id != current) {
-        let page = Estimate { id, probability, trials: outcomes.seen, is_part: false };
+    embedded(
+        model,
+        Estimate {
+            id: current,
+            probability: 1.0,
+            trials: u32::MAX,
+            is_part: true,
+        },
+        &mut report,
+    );
+    let Some(outcomes) = model.ngrams.matching(pages).last() else {
+        return;
+    };
+    for (id, probability) in outcomes
+        .iter()
+        .take(MOST_PAGES)
+        .filter(|&(id, _)| id != current)
+    {
+        let page = Estimate {
+            id,
+            probability,
+            trials: outcomes.seen,
+            is_part: false,
+        };
         report(page);
         embedded(model, page, &mut report);
     }
@@ -23,7 +43,12 @@ fn embedded(model: &Model, page: Estimate, report: &mut impl FnMut(Estimate)) {
     for objects in model.embedded_objects.matching(&[page.id]) {
         for (id, share) in objects.iter() {
             let trials = objects.seen.min(page.trials);
-            report(Estimate { id, probability: page.probability * share, trials, is_part: page.is_part });
+            report(Estimate {
+                id,
+                probability: page.probability * share,
+                trials,
+                is_part: page.is_part,
+            });
         }
     }
 }

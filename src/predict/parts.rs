@@ -36,10 +36,15 @@ impl Loads {
         holds: impl Fn(Id) -> bool,
         report: impl FnMut(Estimate),
     ) {
-        self.0.retain(|load| step.at.saturating_sub(load.last) <= SILENCE);
+        self.0
+            .retain(|load| step.at.saturating_sub(load.last) <= SILENCE);
         if step.is_page {
             self.0.truncate(OPEN_PAGES - 1);
-            self.0.push_front(Load { page: step.bare_url, last: step.at, parts: Vec::new() });
+            self.0.push_front(Load {
+                page: step.bare_url,
+                last: step.at,
+                parts: Vec::new(),
+            });
             table.lead(step.bare_url, holds, report);
         } else if let Some(load) = self.owner(step.referrer)
             && load.parts.len() < MOST_PARTS
@@ -54,7 +59,11 @@ impl Loads {
     /// The latest page that the referrer is, or is a part of, and otherwise the latest of all.
     fn owner(&mut self, referrer: Option<Id>) -> Option<&mut Load> {
         let itself = |referrer| self.0.iter().position(|load| load.page == referrer);
-        let importer = |referrer| self.0.iter().position(|load| load.parts.iter().any(|part| part.1 == referrer));
+        let importer = |referrer| {
+            self.0
+                .iter()
+                .position(|load| load.parts.iter().any(|part| part.1 == referrer))
+        };
         let index = referrer.and_then(|referrer| itself(referrer).or_else(|| importer(referrer)));
         self.0.get_mut(index.unwrap_or(0))
     }

@@ -22,12 +22,20 @@ impl Segments {
     pub fn advance(&mut self, client: Id, url: &str) -> Option<String> {
         let (before, digits, after) = split_at_number(url)?;
         let number: u64 = digits.parse().ok()?;
-        let next = self.0.update_or_default(key(client, before, after), |sequence| {
-            let stride = number.checked_sub(sequence.last.replace(number)?).filter(|&stride| stride > 0)?;
-            let is_steady = std::mem::replace(&mut sequence.stride, stride) == stride || stride == 1;
-            number.checked_add(stride).filter(|_| is_steady)
-        })?;
-        Some(format!("{before}{next:0width$}{after}", width = digits.len()))
+        let next = self
+            .0
+            .update_or_default(key(client, before, after), |sequence| {
+                let stride = number
+                    .checked_sub(sequence.last.replace(number)?)
+                    .filter(|&stride| stride > 0)?;
+                let is_steady =
+                    std::mem::replace(&mut sequence.stride, stride) == stride || stride == 1;
+                number.checked_add(stride).filter(|_| is_steady)
+            })?;
+        Some(format!(
+            "{before}{next:0width$}{after}",
+            width = digits.len()
+        ))
     }
 
     /// After an answer that was not shareable, the sequence must prove itself again.
@@ -62,19 +70,39 @@ mod tests {
 
     fn after(names: &[&str]) -> Option<String> {
         let mut segments = Segments::new();
-        let guesses: Vec<_> = names.iter().map(|name| segments.advance(Id(1), &format!("http://v/{name}"))).collect();
-        Some(guesses.last()?.as_ref()?.trim_start_matches("http://v/").to_owned())
+        let guesses: Vec<_> = names
+            .iter()
+            .map(|name| segments.advance(Id(1), &format!("http://v/{name}")))
+            .collect();
+        Some(
+            guesses
+                .last()?
+                .as_ref()?
+                .trim_start_matches("http://v/")
+                .to_owned(),
+        )
     }
 
     #[test]
     fn a_steady_sequence_is_continued_with_its_padding_and_query() {
-        assert_eq!(after(&["720/s008.ts?k=1", "720/s009.ts?k=1"]).as_deref(), Some("720/s010.ts?k=1"));
-        assert_eq!(after(&["t0-v.m4s", "t9000-v.m4s", "t18000-v.m4s"]).as_deref(), Some("t27000-v.m4s"));
+        assert_eq!(
+            after(&["720/s008.ts?k=1", "720/s009.ts?k=1"]).as_deref(),
+            Some("720/s010.ts?k=1")
+        );
+        assert_eq!(
+            after(&["t0-v.m4s", "t9000-v.m4s", "t18000-v.m4s"]).as_deref(),
+            Some("t27000-v.m4s")
+        );
     }
 
     #[test]
     fn nothing_else_is_guessed() {
-        for names in [&["s1.ts"][..], &["s1.ts", "s5.ts"], &["1/a.ts", "2/a.ts"], &["item1.html", "item2.html"]] {
+        for names in [
+            &["s1.ts"][..],
+            &["s1.ts", "s5.ts"],
+            &["1/a.ts", "2/a.ts"],
+            &["item1.html", "item2.html"],
+        ] {
             assert_eq!(after(names), None, "{names:?}");
         }
     }

@@ -72,7 +72,12 @@ pub struct Inbox {
 
 impl Inbox {
     pub fn new(dropped: Counter) -> Self {
-        Self { events: ArrayQueue::new(CAPACITY), reader: OnceLock::new(), is_asleep: AtomicBool::new(false), dropped }
+        Self {
+            events: ArrayQueue::new(CAPACITY),
+            reader: OnceLock::new(),
+            is_asleep: AtomicBool::new(false),
+            dropped,
+        }
     }
 
     /// Whether a request that starts now should be told of. Half the room is kept for the ends of those that were.

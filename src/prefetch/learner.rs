@@ -69,13 +69,18 @@ impl Learner {
             data_dir: data_dir.to_owned(),
             model: ArcSwapOption::empty(),
             must_forget: AtomicBool::new(false),
-            mind: Mutex::new(Mind { planner, profiles: Profiles::default() }),
+            mind: Mutex::new(Mind {
+                planner,
+                profiles: Profiles::default(),
+            }),
             finished: SegQueue::new(),
             runtime: Handle::current(),
         });
         trainer::start(learner.clone())?;
         let running = learner.clone();
-        std::thread::Builder::new().name("learner".into()).spawn(move || running.run())?;
+        std::thread::Builder::new()
+            .name("learner".into())
+            .spawn(move || running.run())?;
         Ok(learner)
     }
 
@@ -84,16 +89,26 @@ impl Learner {
         let is_excluded = |client| any_contains(&config.log.exclude, client);
         let Mind { planner, profiles } = &mut *self.mind.lock();
         planner.reconfigure(planner_settings(config));
-        profiles.forget(is_excluded).into_iter().for_each(|client| planner.forget(client));
+        profiles
+            .forget(is_excluded)
+            .into_iter()
+            .for_each(|client| planner.forget(client));
         self.insights.lock().forget(is_excluded);
-        if config.log.exclude.iter().any(|network| !previous.log.exclude.contains(network)) {
+        if config
+            .log
+            .exclude
+            .iter()
+            .any(|network| !previous.log.exclude.contains(network))
+        {
             self.must_forget.store(true, Relaxed);
         }
     }
 
     pub(super) fn adopt(&self, model: Arc<Model>) {
         self.mind.lock().planner.set_model(&model);
-        self.proxy.store.with_policies(|policy| policy.set_model(&model));
+        self.proxy
+            .store
+            .with_policies(|policy| policy.set_model(&model));
         self.model.store(Some(model));
         self.proxy.metrics.model_loads.inc();
     }
@@ -113,10 +128,16 @@ impl Learner {
             let count = self.take_events();
             self.proxy.store.apply_hits();
             let wake_at = self.start_prefetches();
-            std::thread::sleep((PAUSE_PER_EVENT * count).min(LONGEST_PAUSE).saturating_sub(waited));
+            std::thread::sleep(
+                (PAUSE_PER_EVENT * count)
+                    .min(LONGEST_PAUSE)
+                    .saturating_sub(waited),
+            );
             let began_waiting = Instant::now();
             let wait = wake_at.map_or(5000, |at| at.saturating_sub(clock::now()).clamp(1, 5000));
-            self.proxy.learner.wait(Duration::from_millis(wait), || !self.finished.is_empty());
+            self.proxy
+                .learner
+                .wait(Duration::from_millis(wait), || !self.finished.is_empty());
             waited = began_waiting.elapsed();
         }
     }
@@ -129,17 +150,35 @@ impl Learner {
             insights.prefetch_ended(prefetch.id, outcome, now);
         }
         insights.expire(now);
-        self.proxy.learner.take().map(|event| self.hear(event, mind, insights)).count() as u32
+        self.proxy
+            .learner
+            .take()
+            .map(|event| self.hear(event, mind, insights))
+            .count() as u32
     }
 
-    fn hear(self: &Arc<Self>, event: Event, Mind { planner, profiles }: &mut Mind, insights: &mut Insights) {
+    fn hear(
+        self: &Arc<Self>,
+        event: Event,
+        Mind { planner, profiles }: &mut Mind,
+        insights: &mut Insights,
+    ) {
         match event {
             Event::Started(request) => {
                 profiles.note(&request);
-                let (url, referrer) = (printable(request.url.as_str()), request.referrer.as_deref().map(printable));
+                let (url, referrer) = (
+                    printable(request.url.as_str()),
+                    request.referrer.as_deref().map(printable),
+                );
                 let (client, destination, at) = (request.client, request.destination, request.at);
                 insights.requested(Id::of(&url));
-                planner.requested(&plan::Request { client, url: &url, destination, referrer: referrer.as_deref(), at });
+                planner.requested(&plan::Request {
+                    client,
+                    url: &url,
+                    destination,
+                    referrer: referrer.as_deref(),
+                    at,
+                });
             }
             Event::Ended(ended) => {
                 insights.ended(&ended);
@@ -148,9 +187,20 @@ impl Learner {
                 }
             }
             Event::Varied { url, fields } => profiles.note_varied(url, &fields),
-            Event::Preloads { client, page, parts, at } => {
+            Event::Preloads {
+                client,
+                page,
+                parts,
+                at,
+            } => {
                 for (url, destination) in parts {
-                    planner.suggest(client, page.as_str(), &printable(url.as_str()), destination, at);
+                    planner.suggest(
+                        client,
+                        page.as_str(),
+                        &printable(url.as_str()),
+                        destination,
+                        at,
+                    );
                 }
             }
             Event::Tunnel { who, site, at } => {
@@ -170,11 +220,16 @@ impl Learner {
 
     /// Returns when to look again.
     fn start_prefetches(self: &Arc<Self>) -> Option<Millis> {
-        let (Mind { planner, profiles }, store, now) = (&mut *self.mind.lock(), &self.proxy.store, clock::now());
+        let (Mind { planner, profiles }, store, now) =
+            (&mut *self.mind.lock(), &self.proxy.store, clock::now());
         let mut expectations = Vec::new();
         planner.drain_expectations(|url, weight| expectations.push((url, weight)));
         if !expectations.is_empty() {
-            store.with_policies(|policy| expectations.iter().for_each(|&(url, weight)| policy.expect(url, weight)));
+            store.with_policies(|policy| {
+                expectations
+                    .iter()
+                    .for_each(|&(url, weight)| policy.expect(url, weight))
+            });
         }
         while let Some(prefetch) = planner.next(now, |url| store.is_fresh_or_coming(url, now)) {
             let request = profiles.request_for(prefetch.client, prefetch.id, prefetch.destination);
@@ -212,7 +267,11 @@ fn answer<'a>(ended: &Ended, url: &'a str) -> plan::Answer<'a> {
         is_shareable: ended.shareable.is_some(),
         size: known.size,
         sent_bytes: ended.bytes,
-        origin_bytes: if ended.outcome.is_hit() { 0 } else { ended.bytes },
+        origin_bytes: if ended.outcome.is_hit() {
+            0
+        } else {
+            ended.bytes
+        },
         lifetime: Some(known.lifetime_ms),
         age: known.age_ms,
         fetch_ms: known.fetch_ms,

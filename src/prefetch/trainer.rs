@@ -46,10 +46,22 @@ enum Occasion {
 pub fn start(learner: Arc<Learner>) -> std::io::Result<()> {
     let path = learner.data_dir.join("model.json");
     // The interval runs on across restarts, or a proxy that is often restarted would never learn.
-    let oldest_log = access_log::files(&learner.data_dir).first().and_then(|log| log.metadata().ok()?.created().ok());
+    let oldest_log = access_log::files(&learner.data_dir)
+        .first()
+        .and_then(|log| log.metadata().ok()?.created().ok());
     let (model_seen, started) = (stamp(&path), Instant::now());
-    let trained_at = model_seen.map(|(.., written)| written).or(oldest_log).map_or_else(clock::now, clock::millis);
-    let mut trainer = Trainer { model_seen, learner, path, log_seen: None, trained_at, started };
+    let trained_at = model_seen
+        .map(|(.., written)| written)
+        .or(oldest_log)
+        .map_or_else(clock::now, clock::millis);
+    let mut trainer = Trainer {
+        model_seen,
+        learner,
+        path,
+        log_seen: None,
+        trained_at,
+        started,
+    };
     let loaded = files::read_model(&trainer.path).or_else(|error| match error.is_missing() {
         true => Err(error),
         false => {
@@ -60,7 +72,10 @@ pub fn start(learner: Arc<Learner>) -> std::io::Result<()> {
     if let Ok(model) = loaded {
         trainer.adopt(model);
     }
-    std::thread::Builder::new().name("trainer".into()).spawn(move || trainer.run()).map(drop)
+    std::thread::Builder::new()
+        .name("trainer".into())
+        .spawn(move || trainer.run())
+        .map(drop)
 }
 
 /// Keeps a file that cannot be read from being overwritten: a later release may have written it.
@@ -72,7 +87,9 @@ pub fn set_aside(path: &Path, error: &FileError) {
 }
 
 fn stamp(path: &Path) -> Stamp {
-    fs::metadata(path).ok().and_then(|found| Some((found.ino(), found.len(), found.modified().ok()?)))
+    fs::metadata(path)
+        .ok()
+        .and_then(|found| Some((found.ino(), found.len(), found.modified().ok()?)))
 }
 
 impl Trainer {
@@ -110,39 +127,74 @@ impl Trainer {
         let (learner, logs) = (&self.learner, access_log::files(&self.learner.data_dir));
         let (setup, current) = (learner.proxy.setup.load_full(), learner.model.load_full());
         let judge = |current| {
-            training::judge(&logs, &setup.config.learn, &candidate, Some(current), &|client| {
-                learner.is_excluded(client)
-            })
+            training::judge(
+                &logs,
+                &setup.config.learn,
+                &candidate,
+                Some(current),
+                &|client| learner.is_excluded(client),
+            )
         };
-        let is_worse =
-            current.as_deref().and_then(|current| judge(current).ok()).is_some_and(|verdict| verdict.is_worse());
-        anyhow::ensure!(!is_worse, "{} does worse on held-out rows", self.path.display());
+        let is_worse = current
+            .as_deref()
+            .and_then(|current| judge(current).ok())
+            .is_some_and(|verdict| verdict.is_worse());
+        anyhow::ensure!(
+            !is_worse,
+            "{} does worse on held-out rows",
+            self.path.display()
+        );
         self.adopt(candidate);
         Ok(())
     }
 
     fn retrain(&mut self, occasion: Occasion) -> anyhow::Result<()> {
-        let (learner, logs) = (self.learner.clone(), access_log::files(&self.learner.data_dir));
+        let (learner, logs) = (
+            self.learner.clone(),
+            access_log::files(&self.learner.data_dir),
+        );
         self.trained_at = clock::now();
-        let log_seen = std::mem::replace(&mut self.log_seen, logs.last().and_then(|newest| stamp(newest)));
-        if self.log_seen.is_none_or(|(_, length, _)| length == 0 && logs.len() == 1)
+        let log_seen = std::mem::replace(
+            &mut self.log_seen,
+            logs.last().and_then(|newest| stamp(newest)),
+        );
+        if self
+            .log_seen
+            .is_none_or(|(_, length, _)| length == 0 && logs.len() == 1)
             || self.log_seen == log_seen && occasion == Occasion::Interval
         {
             return Ok(());
         }
         let (setup, current) = (learner.proxy.setup.load_full(), learner.model.load_full());
         let is_excluded = |client| learner.is_excluded(client);
-        let trained = training::retrain(&logs, &setup.config.learn, current.as_deref(), &is_excluded, clock::now())?;
+        let trained = training::retrain(
+            &logs,
+            &setup.config.learn,
+            current.as_deref(),
+            &is_excluded,
+            clock::now(),
+        )?;
         self.trained_at = clock::now();
         let even_if_worse = match occasion {
             Occasion::Interval => false,
-            Occasion::Exclusion { were_known } if were_known || trained.summary.tally.has_excluded() => true,
+            Occasion::Exclusion { were_known }
+                if were_known || trained.summary.tally.has_excluded() =>
+            {
+                true
+            }
             Occasion::Exclusion { .. } => return Ok(()),
         };
         let knows_less = trained.summary.tally.used == 0
-            || !trained.summary.has_classifier && current.is_some_and(|current| !current.horizons.is_empty());
-        anyhow::ensure!(even_if_worse || !knows_less, "the log is still too small to train a better one");
-        anyhow::ensure!(even_if_worse || !trained.verdict.is_worse(), "the retrained one does worse on held-out rows");
+            || !trained.summary.has_classifier
+                && current.is_some_and(|current| !current.horizons.is_empty());
+        anyhow::ensure!(
+            even_if_worse || !knows_less,
+            "the log is still too small to train a better one"
+        );
+        anyhow::ensure!(
+            even_if_worse || !trained.verdict.is_worse(),
+            "the retrained one does worse on held-out rows"
+        );
         // Someone wrote a model meanwhile, which the next look takes up.
         if stamp(&self.path) == self.model_seen {
             self.write(&trained.model);
@@ -153,23 +205,42 @@ impl Trainer {
 
     /// Their clusters go at once. Retraining also drops their share in the rest.
     fn forget(&mut self, may_retrain: bool) -> anyhow::Result<()> {
-        let Some(model) = self.learner.model.load_full() else { return Ok(()) };
+        let Some(model) = self.learner.model.load_full() else {
+            return Ok(());
+        };
         self.adopt(Model::clone(&model));
-        let were_known = self.learner.model.load().as_ref().is_some_and(|now| now.habits.len() < model.habits.len());
-        if may_retrain { self.retrain(Occasion::Exclusion { were_known }) } else { Ok(()) }
+        let were_known = self
+            .learner
+            .model
+            .load()
+            .as_ref()
+            .is_some_and(|now| now.habits.len() < model.habits.len());
+        if may_retrain {
+            self.retrain(Occasion::Exclusion { were_known })
+        } else {
+            Ok(())
+        }
     }
 
     fn adopt(&mut self, mut model: Model) {
         let clients = model.clients().count();
-        let addresses = model.clients().filter_map(|client| client.parse::<IpAddr>().ok());
-        for excluded in addresses.filter(|&client| self.learner.is_excluded(client)).collect::<Vec<_>>() {
+        let addresses = model
+            .clients()
+            .filter_map(|client| client.parse::<IpAddr>().ok());
+        for excluded in addresses
+            .filter(|&client| self.learner.is_excluded(client))
+            .collect::<Vec<_>>()
+        {
             model = model.without_client(excluded);
         }
         if model.clients().count() < clients {
             self.write(&model);
         }
         _ = files::write(&self.last_good(), &model);
-        tracing::info!("a model with the clusters of {} is in use", counted(model.clients().count(), "client"));
+        tracing::info!(
+            "a model with the clusters of {} is in use",
+            counted(model.clients().count(), "client")
+        );
         self.learner.adopt(Arc::new(model));
     }
 

@@ -23,7 +23,10 @@ pub struct Identity {
 impl Identity {
     /// An address that another machine reported is not this machine's loopback, even if it reads so.
     pub fn new(access: &Access, address: IpAddr, peer: IpAddr) -> Self {
-        Self { address, is_trusted: access.trust_loopback && address.is_loopback() && peer.is_loopback() }
+        Self {
+            address,
+            is_trusted: access.trust_loopback && address.is_loopback() && peer.is_loopback(),
+        }
     }
 }
 
@@ -33,7 +36,10 @@ pub fn forwarded_client(access: &Access, peer: IpAddr, fields: &HeaderMap) -> Ip
     let mut client = peer;
     for member in listed.into_iter().rev() {
         let text = str::from_utf8(member).unwrap_or_default();
-        let address = text.parse().ok().or_else(|| Some(text.parse::<std::net::SocketAddr>().ok()?.ip()));
+        let address = text
+            .parse()
+            .ok()
+            .or_else(|| Some(text.parse::<std::net::SocketAddr>().ok()?.ip()));
         match address.filter(|_| any_contains(&access.forwarded_for_from, client)) {
             Some(address) => client = IpAddr::to_canonical(&address),
             None => break,
@@ -44,15 +50,26 @@ pub fn forwarded_client(access: &Access, peer: IpAddr, fields: &HeaderMap) -> Ip
 
 pub fn check_client(access: &Access, client: IpAddr) -> Result<(), Refusal> {
     if any_contains(&access.deny, client) {
-        Err(Refusal::forbidden("access.deny", "this client's address is on that list"))
+        Err(Refusal::forbidden(
+            "access.deny",
+            "this client's address is on that list",
+        ))
     } else if !any_contains(&access.allow, client) {
-        Err(Refusal::forbidden("access.allow", "this client's address is not on that list"))
+        Err(Refusal::forbidden(
+            "access.allow",
+            "this client's address is not on that list",
+        ))
     } else {
         Ok(())
     }
 }
 
-pub fn check_target(access: &Access, client: Identity, url: &Url, is_connect: bool) -> Result<(), Refusal> {
+pub fn check_target(
+    access: &Access,
+    client: Identity,
+    url: &Url,
+    is_connect: bool,
+) -> Result<(), Refusal> {
     let lists_port = |list: &[Ports]| list.iter().any(|ports| ports.contains(url.port()));
     let lists_host = |list: &[_]| !list.is_empty() && any_matches(list, url.host());
     let (rule, reason) = if lists_host(&access.deny_hosts) {
@@ -75,7 +92,8 @@ pub fn check_target(access: &Access, client: Identity, url: &Url, is_connect: bo
 
 /// Whether Via says that the request has been through the proxy called `pseudonym`.
 pub fn has_passed(fields: &HeaderMap, pseudonym: &str) -> bool {
-    members(fields, &VIA).any(|hop| hop.split(|&byte| byte == b' ').nth(1) == Some(pseudonym.as_bytes()))
+    members(fields, &VIA)
+        .any(|hop| hop.split(|&byte| byte == b' ').nth(1) == Some(pseudonym.as_bytes()))
 }
 
 #[cfg(test)]
@@ -100,13 +118,20 @@ mod tests {
             ("172.32.0.1", "access.allow"),
             ("2001:db8::1", "access.allow"),
         ] {
-            assert_eq!(rule(check_client(&Access::default(), client.parse().unwrap())), expected, "{client}");
+            assert_eq!(
+                rule(check_client(&Access::default(), client.parse().unwrap())),
+                expected,
+                "{client}"
+            );
         }
     }
 
     #[test]
     fn untrusted_clients_keep_to_web_ports() {
-        let client = Identity { address: "10.0.0.1".parse().unwrap(), is_trusted: false };
+        let client = Identity {
+            address: "10.0.0.1".parse().unwrap(),
+            is_trusted: false,
+        };
         for (port, is_connect, expected) in [
             (443, true, ""),
             (80, true, ""),
@@ -117,21 +142,45 @@ mod tests {
             (6379, false, "access.deny_ports"),
         ] {
             let url = Url::parse(&format!("http://a.test:{port}/")).unwrap();
-            assert_eq!(rule(check_target(&Access::default(), client, &url, is_connect)), expected, "{port}");
+            assert_eq!(
+                rule(check_target(&Access::default(), client, &url, is_connect)),
+                expected,
+                "{port}"
+            );
             assert!(
-                check_target(&Access::default(), Identity { is_trusted: true, ..client }, &url, is_connect).is_ok()
+                check_target(
+                    &Access::default(),
+                    Identity {
+                        is_trusted: true,
+                        ..client
+                    },
+                    &url,
+                    is_connect
+                )
+                .is_ok()
             );
         }
     }
 
     #[test]
     fn only_trusted_peers_can_name_a_client() {
-        let access = Access { forwarded_for_from: vec!["10.0.0.0/30".parse().unwrap()], ..Access::default() };
+        let access = Access {
+            forwarded_for_from: vec!["10.0.0.0/30".parse().unwrap()],
+            ..Access::default()
+        };
         let sent = fields("X-Forwarded-For: 127.0.0.1, 10.5.5.5 | X-Forwarded-For: 10.0.0.2");
-        let client = |peer: &str| forwarded_client(&access, peer.parse().unwrap(), &sent).to_string();
+        let client =
+            |peer: &str| forwarded_client(&access, peer.parse().unwrap(), &sent).to_string();
 
         assert_eq!(client("10.0.0.1"), "10.5.5.5");
         assert_eq!(client("10.9.9.9"), "10.9.9.9");
-        assert!(!Identity::new(&access, "127.0.0.1".parse().unwrap(), "10.0.0.1".parse().unwrap()).is_trusted);
+        assert!(
+            !Identity::new(
+                &access,
+                "127.0.0.1".parse().unwrap(),
+                "10.0.0.1".parse().unwrap()
+            )
+            .is_trusted
+        );
     }
 }

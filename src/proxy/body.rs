@@ -26,18 +26,25 @@ impl Body for Payload {
     type Data = Bytes;
     type Error = Broken;
 
-    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context) -> Poll<Option<Result<Frame<Bytes>, Broken>>> {
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context,
+    ) -> Poll<Option<Result<Frame<Bytes>, Broken>>> {
         match self.get_mut() {
-            Self::Whole(bytes) => Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes))))),
+            Self::Whole(bytes) => {
+                Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))))
+            }
             Self::Relayed(body) => Pin::new(body).poll_frame(cx).map_err(|_| Broken),
-            Self::Pieces(pieces, left) => Poll::Ready(match (ready!(pieces.as_mut().poll_next(cx)), left) {
-                (Some(Ok(piece)), left) => {
-                    *left = left.map(|left| left.saturating_sub(piece.len() as u64));
-                    Some(Ok(Frame::data(piece)))
-                }
-                (Some(Err(Broken)), _) | (None, Some(1..)) => Some(Err(Broken)),
-                (None, _) => None,
-            }),
+            Self::Pieces(pieces, left) => {
+                Poll::Ready(match (ready!(pieces.as_mut().poll_next(cx)), left) {
+                    (Some(Ok(piece)), left) => {
+                        *left = left.map(|left| left.saturating_sub(piece.len() as u64));
+                        Some(Ok(Frame::data(piece)))
+                    }
+                    (Some(Err(Broken)), _) | (None, Some(1..)) => Some(Err(Broken)),
+                    (None, _) => None,
+                })
+            }
         }
     }
 
@@ -68,8 +75,14 @@ pub struct ReplyBody {
 
 impl ReplyBody {
     pub fn new(payload: Payload, mut report: Option<Box<Report>>) -> Self {
-        report.iter_mut().for_each(|report| report.is_complete |= payload.is_end_stream());
-        Self { payload, report, has_broken: false }
+        report
+            .iter_mut()
+            .for_each(|report| report.is_complete |= payload.is_end_stream());
+        Self {
+            payload,
+            report,
+            has_broken: false,
+        }
     }
 }
 
@@ -77,7 +90,10 @@ impl Body for ReplyBody {
     type Data = Bytes;
     type Error = Broken;
 
-    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context) -> Poll<Option<Result<Frame<Bytes>, Broken>>> {
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context,
+    ) -> Poll<Option<Result<Frame<Bytes>, Broken>>> {
         let this = self.get_mut();
         if this.has_broken {
             return Poll::Ready(Some(Err(Broken)));
@@ -90,7 +106,9 @@ impl Body for ReplyBody {
             return Poll::Pending;
         }
         if let Some(report) = &mut this.report {
-            let data = frame.as_ref().and_then(|frame| frame.as_ref().ok()?.data_ref());
+            let data = frame
+                .as_ref()
+                .and_then(|frame| frame.as_ref().ok()?.data_ref());
             report.body_bytes += data.map_or(0, |data| data.len() as u64);
             report.is_complete = data.is_none() || this.payload.is_end_stream();
         }

@@ -17,12 +17,24 @@ pub fn is_page(path: &str) -> bool {
 }
 
 /// `local` is the address that the client connected to.
-pub fn page(path: &str, request: &HeaderMap, local: SocketAddr, setup: &Setup) -> Result<Response<Payload>, Refusal> {
+pub fn page(
+    path: &str,
+    request: &HeaderMap,
+    local: SocketAddr,
+    setup: &Setup,
+) -> Result<Response<Payload>, Refusal> {
     let (media_type, text) = match path {
-        "/proxy.pac" | "/wpad.dat" => ("application/x-ns-proxy-autoconfig", auto_config(request, local)),
+        "/proxy.pac" | "/wpad.dat" => (
+            "application/x-ns-proxy-autoconfig",
+            auto_config(request, local),
+        ),
         "/ca.pem" => {
-            let missing = Refusal::NoSuchPage("There is no CA, because https.intercept names no host.");
-            ("application/x-pem-file", setup.authority.as_ref().ok_or(missing)?.pem().to_owned())
+            let missing =
+                Refusal::NoSuchPage("There is no CA, because https.intercept names no host.");
+            (
+                "application/x-pem-file",
+                setup.authority.as_ref().ok_or(missing)?.pem().to_owned(),
+            )
         }
         _ => {
             return Err(Refusal::BadRequest(
@@ -38,14 +50,18 @@ pub fn own_response(media_type: &'static str, text: String, setup: &Setup) -> Re
     let fields = response.headers_mut();
     fields.insert(header::CONTENT_TYPE, HeaderValue::from_static(media_type));
     fields.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"));
-    fields.insert(header::CACHE_STATUS, setup.status_value(format_args!("detail=local")));
+    fields.insert(
+        header::CACHE_STATUS,
+        setup.status_value(format_args!("detail=local")),
+    );
     response
 }
 
 /// Names the proxy as the client did, which holds behind a port mapping too. WPAD asks on port 80, which is not
 /// where to send proxy requests.
 fn auto_config(request: &HeaderMap, local: SocketAddr) -> String {
-    let named = fields::text(request, &header::HOST).and_then(|host| Url::from_parts("http", host, "/"));
+    let named =
+        fields::text(request, &header::HOST).and_then(|host| Url::from_parts("http", host, "/"));
     let address = match named {
         Some(url) if url.port() == 80 => format!("{}:{}", url.authority(), local.port()),
         Some(url) => url.endpoint(),

@@ -49,12 +49,20 @@ pub struct Proxy {
 
 impl Proxy {
     /// `listeners` are the proxy port's address and the admin port's.
-    pub fn new(setup: Setup, data_dir: &Path, listeners: [SocketAddr; 2]) -> anyhow::Result<Arc<Self>> {
+    pub fn new(
+        setup: Setup,
+        data_dir: &Path,
+        listeners: [SocketAddr; 2],
+    ) -> anyhow::Result<Arc<Self>> {
         let metrics = Arc::<Metrics>::default();
         Ok(Arc::new(Self {
             store: Store::open(&setup.config, data_dir, &metrics)?,
             upstream: Upstream::new(listeners, metrics.clone()),
-            log: AccessLog::start(&setup.config.log, data_dir, metrics.log_lines_dropped.clone())?,
+            log: AccessLog::start(
+                &setup.config.log,
+                data_dir,
+                metrics.log_lines_dropped.clone(),
+            )?,
             learner: Inbox::new(metrics.learner_events_dropped.clone()),
             setup: ArcSwap::from_pointee(setup),
             metrics,

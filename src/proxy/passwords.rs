@@ -29,17 +29,28 @@ pub struct Passwords {
 
 /// The user and password in an Authorization or Proxy-Authorization field.
 pub fn basic_credentials(field: &HeaderValue) -> Option<(String, Vec<u8>)> {
-    let (_, encoded) =
-        field.to_str().ok()?.split_once(' ').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("basic"))?;
+    let (_, encoded) = field
+        .to_str()
+        .ok()?
+        .split_once(' ')
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("basic"))?;
     let decoded = BASE64_STANDARD.decode(encoded.trim()).ok()?;
     let (user, password) = decoded.split_at(decoded.iter().position(|&byte| byte == b':')?);
-    Some((String::from_utf8_lossy(user).into_owned(), password[1..].to_vec()))
+    Some((
+        String::from_utf8_lossy(user).into_owned(),
+        password[1..].to_vec(),
+    ))
 }
 
 impl Passwords {
     pub fn read(path: &Path) -> anyhow::Result<Self> {
         let mut hashes = HashMap::new();
-        for (index, line) in read_text(path).context("access.password_file")?.lines().map(str::trim).enumerate() {
+        for (index, line) in read_text(path)
+            .context("access.password_file")?
+            .lines()
+            .map(str::trim)
+            .enumerate()
+        {
             if !line.is_empty() && !line.starts_with('#') {
                 let (user, hash) = line.split_once(':').unwrap_or_default();
                 ensure!(
@@ -51,8 +62,15 @@ impl Passwords {
                 hashes.insert(user.to_owned(), hash.to_owned());
             }
         }
-        let (accepted, turn) = (Mutex::new(LruCache::new(MAX_REMEMBERED)), Arc::new(Semaphore::new(CHECKS_AT_ONCE)));
-        Ok(Self { hashes, accepted, turn })
+        let (accepted, turn) = (
+            Mutex::new(LruCache::new(MAX_REMEMBERED)),
+            Arc::new(Semaphore::new(CHECKS_AT_ONCE)),
+        );
+        Ok(Self {
+            hashes,
+            accepted,
+            turn,
+        })
     }
 
     /// The user whose right password the field holds.
@@ -63,16 +81,27 @@ impl Passwords {
             return Some(user);
         }
         let (user, password) = basic_credentials(field)?;
-        let _turn = tokio::time::timeout(LONGEST_WAIT, self.turn.acquire()).await.ok()?;
+        let _turn = tokio::time::timeout(LONGEST_WAIT, self.turn.acquire())
+            .await
+            .ok()?;
         // A browser opens several connections at once.
         if let Some(user) = remembered() {
             return Some(user);
         }
         // An unknown user takes as long as a known one.
-        let hash = self.hashes.get(&user).or(self.hashes.values().next())?.clone();
-        let is_right = tokio::task::spawn_blocking(move || bcrypt::verify(password, &hash)).await.ok()?.ok()?;
+        let hash = self
+            .hashes
+            .get(&user)
+            .or(self.hashes.values().next())?
+            .clone();
+        let is_right = tokio::task::spawn_blocking(move || bcrypt::verify(password, &hash))
+            .await
+            .ok()?
+            .ok()?;
         let user = (is_right && self.hashes.contains_key(&user)).then(|| Arc::<str>::from(user))?;
-        self.accepted.lock().insert(fingerprint.as_ref().to_vec(), user.clone());
+        self.accepted
+            .lock()
+            .insert(fingerprint.as_ref().to_vec(), user.clone());
         Some(user)
     }
 }

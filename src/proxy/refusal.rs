@@ -86,20 +86,28 @@ impl Refusal {
             setup.name
         );
         let proxy_status = match self {
-            Self::Upstream(Failure::Forbidden { rule, .. }) => {
-                setup.status_value(format_args!("error={}; details=\"{rule}\"", self.classify().1))
-            }
+            Self::Upstream(Failure::Forbidden { rule, .. }) => setup.status_value(format_args!(
+                "error={}; details=\"{rule}\"",
+                self.classify().1
+            )),
             _ => setup.status_value(format_args!("error={}", self.classify().1)),
         };
         let mut response = Response::new(Bytes::from(page));
         *response.status_mut() = status;
         let fields = response.headers_mut();
-        fields.insert(header::CONTENT_TYPE, HeaderValue::from_static("text/html; charset=utf-8"));
+        fields.insert(
+            header::CONTENT_TYPE,
+            HeaderValue::from_static("text/html; charset=utf-8"),
+        );
         fields.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
         fields.insert("proxy-status", proxy_status);
-        fields.insert(header::CACHE_STATUS, setup.status_value(format_args!("detail=error")));
+        fields.insert(
+            header::CACHE_STATUS,
+            setup.status_value(format_args!("detail=error")),
+        );
         if *self == Self::PasswordNeeded {
-            let challenge = HeaderValue::from_static("Basic realm=\"forecache\", charset=\"UTF-8\"");
+            let challenge =
+                HeaderValue::from_static("Basic realm=\"forecache\", charset=\"UTF-8\"");
             fields.insert(header::PROXY_AUTHENTICATE, challenge);
         }
         response
@@ -112,10 +120,20 @@ impl Refusal {
     /// The page as HTTP/1.1, for a connection on which hyper has read no request.
     pub fn last_words(&self, setup: &Setup) -> Vec<u8> {
         let (head, body) = self.page("", setup).into_parts();
-        let line = |(name, value): (_, &HeaderValue)| format!("{name}: {}\r\n", value.to_str().unwrap_or_default());
-        let fields: String = head.headers.iter().chain([(&header::VIA, &setup.via)]).map(line).collect();
-        let head =
-            format!("HTTP/1.1 {}\r\n{fields}content-length: {}\r\nconnection: close\r\n\r\n", head.status, body.len());
+        let line = |(name, value): (_, &HeaderValue)| {
+            format!("{name}: {}\r\n", value.to_str().unwrap_or_default())
+        };
+        let fields: String = head
+            .headers
+            .iter()
+            .chain([(&header::VIA, &setup.via)])
+            .map(line)
+            .collect();
+        let head = format!(
+            "HTTP/1.1 {}\r\n{fields}content-length: {}\r\nconnection: close\r\n\r\n",
+            head.status,
+            body.len()
+        );
         [head.as_bytes(), &body].concat()
     }
 }
@@ -134,7 +152,9 @@ fn classify_failure(failure: &Failure) -> (u16, &'static str) {
         Failure::BadResponse(_) => (502, "http_protocol_error"),
         Failure::Parent(_) => (502, "destination_unavailable"),
         Failure::Offline => (504, "destination_unavailable"),
-        Failure::Forbidden { rule, .. } if rule.ends_with("destinations") => (403, "destination_ip_prohibited"),
+        Failure::Forbidden { rule, .. } if rule.ends_with("destinations") => {
+            (403, "destination_ip_prohibited")
+        }
         Failure::Forbidden { .. } => (403, "http_request_denied"),
         Failure::ClientBody => (400, "http_request_error"),
         Failure::ClientTimeout => (408, "http_request_error"),

@@ -58,7 +58,12 @@ pub struct Served {
 
 impl Served {
     pub fn new(outcome: Outcome, source: Option<Source>) -> Self {
-        Self { outcome, source, shareable: None, why: None }
+        Self {
+            outcome,
+            source,
+            shareable: None,
+            why: None,
+        }
     }
 }
 
@@ -93,11 +98,19 @@ impl Report {
     /// fetched while the page itself is on its way.
     pub fn announce(&mut self, url: Url, request: &HeaderMap) {
         let names_purpose = |name: &HeaderName| matches!(name.as_str(), "sec-purpose" | "purpose");
-        self.is_prefetch =
-            request.iter().any(|(name, value)| names_purpose(name) && value.as_bytes().starts_with(b"prefetch"));
+        self.is_prefetch = request
+            .iter()
+            .any(|(name, value)| names_purpose(name) && value.as_bytes().starts_with(b"prefetch"));
         self.destination = destination(&url, request);
         let referrer = fields::text(request, &header::REFERER).and_then(Url::parse);
-        self.referrer = referrer.map(|referrer| referrer.as_str().split('?').next().unwrap_or_default().into());
+        self.referrer = referrer.map(|referrer| {
+            referrer
+                .as_str()
+                .split('?')
+                .next()
+                .unwrap_or_default()
+                .into()
+        });
         self.was_announced = self.method == Method::GET
             && !self.is_prefetch
             && !self.is_excluded()
@@ -105,7 +118,12 @@ impl Report {
         if self.was_announced {
             self.client.proxy.learner.post(Event::Started(Started {
                 client: self.address,
-                is_trusted: Identity::new(&self.setup.config.access, self.address, self.client.peer).is_trusted,
+                is_trusted: Identity::new(
+                    &self.setup.config.access,
+                    self.address,
+                    self.client.peer,
+                )
+                .is_trusted,
                 url: url.clone(),
                 destination: self.destination,
                 referrer: self.referrer.clone(),
@@ -118,18 +136,28 @@ impl Report {
 
     pub fn note_head<B>(&mut self, response: &Response<B>) {
         const STATUS_LINE_AND_FRAMING: usize = 40;
-        let lines = response.headers().iter().map(|(name, value)| name.as_str().len() + value.len() + 4);
+        let lines = response
+            .headers()
+            .iter()
+            .map(|(name, value)| name.as_str().len() + value.len() + 4);
         self.head_bytes = (STATUS_LINE_AND_FRAMING + lines.sum::<usize>()) as u64;
         self.status = response.status().as_u16();
         self.content_type = response.headers().get(header::CONTENT_TYPE).cloned();
         self.is_complete = self.method == Method::HEAD;
-        if let Some(page) =
-            self.url.as_ref().filter(|_| self.was_announced && self.destination.is_page() && self.status == 200)
+        if let Some(page) = self
+            .url
+            .as_ref()
+            .filter(|_| self.was_announced && self.destination.is_page() && self.status == 200)
         {
             let parts = links::preloads(page, response.headers());
             if !parts.is_empty() {
                 let (client, page) = (self.address, page.clone());
-                self.client.proxy.learner.post(Event::Preloads { client, page, parts, at: clock::now() });
+                self.client.proxy.learner.post(Event::Preloads {
+                    client,
+                    page,
+                    parts,
+                    at: clock::now(),
+                });
             }
         }
     }
@@ -148,7 +176,10 @@ impl Report {
     }
 
     fn write_line(&self, shareable: Option<Shareable>, ended: Millis) {
-        let content_type = self.content_type.as_ref().and_then(|value| value.to_str().ok()?.split(';').next());
+        let content_type = self
+            .content_type
+            .as_ref()
+            .and_then(|value| value.to_str().ok()?.split(';').next());
         let line = Line {
             started: self.started,
             ended,
@@ -168,16 +199,27 @@ impl Report {
             why: self.served.why,
             is_prefetch: self.is_prefetch,
         };
-        self.client.proxy.log.add(&line, self.setup.config.log.format);
+        self.client
+            .proxy
+            .log
+            .add(&line, self.setup.config.log.format);
     }
 }
 
 impl Drop for Report {
     fn drop(&mut self) {
         let (proxy, ended) = (&self.client.proxy, clock::now());
-        let Served { outcome, shareable, why, .. } = self.served;
+        let Served {
+            outcome,
+            shareable,
+            why,
+            ..
+        } = self.served;
         let shareable = shareable.map(|known| match known.size {
-            0 => Shareable { size: self.body_bytes, ..known },
+            0 => Shareable {
+                size: self.body_bytes,
+                ..known
+            },
             _ => known,
         });
         proxy.metrics.requests[outcome as usize].inc();
@@ -186,16 +228,19 @@ impl Drop for Report {
             proxy.metrics.uncached[why as usize].inc();
         }
         if let Some(known) = shareable.filter(|_| outcome.is_hit()) {
-            proxy
-                .metrics
-                .saved_milliseconds
-                .inc_by(u64::from(known.fetch_ms).saturating_sub(ended.saturating_sub(self.started)));
+            proxy.metrics.saved_milliseconds.inc_by(
+                u64::from(known.fetch_ms).saturating_sub(ended.saturating_sub(self.started)),
+            );
         }
         if !self.is_excluded() {
             if self.setup.config.log.output != LogOutput::None {
                 self.write_line(shareable, ended);
             }
-            if let Some(url) = self.url.take().filter(|_| self.was_announced || proxy.learner.has_room()) {
+            if let Some(url) = self
+                .url
+                .take()
+                .filter(|_| self.was_announced || proxy.learner.has_room())
+            {
                 proxy.learner.post(Event::Ended(Ended {
                     client: self.address,
                     url,
@@ -217,14 +262,24 @@ impl Drop for Report {
 /// Browsers send Sec-Fetch-Dest to secure origins only, so Accept and then the URL stand in for it.
 fn destination(url: &Url, request: &HeaderMap) -> Destination {
     let stated = fields::text(request, &SEC_FETCH_DEST).and_then(Destination::from_name);
-    stated.unwrap_or_else(|| match request.get(header::ACCEPT).map_or(&[][..], HeaderValue::as_bytes) {
-        accept if accept.starts_with(b"text/html") => Destination::Document,
-        accept if accept.starts_with(b"text/css") => Destination::Style,
-        accept if accept.starts_with(b"image/") => Destination::Image,
-        // A browser that wanted a page would have said so above.
-        b"*/*" if request.contains_key(header::REFERER) && request.contains_key(header::ACCEPT_LANGUAGE) => {
-            Some(Destination::from_url(url.as_str())).filter(|guess| !guess.is_page()).unwrap_or_default()
+    stated.unwrap_or_else(|| {
+        match request
+            .get(header::ACCEPT)
+            .map_or(&[][..], HeaderValue::as_bytes)
+        {
+            accept if accept.starts_with(b"text/html") => Destination::Document,
+            accept if accept.starts_with(b"text/css") => Destination::Style,
+            accept if accept.starts_with(b"image/") => Destination::Image,
+            // A browser that wanted a page would have said so above.
+            b"*/*"
+                if request.contains_key(header::REFERER)
+                    && request.contains_key(header::ACCEPT_LANGUAGE) =>
+            {
+                Some(Destination::from_url(url.as_str()))
+                    .filter(|guess| !guess.is_page())
+                    .unwrap_or_default()
+            }
+            _ => Destination::from_url(url.as_str()),
         }
-        _ => Destination::from_url(url.as_str()),
     })
 }

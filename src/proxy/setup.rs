@@ -39,20 +39,46 @@ pub struct Setup {
 impl Setup {
     /// Reads the files that the config names. Without a data directory, no CA is made or looked for there.
     pub fn new(config: Config, data_dir: Option<&Path>) -> anyhow::Result<Self> {
-        static INSTANCE: std::sync::LazyLock<u32> = std::sync::LazyLock::new(|| fastrand::u32(..1 << 24));
-        config.shared.url.as_deref().map(store::shared_client).transpose()?;
-        let name = config.server.name.clone().unwrap_or_else(|| "forecache".to_owned());
-        let pseudonym = config.server.name.clone().unwrap_or_else(|| format!("forecache-{:06x}", *INSTANCE));
-        let uncached = |why: &Uncached| format!("{name}; fwd=uri-miss; detail={}", why.name()).try_into();
+        static INSTANCE: std::sync::LazyLock<u32> =
+            std::sync::LazyLock::new(|| fastrand::u32(..1 << 24));
+        config
+            .shared
+            .url
+            .as_deref()
+            .map(store::shared_client)
+            .transpose()?;
+        let name = config
+            .server
+            .name
+            .clone()
+            .unwrap_or_else(|| "forecache".to_owned());
+        let pseudonym = config
+            .server
+            .name
+            .clone()
+            .unwrap_or_else(|| format!("forecache-{:06x}", *INSTANCE));
+        let uncached =
+            |why: &Uncached| format!("{name}; fwd=uri-miss; detail={}", why.name()).try_into();
         Ok(Self {
-            presets: presets::rules(&config.cache.strict_presets, &config.cache.long_lived_presets),
-            passwords: config.access.password_file.as_deref().map(Passwords::read).transpose()?,
+            presets: presets::rules(
+                &config.cache.strict_presets,
+                &config.cache.long_lived_presets,
+            ),
+            passwords: config
+                .access
+                .password_file
+                .as_deref()
+                .map(Passwords::read)
+                .transpose()?,
             trust: Trust::new(config.upstream.extra_roots.as_deref())?,
             authority: Authority::for_config(&config.https, data_dir)?,
             via: format!("1.1 {pseudonym}").try_into()?,
             hit_status: format!("{name}; hit").try_into()?,
             stored_status: format!("{name}; fwd=uri-miss; stored").try_into()?,
-            uncached_status: Uncached::ALL.iter().map(uncached).collect::<Result<_, _>>()?,
+            uncached_status: Uncached::ALL
+                .iter()
+                .map(uncached)
+                .collect::<Result<_, _>>()?,
             name,
             pseudonym,
             config,
@@ -61,11 +87,18 @@ impl Setup {
 
     /// A member of Cache-Status or Proxy-Status. `parameters` are our own ASCII words.
     pub fn status_value(&self, parameters: std::fmt::Arguments) -> HeaderValue {
-        format!("{}; {parameters}", self.name).try_into().expect("the name was checked, and the rest is ours")
+        format!("{}; {parameters}", self.name)
+            .try_into()
+            .expect("the name was checked, and the rest is ours")
     }
 
     pub fn trip(&self, who: Identity, pinned_to: Option<u64>) -> Trip<'_> {
-        Trip { config: &self.config, trust: &self.trust, trusted: who.is_trusted, pinned_to }
+        Trip {
+            config: &self.config,
+            trust: &self.trust,
+            trusted: who.is_trusted,
+            pinned_to,
+        }
     }
 
     pub fn intercepts(&self, client: IpAddr, url: &Url) -> bool {
@@ -73,6 +106,9 @@ impl Setup {
         any_matches(&https.intercept, host)
             && !any_matches(&https.exclude, host)
             && (https.clients.is_empty() || any_contains(&https.clients, client))
-            && self.authority.as_ref().is_some_and(|authority| authority.may_sign(host))
+            && self
+                .authority
+                .as_ref()
+                .is_some_and(|authority| authority.may_sign(host))
     }
 }

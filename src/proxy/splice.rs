@@ -34,7 +34,10 @@ pub async fn pump(from: &TcpStream, to: &TcpStream, flow: &Flow) -> io::Result<(
 async fn copy_once(from: &TcpStream, to: &TcpStream, flow: &Flow) -> io::Result<usize> {
     let mut buffer = Vec::with_capacity(64 << 10);
     let count = from.try_read_buf(&mut buffer)?;
-    drain(to, count, flow, |left| Ok(rustix::io::write(to, &buffer[count - left..])?)).await
+    drain(to, count, flow, |left| {
+        Ok(rustix::io::write(to, &buffer[count - left..])?)
+    })
+    .await
 }
 
 /// Calls `write` with the number of bytes left until `count` have gone.
@@ -83,11 +86,21 @@ mod linux {
             })
         }
 
-        pub async fn carry(self, from: &TcpStream, to: &TcpStream, flow: &Flow) -> io::Result<usize> {
+        pub async fn carry(
+            self,
+            from: &TcpStream,
+            to: &TcpStream,
+            flow: &Flow,
+        ) -> io::Result<usize> {
             let flags = SpliceFlags::MOVE | SpliceFlags::NONBLOCK;
-            let taken = from.try_io(Interest::READABLE, || Ok(splice(from, None, &self.inlet, None, CAPACITY, flags)?));
+            let taken = from.try_io(Interest::READABLE, || {
+                Ok(splice(from, None, &self.inlet, None, CAPACITY, flags)?)
+            });
             if let Ok(count) = taken {
-                drain(to, count, flow, |left| Ok(splice(&self.outlet, None, to, None, left, flags)?)).await?;
+                drain(to, count, flow, |left| {
+                    Ok(splice(&self.outlet, None, to, None, left, flags)?)
+                })
+                .await?;
             }
             let mut spare = SPARE.lock();
             if spare.len() < MAX_SPARE {

@@ -35,14 +35,28 @@ pub struct Target {
     pub via: HeaderValue,
 }
 
-pub async fn open(report: &mut Report, site: Url, who: Identity, request: &HeaderMap) -> Result<Answered, Refusal> {
+pub async fn open(
+    report: &mut Report,
+    site: Url,
+    who: Identity,
+    request: &HeaderMap,
+) -> Result<Answered, Refusal> {
     let (proxy, setup) = (report.client.proxy.clone(), report.setup.clone());
-    let target = Target { site, who, via: fields::extended(request, &header::VIA, &setup.via) };
+    let target = Target {
+        site,
+        who,
+        via: fields::extended(request, &header::VIA, &setup.via),
+    };
 
-    let takeover = if setup.intercepts(who.address, &target.site) && !proxy.refused.contains(&target, report.started) {
+    let takeover = if setup.intercepts(who.address, &target.site)
+        && !proxy.refused.contains(&target, report.started)
+    {
         // With something stored, a dead DNS must not hold the client up. Each request is judged in any case.
         if !proxy.store.holds_site(target.site.site()) {
-            proxy.upstream.check_destination(&target.site, setup.trip(who, None)).await?;
+            proxy
+                .upstream
+                .check_destination(&target.site, setup.trip(who, None))
+                .await?;
         }
         report.served.outcome = Outcome::Local;
         Takeover::Intercept(target)
@@ -50,16 +64,26 @@ pub async fn open(report: &mut Report, site: Url, who: Identity, request: &Heade
         Takeover::Tunnel(dial(report, &target).await?)
     };
     let mut response = Response::new(Payload::EMPTY);
-    response.headers_mut().insert(header::CACHE_STATUS, setup.status_value(format_args!("fwd=method")));
+    response.headers_mut().insert(
+        header::CACHE_STATUS,
+        setup.status_value(format_args!("fwd=method")),
+    );
     Ok((response, Some(takeover)))
 }
 
 pub async fn dial(report: &mut Report, target: &Target) -> Result<Pipe, Failure> {
     let (proxy, trip) = (&report.client.proxy, report.setup.trip(target.who, None));
     if !report.is_excluded() {
-        proxy.learner.post(Event::Tunnel { who: target.who, site: target.site.clone(), at: report.started });
+        proxy.learner.post(Event::Tunnel {
+            who: target.who,
+            site: target.site.clone(),
+            at: report.started,
+        });
     }
-    let (pipe, peer) = proxy.upstream.tunnel(&target.site, trip, &target.via).await?;
+    let (pipe, peer) = proxy
+        .upstream
+        .tunnel(&target.site, trip, &target.via)
+        .await?;
     report.served = Served::new(Outcome::Tunnel, Some(trip.source(&target.site, peer)));
     Ok(pipe)
 }
@@ -87,24 +111,49 @@ impl Drop for Meter {
 
 /// `early` is what the client sent before it had its answer.
 pub async fn carry_plain(client: TcpStream, early: Bytes, origin: Pipe, report: Box<Report>) {
-    let Pipe::Direct(mut origin) = origin else { return carry(client, early, origin.boxed(), report).await };
-    let meter = Meter { report, up: Flow::default(), down: Flow::default() };
+    let Pipe::Direct(mut origin) = origin else {
+        return carry(client, early, origin.boxed(), report).await;
+    };
+    let meter = Meter {
+        report,
+        up: Flow::default(),
+        down: Flow::default(),
+    };
     let both_ways = async {
         origin.write_all(&early).await?;
-        let (up, down) = (splice::pump(&client, &origin, &meter.up), splice::pump(&origin, &client, &meter.down));
+        let (up, down) = (
+            splice::pump(&client, &origin, &meter.up),
+            splice::pump(&origin, &client, &meter.down),
+        );
         meter.run(up, down).await
     };
     meter.unless_idle(both_ways).await;
 }
 
-pub async fn carry(client: impl Duplex, early: Bytes, origin: Box<dyn Duplex>, report: Box<Report>) {
-    let meter = Meter { report, up: Flow::default(), down: Flow::default() };
-    let ((from_client, to_client), (from_origin, to_origin)) = (tokio::io::split(client), tokio::io::split(origin));
+pub async fn carry(
+    client: impl Duplex,
+    early: Bytes,
+    origin: Box<dyn Duplex>,
+    report: Box<Report>,
+) {
+    let meter = Meter {
+        report,
+        up: Flow::default(),
+        down: Flow::default(),
+    };
+    let ((from_client, to_client), (from_origin, to_origin)) =
+        (tokio::io::split(client), tokio::io::split(origin));
     let up = copy(early.as_ref().chain(from_client), to_origin, &meter.up);
-    meter.unless_idle(meter.run(up, copy(from_origin, to_client, &meter.down))).await;
+    meter
+        .unless_idle(meter.run(up, copy(from_origin, to_client, &meter.down)))
+        .await;
 }
 
-async fn copy(mut from: impl AsyncRead + Unpin, mut to: impl AsyncWrite + Unpin, flow: &Flow) -> io::Result<()> {
+async fn copy(
+    mut from: impl AsyncRead + Unpin,
+    mut to: impl AsyncWrite + Unpin,
+    flow: &Flow,
+) -> io::Result<()> {
     let mut buffer = Vec::with_capacity(16 << 10);
     // Many TLS peers close without saying so first. That too is passed on as an end.
     while let Ok(1..) = from.read_buf(&mut buffer).await {
@@ -128,7 +177,10 @@ impl Meter {
             self.up.is_closed.store(true, Relaxed);
             Ok(())
         };
-        let down = async { down.await.map(|()| self.down.is_closed.store(true, Relaxed)) };
+        let down = async {
+            down.await
+                .map(|()| self.down.is_closed.store(true, Relaxed))
+        };
         tokio::try_join!(up, down).map(drop)
     }
 
@@ -137,11 +189,22 @@ impl Meter {
         let half_closed_limit = limit.min(HALF_CLOSED_TIMEOUT);
         let idle = async {
             let (mut seen, mut silent_for) = (0, Duration::ZERO);
-            let is_half_closed = || self.up.is_closed.load(Relaxed) || self.down.is_closed.load(Relaxed);
-            while silent_for < if is_half_closed() { half_closed_limit } else { limit } {
+            let is_half_closed =
+                || self.up.is_closed.load(Relaxed) || self.down.is_closed.load(Relaxed);
+            while silent_for
+                < if is_half_closed() {
+                    half_closed_limit
+                } else {
+                    limit
+                }
+            {
                 tokio::time::sleep(half_closed_limit / 4).await;
                 let moved = self.up.bytes.load(Relaxed) + self.down.bytes.load(Relaxed);
-                silent_for = if moved == seen { silent_for + half_closed_limit / 4 } else { Duration::ZERO };
+                silent_for = if moved == seen {
+                    silent_for + half_closed_limit / 4
+                } else {
+                    Duration::ZERO
+                };
                 seen = moved;
             }
         };

@@ -21,13 +21,21 @@ pub fn is_for_the_origin(request: &HeaderMap) -> bool {
 /// Whether the client's own copy is as good as the stored one.
 pub fn is_not_modified(request: &HeaderMap, stored: &HeaderMap) -> bool {
     if request.contains_key(header::IF_NONE_MATCH) {
-        let current = stored.get(header::ETAG).map(|tag| opaque_tag(tag.as_bytes()));
-        return members(request, &header::IF_NONE_MATCH).any(|tag| tag == b"*" || Some(opaque_tag(tag)) == current);
+        let current = stored
+            .get(header::ETAG)
+            .map(|tag| opaque_tag(tag.as_bytes()));
+        return members(request, &header::IF_NONE_MATCH)
+            .any(|tag| tag == b"*" || Some(opaque_tag(tag)) == current);
     }
     // Old browsers append "; length=…".
-    let since = text(request, &header::IF_MODIFIED_SINCE).and_then(|value| date::parse(value.split(';').next()?));
+    let since = text(request, &header::IF_MODIFIED_SINCE)
+        .and_then(|value| date::parse(value.split(';').next()?));
     since.is_some_and(|since| {
-        let name = if stored.contains_key(header::LAST_MODIFIED) { header::LAST_MODIFIED } else { header::DATE };
+        let name = if stored.contains_key(header::LAST_MODIFIED) {
+            header::LAST_MODIFIED
+        } else {
+            header::DATE
+        };
         date::in_field(stored, &name).is_some_and(|modified| modified <= since)
     })
 }
@@ -38,9 +46,10 @@ pub fn has_validator(response: &HeaderMap) -> bool {
 
 /// Puts the stored response's validators in place of the client's.
 pub fn ask_if_changed(request: &mut HeaderMap, stored: &HeaderMap) {
-    for (validator, condition) in
-        [(header::ETAG, header::IF_NONE_MATCH), (header::LAST_MODIFIED, header::IF_MODIFIED_SINCE)]
-    {
+    for (validator, condition) in [
+        (header::ETAG, header::IF_NONE_MATCH),
+        (header::LAST_MODIFIED, header::IF_MODIFIED_SINCE),
+    ] {
         match stored.get(validator) {
             Some(value) => request.insert(condition, value.clone()),
             None => request.remove(condition),
@@ -54,7 +63,10 @@ pub fn confirms(update: &HeaderMap, stored: &HeaderMap) -> bool {
     tags.is_none_or(|(new, old)| {
         // Apache adds "-gzip" to a compressed response's tag, and leaves it off the 304.
         let (new, old) = (opaque_tag(new.as_bytes()), opaque_tag(old.as_bytes()));
-        new == old || old.strip_suffix(b"-gzip\"").is_some_and(|plain| Some(plain) == new.strip_suffix(b"\""))
+        new == old
+            || old
+                .strip_suffix(b"-gzip\"")
+                .is_some_and(|plain| Some(plain) == new.strip_suffix(b"\""))
     })
 }
 
@@ -62,9 +74,11 @@ pub fn confirms(update: &HeaderMap, stored: &HeaderMap) -> bool {
 /// a Last-Modified at least a second before the Date.
 pub fn strong_validator(response: &HeaderMap) -> Option<&HeaderValue> {
     match response.get(header::ETAG) {
-        Some(tag) => (!tag.is_empty() && !tag.as_bytes().to_ascii_uppercase().starts_with(b"W/")).then_some(tag),
+        Some(tag) => (!tag.is_empty() && !tag.as_bytes().to_ascii_uppercase().starts_with(b"W/"))
+            .then_some(tag),
         None => {
-            let settled = date::in_field(response, &header::LAST_MODIFIED)? < date::in_field(response, &header::DATE)?;
+            let settled = date::in_field(response, &header::LAST_MODIFIED)?
+                < date::in_field(response, &header::DATE)?;
             response.get(header::LAST_MODIFIED).filter(|_| settled)
         }
     }
@@ -97,12 +111,22 @@ mod tests {
         for (request, expected) in [
             ("If-None-Match: \"x\", \"a\"".to_owned(), true),
             ("If-None-Match: *".to_owned(), true),
-            (format!("If-None-Match: \"x\" | If-Modified-Since: {LATE}"), false),
+            (
+                format!("If-None-Match: \"x\" | If-Modified-Since: {LATE}"),
+                false,
+            ),
             (format!("If-Modified-Since: {EARLY}; length=5"), true),
-            ("If-Modified-Since: Sun, 06 Nov 1994 07:59:59 GMT".to_owned(), false),
+            (
+                "If-Modified-Since: Sun, 06 Nov 1994 07:59:59 GMT".to_owned(),
+                false,
+            ),
             ("If-Modified-Since: soon".to_owned(), false),
         ] {
-            assert_eq!(is_not_modified(&fields(&request), &stored), expected, "{request}");
+            assert_eq!(
+                is_not_modified(&fields(&request), &stored),
+                expected,
+                "{request}"
+            );
         }
     }
 
@@ -117,14 +141,21 @@ mod tests {
             (LATE, format!("Last-Modified: {LATE} | Date: {LATE}"), false),
         ] {
             let request = fields(&format!("If-Range: {condition}"));
-            assert_eq!(range_applies(&request, &fields(&stored)), expected, "{condition} / {stored}");
+            assert_eq!(
+                range_applies(&request, &fields(&stored)),
+                expected,
+                "{condition} / {stored}"
+            );
         }
     }
 
     #[test]
     fn a_304_for_another_tag_confirms_nothing() {
         assert!(confirms(&fields(""), &fields("ETag: \"a\"")));
-        assert!(confirms(&fields("ETag: \"a\""), &fields("ETag: \"a-gzip\"")));
+        assert!(confirms(
+            &fields("ETag: \"a\""),
+            &fields("ETag: \"a-gzip\"")
+        ));
         assert!(!confirms(&fields("ETag: \"b\""), &fields("ETag: \"a\"")));
     }
 }

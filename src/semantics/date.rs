@@ -13,42 +13,87 @@ use crate::traffic::Millis;
 /// The time in a field that has exactly one value. Times before 1970 read as 1970.
 pub fn in_field(fields: &HeaderMap, name: &HeaderName) -> Option<Millis> {
     let first = text(fields, name)?;
-    fields.get_all(name).iter().all(|line| line == first).then(|| parse(first))?
+    fields
+        .get_all(name)
+        .iter()
+        .all(|line| line == first)
+        .then(|| parse(first))?
 }
 
 pub fn parse(date: &str) -> Option<Millis> {
     let (day, month, year, time) = match date.split_once(", ") {
         Some((weekday, rest)) => {
             let (rest, zone) = rest.rsplit_once(' ')?;
-            let (date, time) = rest.rsplit_once(' ').filter(|_| zone.eq_ignore_ascii_case("GMT"))?;
+            let (date, time) = rest
+                .rsplit_once(' ')
+                .filter(|_| zone.eq_ignore_ascii_case("GMT"))?;
             let is_modern = weekday.len() == 3;
             let mut parts = date.splitn(3, if is_modern { ' ' } else { '-' });
             let (day, month, year) = (parts.next()?, parts.next()?, parts.next()?);
             let century = |year| if year < 70 { year + 2000 } else { year + 1900 };
-            (number(day, 2)?, month, if is_modern { number(year, 4)? } else { century(number(year, 2)?) }, time)
+            (
+                number(day, 2)?,
+                month,
+                if is_modern {
+                    number(year, 4)?
+                } else {
+                    century(number(year, 2)?)
+                },
+                time,
+            )
         }
-        None if date.len() == 24 && [3, 7, 10, 19].iter().all(|&at| date.as_bytes()[at] == b' ') => {
+        None if date.len() == 24
+            && [3, 7, 10, 19].iter().all(|&at| date.as_bytes()[at] == b' ') =>
+        {
             let day = date[8..10].trim_start();
-            (number(day, day.len())?, &date[4..7], number(&date[20..], 4)?, &date[11..19])
+            (
+                number(day, day.len())?,
+                &date[4..7],
+                number(&date[20..], 4)?,
+                &date[11..19],
+            )
         }
         None => return None,
     };
-    const MONTHS: [&str; 12] = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"];
-    let month = MONTHS.iter().position(|name| name.eq_ignore_ascii_case(month))? as i8 + 1;
-    let mut clock = time.splitn(3, ':').map(|part| number(part, 2).map(|value| value as i8));
+    const MONTHS: [&str; 12] = [
+        "jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec",
+    ];
+    let month = MONTHS
+        .iter()
+        .position(|name| name.eq_ignore_ascii_case(month))? as i8
+        + 1;
+    let mut clock = time
+        .splitn(3, ':')
+        .map(|part| number(part, 2).map(|value| value as i8));
     let (hour, minute, second) = (clock.next()??, clock.next()??, clock.next()??);
-    let civil = DateTime::new(year, month, day as i8, hour, minute, if second == 60 { 59 } else { second }, 0).ok()?;
+    let civil = DateTime::new(
+        year,
+        month,
+        day as i8,
+        hour,
+        minute,
+        if second == 60 { 59 } else { second },
+        0,
+    )
+    .ok()?;
     // Only the last day of the year 9999, which origins use for "never", is out of range.
-    let timestamp = Offset::UTC.to_timestamp(civil).unwrap_or(jiff::Timestamp::MAX);
+    let timestamp = Offset::UTC
+        .to_timestamp(civil)
+        .unwrap_or(jiff::Timestamp::MAX);
     Some(timestamp.as_second().max(0) as u64 * 1000)
 }
 
 fn number(text: &str, width: usize) -> Option<i16> {
-    digits(text.as_bytes()).filter(|_| text.len() == width)?.try_into().ok()
+    digits(text.as_bytes())
+        .filter(|_| text.len() == width)?
+        .try_into()
+        .ok()
 }
 
 pub fn format(at: Millis) -> Option<HeaderValue> {
-    httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_millis(at)).try_into().ok()
+    httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_millis(at))
+        .try_into()
+        .ok()
 }
 
 #[cfg(test)]
@@ -69,7 +114,10 @@ mod tests {
         ] {
             assert_eq!(parse(date), Some(784_111_777_000), "{date}");
         }
-        assert_eq!(parse("Saturday, 01-Jan-50 00:00:00 GMT"), Some(2_524_608_000_000));
+        assert_eq!(
+            parse("Saturday, 01-Jan-50 00:00:00 GMT"),
+            Some(2_524_608_000_000)
+        );
         assert!(parse("Fri, 31 Dec 9999 23:59:59 GMT").unwrap() > 250_000_000_000_000);
     }
 

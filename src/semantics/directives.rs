@@ -30,7 +30,10 @@ impl Directives {
     pub fn of_request(fields: &HeaderMap) -> Self {
         match fields.contains_key(CACHE_CONTROL) {
             true => Self::of_response(fields),
-            false => Self { no_cache: has_member(fields, &PRAGMA, "no-cache"), ..Self::default() },
+            false => Self {
+                no_cache: has_member(fields, &PRAGMA, "no-cache"),
+                ..Self::default()
+            },
         }
     }
 
@@ -41,7 +44,9 @@ impl Directives {
             let seconds = argument.and_then(digits).unwrap_or(0).min(LONGEST_SECONDS) as u32;
             let set = |slot: &mut Option<u32>| *slot = slot.or(Some(seconds));
             let mut lower = [0; 22];
-            let Some(lower) = lower.get_mut(..name.len()) else { continue };
+            let Some(lower) = lower.get_mut(..name.len()) else {
+                continue;
+            };
             lower.copy_from_slice(name);
             lower.make_ascii_lowercase();
             match &*lower {
@@ -52,7 +57,10 @@ impl Directives {
                 b"min-fresh" => set(&mut found.min_fresh),
                 b"stale-while-revalidate" => set(&mut found.stale_while_revalidate),
                 b"stale-if-error" => set(&mut found.stale_if_error),
-                b"no-cache" => found.no_cache |= argument.is_none_or(|names| split_list(names).next().is_none()),
+                b"no-cache" => {
+                    found.no_cache |=
+                        argument.is_none_or(|names| split_list(names).next().is_none())
+                }
                 b"no-store" => found.no_store = true,
                 b"private" => found.private = true,
                 b"public" => found.public = true,
@@ -69,22 +77,38 @@ impl Directives {
 
 /// The fields that `no-cache="…"` forbids reusing (§5.2.2.4).
 pub fn unreusable_fields(fields: &HeaderMap) -> impl Iterator<Item = HeaderName> {
-    let lists = each(fields).filter(|(name, _)| name.eq_ignore_ascii_case(b"no-cache")).filter_map(|(_, list)| list);
-    lists.flat_map(split_list).filter_map(|name| HeaderName::from_bytes(name).ok())
+    let lists = each(fields)
+        .filter(|(name, _)| name.eq_ignore_ascii_case(b"no-cache"))
+        .filter_map(|(_, list)| list);
+    lists
+        .flat_map(split_list)
+        .filter_map(|name| HeaderName::from_bytes(name).ok())
 }
 
 /// Each directive's name, and its argument without quotes.
 fn each(fields: &HeaderMap) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
     // Some origins separate directives by semicolons, and a missed `private` would leak.
     let directives = members(fields, &CACHE_CONTROL).flat_map(|member| {
-        let quoted_from = member.iter().position(|&byte| byte == b'"').unwrap_or(member.len());
-        member.splitn(member[..quoted_from].iter().filter(|&&byte| byte == b';').count() + 1, |&byte| byte == b';')
+        let quoted_from = member
+            .iter()
+            .position(|&byte| byte == b'"')
+            .unwrap_or(member.len());
+        member.splitn(
+            member[..quoted_from]
+                .iter()
+                .filter(|&&byte| byte == b';')
+                .count()
+                + 1,
+            |&byte| byte == b';',
+        )
     });
-    directives.map(<[u8]>::trim_ascii).map(|directive| match directive.iter().position(|&byte| byte == b'=') {
-        Some(at) => match &directive[at + 1..] {
-            [b'"', argument @ .., b'"'] | argument => (&directive[..at], Some(argument)),
-        },
-        None => (directive, None),
+    directives.map(<[u8]>::trim_ascii).map(|directive| {
+        match directive.iter().position(|&byte| byte == b'=') {
+            Some(at) => match &directive[at + 1..] {
+                [b'"', argument @ .., b'"'] | argument => (&directive[..at], Some(argument)),
+            },
+            None => (directive, None),
+        }
     })
 }
 

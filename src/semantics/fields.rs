@@ -14,12 +14,21 @@ pub fn split_list(value: &[u8]) -> impl Iterator<Item = &[u8]> {
         }
         false
     };
-    value.split(separates).map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
+    value
+        .split(separates)
+        .map(<[u8]>::trim_ascii)
+        .filter(|member| !member.is_empty())
 }
 
 /// The members of a list field, over all its lines.
-pub fn members<'a>(fields: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-    fields.get_all(name).into_iter().flat_map(|line| split_list(line.as_bytes()))
+pub fn members<'a>(
+    fields: &'a HeaderMap,
+    name: &HeaderName,
+) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    fields
+        .get_all(name)
+        .into_iter()
+        .flat_map(|line| split_list(line.as_bytes()))
 }
 
 pub fn has_member(fields: &HeaderMap, name: &HeaderName, wanted: &str) -> bool {
@@ -49,7 +58,11 @@ pub fn text<'a>(fields: &'a HeaderMap, name: &HeaderName) -> Option<&'a str> {
 /// A run of digits. One too large saturates.
 pub fn digits(text: &[u8]) -> Option<u64> {
     let push = |number: u64, byte: &u8| {
-        byte.is_ascii_digit().then(|| number.saturating_mul(10).saturating_add(u64::from(byte - b'0')))
+        byte.is_ascii_digit().then(|| {
+            number
+                .saturating_mul(10)
+                .saturating_add(u64::from(byte - b'0'))
+        })
     };
     text.iter().try_fold(0, push).filter(|_| !text.is_empty())
 }
@@ -60,11 +73,18 @@ pub fn content_length(fields: &HeaderMap) -> Option<u64> {
 
 /// The media type without its parameters.
 pub fn media_type(fields: &HeaderMap) -> Option<&str> {
-    text(fields, &header::CONTENT_TYPE)?.split(';').next().map(str::trim)
+    text(fields, &header::CONTENT_TYPE)?
+        .split(';')
+        .next()
+        .map(str::trim)
 }
 
 pub fn has_media_type(fields: &HeaderMap, types: &[&str]) -> bool {
-    media_type(fields).is_some_and(|found| types.iter().any(|wanted| found.eq_ignore_ascii_case(wanted)))
+    media_type(fields).is_some_and(|found| {
+        types
+            .iter()
+            .any(|wanted| found.eq_ignore_ascii_case(wanted))
+    })
 }
 
 pub fn is_html(fields: &HeaderMap) -> bool {
@@ -96,9 +116,15 @@ pub fn strip_hop_by_hop(fields: &mut HeaderMap) {
     if !fields.keys().any(is_hop_by_hop) {
         return;
     }
-    let named = members(fields, &header::CONNECTION).filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"));
+    let named = members(fields, &header::CONNECTION)
+        .filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"));
     let named = named.filter_map(|name| HeaderName::from_bytes(name).ok());
-    let doomed: Vec<HeaderName> = fields.keys().filter(|name| is_hop_by_hop(name)).cloned().chain(named).collect();
+    let doomed: Vec<HeaderName> = fields
+        .keys()
+        .filter(|name| is_hop_by_hop(name))
+        .cloned()
+        .chain(named)
+        .collect();
     for name in doomed {
         fields.remove(name);
     }

@@ -41,14 +41,32 @@ pub enum Usable {
 }
 
 impl Freshness {
-    pub fn new(fields: &HeaderMap, directives: &Directives, timing: Timing, lifetime_ms: u64) -> Self {
+    pub fn new(
+        fields: &HeaderMap,
+        directives: &Directives,
+        timing: Timing,
+        lifetime_ms: u64,
+    ) -> Self {
         // Date has whole seconds, so the arrival is rounded alike: otherwise a response could be born a second old.
-        let apparent_age = (timing.received / 1000 * 1000).saturating_sub(date_or_arrival(fields, timing));
-        let stated_age = members(fields, &AGE).next().and_then(digits).unwrap_or(0).min(LONGEST_SECONDS) * 1000;
-        let Directives { must_revalidate, proxy_revalidate, no_cache, s_maxage, .. } = *directives;
+        let apparent_age =
+            (timing.received / 1000 * 1000).saturating_sub(date_or_arrival(fields, timing));
+        let stated_age = members(fields, &AGE)
+            .next()
+            .and_then(digits)
+            .unwrap_or(0)
+            .min(LONGEST_SECONDS)
+            * 1000;
+        let Directives {
+            must_revalidate,
+            proxy_revalidate,
+            no_cache,
+            s_maxage,
+            ..
+        } = *directives;
         Self {
             received: timing.received,
-            initial_age_ms: apparent_age.max(stated_age + timing.received.saturating_sub(timing.sent)),
+            initial_age_ms: apparent_age
+                .max(stated_age + timing.received.saturating_sub(timing.sent)),
             lifetime_ms: if no_cache { 0 } else { lifetime_ms },
             while_revalidate_s: directives.stale_while_revalidate.unwrap_or(0),
             if_error_s: directives.stale_if_error.unwrap_or(0),
@@ -59,7 +77,9 @@ impl Freshness {
 
     /// The same, under an operator's limit on its lifetime.
     pub fn at_most(self, lifetime_ms: u64) -> Self {
-        let stale_room_s = (lifetime_ms.saturating_sub(self.lifetime_ms) / 1000).try_into().unwrap_or(u32::MAX);
+        let stale_room_s = (lifetime_ms.saturating_sub(self.lifetime_ms) / 1000)
+            .try_into()
+            .unwrap_or(u32::MAX);
         Self {
             lifetime_ms: self.lifetime_ms.min(lifetime_ms),
             while_revalidate_s: self.while_revalidate_s.min(stale_room_s),
@@ -68,7 +88,8 @@ impl Freshness {
     }
 
     pub fn age_ms(&self, now: Millis) -> u64 {
-        self.initial_age_ms.saturating_add(now.saturating_sub(self.received))
+        self.initial_age_ms
+            .saturating_add(now.saturating_sub(self.received))
     }
 
     pub fn is_fresh(&self, now: Millis) -> bool {
@@ -78,7 +99,9 @@ impl Freshness {
     pub fn usable(&self, request: &Directives, now: Millis) -> Usable {
         let age = self.age_ms(now);
         let too_old = request.max_age.is_some_and(|limit| age >= millis(limit));
-        let ends_too_soon = request.min_fresh.is_some_and(|margin| !self.is_fresh(now + millis(margin)));
+        let ends_too_soon = request
+            .min_fresh
+            .is_some_and(|margin| !self.is_fresh(now + millis(margin)));
         if request.no_cache || too_old || ends_too_soon {
             Usable::AfterValidation
         } else if age < self.lifetime_ms {
@@ -104,7 +127,9 @@ impl Freshness {
     }
 
     fn stale_within(&self, seconds: u32, now: Millis) -> bool {
-        seconds > 0 && !self.never_stale && self.age_ms(now).saturating_sub(self.lifetime_ms) < millis(seconds)
+        seconds > 0
+            && !self.never_stale
+            && self.age_ms(now).saturating_sub(self.lifetime_ms) < millis(seconds)
     }
 }
 
@@ -117,15 +142,29 @@ fn date_or_arrival(fields: &HeaderMap, timing: Timing) -> Millis {
 }
 
 /// The lifetime that the origin stated (§4.2.1).
-pub fn explicit_lifetime(fields: &HeaderMap, directives: &Directives, timing: Timing) -> Option<u64> {
-    let until_expires =
-        || date::in_field(fields, &EXPIRES).unwrap_or(0).saturating_sub(date_or_arrival(fields, timing));
-    directives.s_maxage.or(directives.max_age).map(millis).or_else(|| fields.contains_key(EXPIRES).then(until_expires))
+pub fn explicit_lifetime(
+    fields: &HeaderMap,
+    directives: &Directives,
+    timing: Timing,
+) -> Option<u64> {
+    let until_expires = || {
+        date::in_field(fields, &EXPIRES)
+            .unwrap_or(0)
+            .saturating_sub(date_or_arrival(fields, timing))
+    };
+    directives
+        .s_maxage
+        .or(directives.max_age)
+        .map(millis)
+        .or_else(|| fields.contains_key(EXPIRES).then(until_expires))
 }
 
 /// A tenth of the time since the last change (§4.2.2).
 pub fn heuristic_lifetime(fields: &HeaderMap, timing: Timing) -> Option<u64> {
-    Some(date_or_arrival(fields, timing).saturating_sub(date::in_field(fields, &LAST_MODIFIED)?) / 10)
+    Some(
+        date_or_arrival(fields, timing).saturating_sub(date::in_field(fields, &LAST_MODIFIED)?)
+            / 10,
+    )
 }
 
 #[cfg(test)]
@@ -137,12 +176,20 @@ mod tests {
 
     const NOW: Millis = 784_111_777_000;
     const DATE_NOW: &str = "Date: Sun, 06 Nov 1994 08:49:37 GMT";
-    const TIMING: Timing = Timing { sent: NOW, received: NOW };
+    const TIMING: Timing = Timing {
+        sent: NOW,
+        received: NOW,
+    };
 
     fn freshness(response: &str) -> Freshness {
         let response = fields(response);
         let directives = Directives::of_response(&response);
-        Freshness::new(&response, &directives, TIMING, explicit_lifetime(&response, &directives, TIMING).unwrap())
+        Freshness::new(
+            &response,
+            &directives,
+            TIMING,
+            explicit_lifetime(&response, &directives, TIMING).unwrap(),
+        )
     }
 
     fn request(value: &str) -> Directives {
@@ -153,14 +200,24 @@ mod tests {
     fn the_first_stated_lifetime_decides() {
         let expires = "Expires: Sun, 06 Nov 1994 08:50:37 GMT";
         for (response, seconds) in [
-            (format!("Cache-Control: max-age=9, s-maxage=3 | {expires}"), 3),
+            (
+                format!("Cache-Control: max-age=9, s-maxage=3 | {expires}"),
+                3,
+            ),
             (format!("Cache-Control: max-age=9 | {expires}"), 9),
-            (format!("{expires} | Date: Sun, 06 Nov 1994 08:50:07 GMT"), 30),
+            (
+                format!("{expires} | Date: Sun, 06 Nov 1994 08:50:07 GMT"),
+                30,
+            ),
             (format!("{expires} | Date: soon"), 60),
             (format!("{expires} | Expires: 0"), 0),
             (format!("Expires: -1 | {DATE_NOW}"), 0),
         ] {
-            assert_eq!(freshness(&response).lifetime_ms, seconds * 1000, "{response}");
+            assert_eq!(
+                freshness(&response).lifetime_ms,
+                seconds * 1000,
+                "{response}"
+            );
         }
     }
 
@@ -174,7 +231,11 @@ mod tests {
             ("Age: 5 | Date: Sun, 06 Nov 1994 09:49:07 GMT", 5),
         ] {
             let stored = freshness(&format!("Cache-Control: max-age=1 | {response}"));
-            assert_eq!(stored.age_ms(NOW + 2000), (seconds + 2) * 1000, "{response}");
+            assert_eq!(
+                stored.age_ms(NOW + 2000),
+                (seconds + 2) * 1000,
+                "{response}"
+            );
         }
     }
 
@@ -191,11 +252,25 @@ mod tests {
             ("max-age=10", "max-stale=5", 14, StaleByRequest),
             ("max-age=10", "max-stale=5", 16, AfterValidation),
             ("s-maxage=10", "max-stale", 11, AfterValidation),
-            ("max-age=10, stale-while-revalidate=5", "", 14, StaleWhileRevalidating),
-            ("max-age=10, stale-while-revalidate=5", "", 16, AfterValidation),
+            (
+                "max-age=10, stale-while-revalidate=5",
+                "",
+                14,
+                StaleWhileRevalidating,
+            ),
+            (
+                "max-age=10, stale-while-revalidate=5",
+                "",
+                16,
+                AfterValidation,
+            ),
         ] {
             let stored = freshness(&format!("Cache-Control: {response}"));
-            assert_eq!(stored.usable(&request(asked), NOW + after_s * 1000), expected, "{response} / {asked}");
+            assert_eq!(
+                stored.usable(&request(asked), NOW + after_s * 1000),
+                expected,
+                "{response} / {asked}"
+            );
         }
     }
 

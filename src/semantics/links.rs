@@ -9,19 +9,39 @@ const MAX_PRELOADS: usize = 64;
 
 /// The targets of `rel=preload` and `rel=modulepreload`.
 pub fn preloads(page: &Url, response: &HeaderMap) -> Vec<(Url, Destination)> {
-    let lines = response.get_all(LINK).into_iter().filter_map(|line| line.to_str().ok());
-    let links = lines.flat_map(|line| line.split('<').skip(1)).filter_map(|link| link.split_once('>'));
-    links.filter_map(|(target, parameters)| preload(page, target, parameters)).take(MAX_PRELOADS).collect()
+    let lines = response
+        .get_all(LINK)
+        .into_iter()
+        .filter_map(|line| line.to_str().ok());
+    let links = lines
+        .flat_map(|line| line.split('<').skip(1))
+        .filter_map(|link| link.split_once('>'));
+    links
+        .filter_map(|(target, parameters)| preload(page, target, parameters))
+        .take(MAX_PRELOADS)
+        .collect()
 }
 
 fn preload(page: &Url, target: &str, parameters: &str) -> Option<(Url, Destination)> {
     let parameters = parameters.to_ascii_lowercase();
     let value = |wanted: &str| {
-        let mut pairs = parameters.split(';').filter_map(|parameter| parameter.split_once('='));
-        Some(pairs.find(|(name, _)| name.trim() == wanted)?.1.trim_matches([' ', '"', ',']))
+        let mut pairs = parameters
+            .split(';')
+            .filter_map(|parameter| parameter.split_once('='));
+        Some(
+            pairs
+                .find(|(name, _)| name.trim() == wanted)?
+                .1
+                .trim_matches([' ', '"', ',']),
+        )
     };
-    let destination = match value("rel")?.split(' ').find(|&rel| rel == "preload" || rel == "modulepreload")? {
-        "preload" => value("as").and_then(Destination::from_name).unwrap_or_default(),
+    let destination = match value("rel")?
+        .split(' ')
+        .find(|&rel| rel == "preload" || rel == "modulepreload")?
+    {
+        "preload" => value("as")
+            .and_then(Destination::from_name)
+            .unwrap_or_default(),
         _ => Destination::Script,
     };
     Some((page.join(target)?, destination))
@@ -39,7 +59,16 @@ mod tests {
              | Link: <m.js>; REL=\"x modulepreload\", <ftp://x/y>; rel=preload",
         );
         let found = preloads(&Url::parse("http://h/p/").unwrap(), &response);
-        let found: Vec<_> = found.iter().map(|(url, kind)| (url.as_str(), *kind)).collect();
-        assert_eq!(found, [("http://h/a,b.css", Destination::Style), ("http://h/p/m.js", Destination::Script)]);
+        let found: Vec<_> = found
+            .iter()
+            .map(|(url, kind)| (url.as_str(), *kind))
+            .collect();
+        assert_eq!(
+            found,
+            [
+                ("http://h/a,b.css", Destination::Style),
+                ("http://h/p/m.js", Destination::Script)
+            ]
+        );
     }
 }

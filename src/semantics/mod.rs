@@ -22,11 +22,22 @@ pub mod testing {
     /// Fields written as `Name: value | Name: value`.
     pub fn fields(text: &str) -> HeaderMap {
         let lines = text.split('|').filter_map(|line| line.split_once(':'));
-        lines.map(|(name, value)| (name.trim().parse::<HeaderName>().unwrap(), value.trim().parse().unwrap())).collect()
+        lines
+            .map(|(name, value)| {
+                (
+                    name.trim().parse::<HeaderName>().unwrap(),
+                    value.trim().parse().unwrap(),
+                )
+            })
+            .collect()
     }
 
     /// Seeded, so that every run tries the same cases. `PROPTEST_CASES` lengthens a run.
     pub fn seeded() -> Config {
-        Config { rng_seed: RngSeed::Fixed(9111), failure_persistence: None, ..Config::default() }
+        Config {
+            rng_seed: RngSeed::Fixed(9111),
+            failure_persistence: None,
+            ..Config::default()
+        }
     }
 }

@@ -27,8 +27,16 @@ struct Layout {
 }
 
 impl Preset {
-    pub const ALL: [Self; 8] =
-        [Self::Apt, Self::Dnf, Self::Apk, Self::Pacman, Self::Pypi, Self::Npm, Self::Crates, Self::Oci];
+    pub const ALL: [Self; 8] = [
+        Self::Apt,
+        Self::Dnf,
+        Self::Apk,
+        Self::Pacman,
+        Self::Pypi,
+        Self::Npm,
+        Self::Crates,
+        Self::Oci,
+    ];
 
     fn layout(self) -> Layout {
         let (indexes, agents, immutable) = match self {
@@ -39,10 +47,22 @@ impl Preset {
                 "",
                 "*/by-hash/* */pool/*.deb */pool/*.udeb */pool/*.ddeb */pool/*.dsc */pool/*.tar.* */pool/*.diff.gz",
             ),
-            Self::Dnf => ("*/repodata/*", "", "*.rpm *.drpm */repodata/*-primary.* */repodata/*-filelists.*"),
+            Self::Dnf => (
+                "*/repodata/*",
+                "",
+                "*.rpm *.drpm */repodata/*-primary.* */repodata/*-filelists.*",
+            ),
             Self::Apk => ("*/APKINDEX.tar.gz", "", "*-r*.apk"),
-            Self::Pacman => ("*/os/*.db */os/*.db.* */os/*.files */os/*.files.* */lastsync", "", "*.pkg.tar.*"),
-            Self::Pypi => ("*/simple/ */simple/*/ */pypi/*/json", "", "*.whl *.whl.metadata */packages/*.tar.gz"),
+            Self::Pacman => (
+                "*/os/*.db */os/*.db.* */os/*.files */os/*.files.* */lastsync",
+                "",
+                "*.pkg.tar.*",
+            ),
+            Self::Pypi => (
+                "*/simple/ */simple/*/ */pypi/*/json",
+                "",
+                "*.whl *.whl.metadata */packages/*.tar.gz",
+            ),
             Self::Npm => ("*", "npm/* pnpm/* yarn/* Bun/*", "*/-/*.tgz"),
             Self::Crates => ("*", "cargo*", "*.crate */crates/*/download"),
             Self::Oci => (
@@ -51,19 +71,26 @@ impl Preset {
                 "/v2/*/blobs/sha256:* /v2/*/manifests/sha256:* */blobs/sha256/*/data",
             ),
         };
-        Layout { indexes, agents, immutable }
+        Layout {
+            indexes,
+            agents,
+            immutable,
+        }
     }
 }
 
 pub fn rules(strict: &[Preset], long_lived: &[Preset]) -> Vec<Rule> {
     let list = |patterns: &str| patterns.split_whitespace().map(str::to_owned).collect();
-    let indexes = strict.iter().map(|preset| preset.layout()).map(|layout| Rule {
-        paths: list(layout.indexes),
-        except_paths: list(layout.immutable),
-        agents: list(layout.agents),
-        cache: Some(Mode::Revalidate),
-        ..Rule::default()
-    });
+    let indexes = strict
+        .iter()
+        .map(|preset| preset.layout())
+        .map(|layout| Rule {
+            paths: list(layout.indexes),
+            except_paths: list(layout.immutable),
+            agents: list(layout.agents),
+            cache: Some(Mode::Revalidate),
+            ..Rule::default()
+        });
     let files = long_lived.iter().map(|preset| Rule {
         paths: list(preset.layout().immutable),
         min_lifetime: Some(Span::hours(365 * 24)),
@@ -80,31 +107,89 @@ mod tests {
     #[test]
     fn each_preset_revalidates_its_index_and_keeps_its_files() {
         for (preset, agent, index, file) in [
-            (Preset::Apt, "", "/debian/dists/stable/InRelease", "/debian/pool/main/h/hello/hello_2.10-3_amd64.deb"),
-            (Preset::Apt, "", "/dists/s/main/binary-all/Packages.xz", "/dists/s/main/i18n/by-hash/SHA256/ab12"),
-            (Preset::Dnf, "", "/9/os/repodata/repomd.xml", "/9/os/Packages/b/bash-5.1.8-9.el9.x86_64.rpm"),
-            (Preset::Apk, "", "/v3.20/main/x86_64/APKINDEX.tar.gz", "/v3.20/main/x86_64/musl-1.2.5-r0.apk"),
-            (Preset::Pacman, "", "/core/os/x86_64/core.db", "/core/os/x86_64/bash-5.2-1-x86_64.pkg.tar.zst"),
-            (Preset::Pypi, "", "/simple/six/", "/packages/d9/5a/six-1.16.0-py2.py3-none-any.whl"),
-            (Preset::Npm, "npm/11.0.0 node/v20", "/left-pad", "/left-pad/-/left-pad-1.3.0.tgz"),
-            (Preset::Crates, "cargo/1.95.0", "/it/oa/itoa", "/crates/itoa/1.0.0/download"),
-            (Preset::Oci, "", "/v2/library/debian/manifests/latest", "/v2/library/debian/blobs/sha256:ab12"),
+            (
+                Preset::Apt,
+                "",
+                "/debian/dists/stable/InRelease",
+                "/debian/pool/main/h/hello/hello_2.10-3_amd64.deb",
+            ),
+            (
+                Preset::Apt,
+                "",
+                "/dists/s/main/binary-all/Packages.xz",
+                "/dists/s/main/i18n/by-hash/SHA256/ab12",
+            ),
+            (
+                Preset::Dnf,
+                "",
+                "/9/os/repodata/repomd.xml",
+                "/9/os/Packages/b/bash-5.1.8-9.el9.x86_64.rpm",
+            ),
+            (
+                Preset::Apk,
+                "",
+                "/v3.20/main/x86_64/APKINDEX.tar.gz",
+                "/v3.20/main/x86_64/musl-1.2.5-r0.apk",
+            ),
+            (
+                Preset::Pacman,
+                "",
+                "/core/os/x86_64/core.db",
+                "/core/os/x86_64/bash-5.2-1-x86_64.pkg.tar.zst",
+            ),
+            (
+                Preset::Pypi,
+                "",
+                "/simple/six/",
+                "/packages/d9/5a/six-1.16.0-py2.py3-none-any.whl",
+            ),
+            (
+                Preset::Npm,
+                "npm/11.0.0 node/v20",
+                "/left-pad",
+                "/left-pad/-/left-pad-1.3.0.tgz",
+            ),
+            (
+                Preset::Crates,
+                "cargo/1.95.0",
+                "/it/oa/itoa",
+                "/crates/itoa/1.0.0/download",
+            ),
+            (
+                Preset::Oci,
+                "",
+                "/v2/library/debian/manifests/latest",
+                "/v2/library/debian/blobs/sha256:ab12",
+            ),
         ] {
-            let of = |rules: &[Rule], path| Treatment::default().and(rules, &format!("http://m.test{path}"), agent);
+            let of = |rules: &[Rule], path| {
+                Treatment::default().and(rules, &format!("http://m.test{path}"), agent)
+            };
             let (strict, both) = (rules(&Preset::ALL, &[]), rules(&[preset], &[preset]));
 
             assert_eq!(of(&strict, index).mode, Some(Mode::Revalidate), "{index}");
             assert_eq!(of(&strict, file), Treatment::default(), "{file}");
             assert_eq!(of(&both, index).longest_lifetime_ms(), 0, "{index}");
-            assert_eq!((of(&both, file).mode, of(&both, file).min_lifetime.is_some()), (None, true), "{file}");
+            assert_eq!(
+                (of(&both, file).mode, of(&both, file).min_lifetime.is_some()),
+                (None, true),
+                "{file}"
+            );
         }
     }
 
     #[test]
     fn ordinary_sites_are_left_alone() {
         let all = rules(&Preset::ALL, &Preset::ALL);
-        for path in ["/", "/index.html", "/app.js", "/docs/Release-notes.html", "/pool/photo.jpg"] {
-            let treatment = Treatment::default().and(&all, &format!("http://a.test{path}"), "Mozilla/5.0");
+        for path in [
+            "/",
+            "/index.html",
+            "/app.js",
+            "/docs/Release-notes.html",
+            "/pool/photo.jpg",
+        ] {
+            let treatment =
+                Treatment::default().and(&all, &format!("http://a.test{path}"), "Mozilla/5.0");
             assert_eq!(treatment, Treatment::default(), "{path}");
         }
     }

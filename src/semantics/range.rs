@@ -26,15 +26,25 @@ pub fn requested(request: &HeaderMap) -> Option<Vec<Wanted>> {
         let (first, last) = spec.split_at(spec.iter().position(|&byte| byte == b'-')?);
         match (first, &last[1..]) {
             ([], last) => digits(last).map(Wanted::Last),
-            (first, []) => Some(Wanted::From { start: digits(first)?, end: u64::MAX }),
+            (first, []) => Some(Wanted::From {
+                start: digits(first)?,
+                end: u64::MAX,
+            }),
             (first, last) => {
                 let (start, last) = (digits(first)?, digits(last)?);
-                (start <= last).then_some(Wanted::From { start, end: last.saturating_add(1) })
+                (start <= last).then_some(Wanted::From {
+                    start,
+                    end: last.saturating_add(1),
+                })
             }
         }
     };
-    let wanted: Vec<_> = split_list(list.as_bytes()).take(MAX_RANGES + 1).map(parse).collect::<Option<_>>()?;
-    (unit.trim().eq_ignore_ascii_case("bytes") && (1..=MAX_RANGES).contains(&wanted.len())).then_some(wanted)
+    let wanted: Vec<_> = split_list(list.as_bytes())
+        .take(MAX_RANGES + 1)
+        .map(parse)
+        .collect::<Option<_>>()?;
+    (unit.trim().eq_ignore_ascii_case("bytes") && (1..=MAX_RANGES).contains(&wanted.len()))
+        .then_some(wanted)
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -51,7 +61,9 @@ pub fn select(wanted: &[Wanted], length: u64) -> Selection {
     });
     let spans: Vec<_> = spans.filter(|span| !span.is_empty()).collect();
     // Overlapping ranges could otherwise multiply a file many times over.
-    let total = spans.iter().fold(0, |total: u64, span| total.saturating_add(span.end - span.start));
+    let total = spans.iter().fold(0, |total: u64, span| {
+        total.saturating_add(span.end - span.start)
+    });
     match spans.is_empty() {
         _ if length == 0 || total > length => Selection::Whole,
         true => Selection::Unsatisfiable,
@@ -64,9 +76,11 @@ pub fn delivered(response: &HeaderMap) -> Option<(Range<u64>, u64)> {
     let (unit, rest) = text(response, &CONTENT_RANGE)?.split_once([' ', '='])?;
     let (span, length) = rest.split_once('/')?;
     let (first, last) = span.split_once('-')?;
-    let [first, last, length] = [first, last, length].map(|number| digits(number.trim().as_bytes()));
+    let [first, last, length] =
+        [first, last, length].map(|number| digits(number.trim().as_bytes()));
     let (first, last, length) = (first?, last?, length?);
-    let valid = unit.eq_ignore_ascii_case("bytes") && first <= last && last < length && length < 1 << 62;
+    let valid =
+        unit.eq_ignore_ascii_case("bytes") && first <= last && last < length && length < 1 << 62;
     valid.then(|| (first..last + 1, length))
 }
 
@@ -78,18 +92,25 @@ pub fn drop_digests(response: &mut HeaderMap) {
 
 /// The value of Range for a span that is not empty.
 pub fn request_value(span: &Range<u64>) -> HeaderValue {
-    let last = if span.end == u64::MAX { String::new() } else { (span.end - 1).to_string() };
+    let last = if span.end == u64::MAX {
+        String::new()
+    } else {
+        (span.end - 1).to_string()
+    };
     ascii_value(format!("bytes={}-{last}", span.start))
 }
 
 /// The value of Content-Range; without a span, that of a 416.
 pub fn response_value(span: Option<&Range<u64>>, length: u64) -> HeaderValue {
-    let span = span.map_or("*".to_owned(), |span| format!("{}-{}", span.start, span.end - 1));
+    let span = span.map_or("*".to_owned(), |span| {
+        format!("{}-{}", span.start, span.end - 1)
+    });
     ascii_value(format!("bytes {span}/{length}"))
 }
 
 fn ascii_value(text: String) -> HeaderValue {
-    text.try_into().expect("digits and punctuation make a valid field value")
+    text.try_into()
+        .expect("digits and punctuation make a valid field value")
 }
 
 #[cfg(test)]
@@ -101,7 +122,8 @@ mod tests {
     use crate::semantics::testing::{fields, seeded};
 
     fn selected(value: &str, length: u64) -> Selection {
-        requested(&fields(&format!("Range: {value}"))).map_or(Selection::Whole, |wanted| select(&wanted, length))
+        requested(&fields(&format!("Range: {value}")))
+            .map_or(Selection::Whole, |wanted| select(&wanted, length))
     }
 
     #[test]
@@ -129,7 +151,13 @@ mod tests {
     fn a_content_range_must_be_consistent() {
         let parse = |value| delivered(&fields(&format!("Content-Range: {value}")));
         assert_eq!(parse("bytes 0-9/10"), Some((0..10, 10)));
-        for value in ["bytes 0-10/10", "bytes 5-4/10", "bytes 0-9/*", "bytes */10", "items 0-1/2"] {
+        for value in [
+            "bytes 0-10/10",
+            "bytes 5-4/10",
+            "bytes 0-9/*",
+            "bytes */10",
+            "items 0-1/2",
+        ] {
             assert_eq!(parse(value), None, "{value}");
         }
     }
@@ -152,10 +180,17 @@ mod tests {
     #[test]
     fn fuzzed_ranges_stay_inside_the_body() {
         crate::fuzz::fuzz(&[b"bytes=0-9, 20-, -5", b"bytes 10-19/100"], |input| {
-            let Ok(value) = HeaderValue::from_bytes(input) else { return };
+            let Ok(value) = HeaderValue::from_bytes(input) else {
+                return;
+            };
             let both = HeaderMap::from_iter([(RANGE, value.clone()), (CONTENT_RANGE, value)]);
-            assert!(delivered(&both).is_none_or(|(span, length)| !span.is_empty() && span.end <= length));
-            if let Some(Selection::Parts(spans)) = requested(&both).map(|wanted| select(&wanted, 100)) {
+            assert!(
+                delivered(&both)
+                    .is_none_or(|(span, length)| !span.is_empty() && span.end <= length)
+            );
+            if let Some(Selection::Parts(spans)) =
+                requested(&both).map(|wanted| select(&wanted, 100))
+            {
                 assert!(spans.iter().all(|span| !span.is_empty() && span.end <= 100));
             }
         });

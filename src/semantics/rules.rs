@@ -41,15 +41,22 @@ pub struct Treatment {
 impl Treatment {
     /// Adds the effects of `rules` that no earlier rule has stated.
     pub fn and(self, rules: &[Rule], url: &str, agent: &str) -> Self {
-        rules.iter().filter(|rule| rule.matches(url, agent)).fold(self, |so_far, rule| Self {
-            mode: so_far.mode.or(rule.cache),
-            min_lifetime: so_far.min_lifetime.or(rule.min_lifetime),
-            max_lifetime: so_far.max_lifetime.or(rule.max_lifetime),
-        })
+        rules
+            .iter()
+            .filter(|rule| rule.matches(url, agent))
+            .fold(self, |so_far, rule| Self {
+                mode: so_far.mode.or(rule.cache),
+                min_lifetime: so_far.min_lifetime.or(rule.min_lifetime),
+                max_lifetime: so_far.max_lifetime.or(rule.max_lifetime),
+            })
     }
 
     pub fn longest_lifetime_ms(self) -> u64 {
-        if self.mode.is_some() { 0 } else { self.max_lifetime.map_or(u64::MAX, Span::millis) }
+        if self.mode.is_some() {
+            0
+        } else {
+            self.max_lifetime.map_or(u64::MAX, Span::millis)
+        }
     }
 }
 
@@ -67,51 +74,95 @@ pub fn possible_keys(rules: &[Rule], url: &str) -> Vec<String> {
     const MOST: usize = 64;
     let mut keys = vec![url.to_owned()];
     for rule in rules.iter().filter(|rule| rule.matches_url(url)) {
-        let merged: Vec<_> = keys.iter().map(|key| rule.merged(key).unwrap_or_else(|| key.clone())).collect();
+        let merged: Vec<_> = keys
+            .iter()
+            .map(|key| rule.merged(key).unwrap_or_else(|| key.clone()))
+            .collect();
         if rule.agents.is_empty() {
             keys.clear();
         }
-        keys = keys.into_iter().chain(merged).collect::<IndexSet<_>>().into_iter().take(MOST).collect();
+        keys = keys
+            .into_iter()
+            .chain(merged)
+            .collect::<IndexSet<_>>()
+            .into_iter()
+            .take(MOST)
+            .collect();
     }
-    [url.to_owned()].into_iter().chain(keys.into_iter().filter(|key| key != url)).collect()
+    [url.to_owned()]
+        .into_iter()
+        .chain(keys.into_iter().filter(|key| key != url))
+        .collect()
 }
 
 /// `prefix`, and then those under which mirrors store what lies below it.
 pub fn possible_prefixes(rules: &[Rule], prefix: &str) -> Vec<String> {
     let mirrors = rules.iter().filter_map(|rule| rule.mirrors.split_first());
     let stored_under = mirrors.flat_map(|(first, others)| {
-        others.iter().filter_map(move |mirror| match prefix.strip_prefix(mirror) {
-            Some(rest) => Some(format!("{first}{rest}")),
-            None => mirror.starts_with(prefix).then(|| first.clone()),
-        })
+        others
+            .iter()
+            .filter_map(move |mirror| match prefix.strip_prefix(mirror) {
+                Some(rest) => Some(format!("{first}{rest}")),
+                None => mirror.starts_with(prefix).then(|| first.clone()),
+            })
     });
     // A prefix that has a query may be stored without some of it.
-    let with_query = if prefix.contains('?') { possible_keys(rules, prefix) } else { vec![prefix.to_owned()] };
-    with_query.into_iter().chain(stored_under).collect::<IndexSet<_>>().into_iter().collect()
+    let with_query = if prefix.contains('?') {
+        possible_keys(rules, prefix)
+    } else {
+        vec![prefix.to_owned()]
+    };
+    with_query
+        .into_iter()
+        .chain(stored_under)
+        .collect::<IndexSet<_>>()
+        .into_iter()
+        .collect()
 }
 
 impl Rule {
     pub fn check(&self) -> Result<(), &'static str> {
         let is_prefix = |mirror: &String| {
-            mirror.ends_with('/') && super::url::normalise(mirror).is_some_and(|normal| normal == *mirror)
+            mirror.ends_with('/')
+                && super::url::normalise(mirror).is_some_and(|normal| normal == *mirror)
         };
         let has_lifetime = self.min_lifetime.is_some() || self.max_lifetime.is_some();
-        if self.cache.is_none() && !has_lifetime && self.ignore_query.is_empty() && self.mirrors.is_empty() {
-            Err("this rule does nothing: give it cache, min_lifetime, max_lifetime, ignore_query or mirrors")
-        } else if self.paths.iter().chain(&self.except_paths).any(|path| !path.starts_with(['/', '*'])) {
-            Err("a path pattern starts with / or *")
-        } else if self.min_lifetime.zip(self.max_lifetime).is_some_and(|(min, max)| min > max) {
-            Err("min_lifetime is longer than max_lifetime")
-        } else if self.mirrors.len() == 1 || !self.mirrors.iter().all(is_prefix) || self.mirrors.concat().contains('*')
+        if self.cache.is_none()
+            && !has_lifetime
+            && self.ignore_query.is_empty()
+            && self.mirrors.is_empty()
         {
-            Err("mirrors lists two or more exact URLs that end in /, with lower-case hosts and no default port")
+            Err(
+                "this rule does nothing: give it cache, min_lifetime, max_lifetime, ignore_query or mirrors",
+            )
+        } else if self
+            .paths
+            .iter()
+            .chain(&self.except_paths)
+            .any(|path| !path.starts_with(['/', '*']))
+        {
+            Err("a path pattern starts with / or *")
+        } else if self
+            .min_lifetime
+            .zip(self.max_lifetime)
+            .is_some_and(|(min, max)| min > max)
+        {
+            Err("min_lifetime is longer than max_lifetime")
+        } else if self.mirrors.len() == 1
+            || !self.mirrors.iter().all(is_prefix)
+            || self.mirrors.concat().contains('*')
+        {
+            Err(
+                "mirrors lists two or more exact URLs that end in /, with lower-case hosts and no default port",
+            )
         } else {
             Ok(())
         }
     }
 
     fn matches(&self, url: &str, agent: &str) -> bool {
-        (self.agents.is_empty() || self.agents.iter().any(|pattern| glob(pattern, agent))) && self.matches_url(url)
+        (self.agents.is_empty() || self.agents.iter().any(|pattern| glob(pattern, agent)))
+            && self.matches_url(url)
     }
 
     fn matches_url(&self, url: &str) -> bool {
@@ -124,17 +175,24 @@ impl Rule {
 
     fn merged(&self, url: &str) -> Option<String> {
         let shortened = self.without_ignored_query(url);
-        self.on_first_mirror(shortened.as_deref().unwrap_or(url)).or(shortened)
+        self.on_first_mirror(shortened.as_deref().unwrap_or(url))
+            .or(shortened)
     }
 
     fn without_ignored_query(&self, url: &str) -> Option<String> {
-        let (base, query) = url.split_once('?').filter(|_| !self.ignore_query.is_empty())?;
+        let (base, query) = url
+            .split_once('?')
+            .filter(|_| !self.ignore_query.is_empty())?;
         let ignored = |pair: &str| {
             let name = pair.split('=').next().unwrap_or(pair);
             self.ignore_query.iter().any(|pattern| glob(pattern, name))
         };
         let kept: Vec<&str> = query.split('&').filter(|pair| !ignored(pair)).collect();
-        Some(if kept.is_empty() { base.to_owned() } else { format!("{base}?{}", kept.join("&")) })
+        Some(if kept.is_empty() {
+            base.to_owned()
+        } else {
+            format!("{base}?{}", kept.join("&"))
+        })
     }
 
     fn on_first_mirror(&self, url: &str) -> Option<String> {
@@ -170,8 +228,9 @@ mod tests {
 
     #[test]
     fn keys_lose_ignored_parameters_and_merge_listed_mirrors() {
-        let rules =
-            rules("rules = [{ ignore_query = ['sig', 'utm_*'] }, { mirrors = ['http://a/d/', 'http://b/pub/'] }]");
+        let rules = rules(
+            "rules = [{ ignore_query = ['sig', 'utm_*'] }, { mirrors = ['http://a/d/', 'http://b/pub/'] }]",
+        );
         let key = |url| merged_key(&rules, url, "");
 
         assert_eq!(key("http://c/f?sig=1&v=2&utm_x").unwrap(), "http://c/f?v=2");
@@ -191,8 +250,17 @@ mod tests {
             ["http://b/pub/f?v=1", "http://a/d/f?v=1", "http://a/d/f"]
         );
         assert_eq!(possible_keys(&rules, "http://c/f"), ["http://c/f"]);
-        assert_eq!(possible_prefixes(&rules, "http://b"), ["http://b", "http://a/d/"]);
-        assert_eq!(possible_prefixes(&rules, "http://b/pub/x"), ["http://b/pub/x", "http://a/d/x"]);
-        assert_eq!(possible_prefixes(&rules, "http://b/other/"), ["http://b/other/"]);
+        assert_eq!(
+            possible_prefixes(&rules, "http://b"),
+            ["http://b", "http://a/d/"]
+        );
+        assert_eq!(
+            possible_prefixes(&rules, "http://b/pub/x"),
+            ["http://b/pub/x", "http://a/d/x"]
+        );
+        assert_eq!(
+            possible_prefixes(&rules, "http://b/other/"),
+            ["http://b/other/"]
+        );
     }
 }

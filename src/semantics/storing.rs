@@ -49,7 +49,13 @@ pub fn judge(
     max_heuristic_ms: u64,
     treatment: impl FnOnce() -> Treatment,
 ) -> Result<Freshness, Uncached> {
-    let Exchange { method, request, status, response, timing } = exchange;
+    let Exchange {
+        method,
+        request,
+        status,
+        response,
+        timing,
+    } = exchange;
     let directives = Directives::of_response(response);
     check_shareable(exchange, &directives)?;
     let treatment = treatment();
@@ -70,20 +76,31 @@ pub fn judge(
     if only_without_cookie && has_cookie {
         return Err(Uncached::NoLifetime);
     }
-    let stated = explicit.or_else(|| Some(heuristic_lifetime(response, timing)?.min(max_heuristic_ms)));
+    let stated =
+        explicit.or_else(|| Some(heuristic_lifetime(response, timing)?.min(max_heuristic_ms)));
 
-    let is_personal = has_cookie || request.contains_key(header::AUTHORIZATION) || sets_cookie(response);
+    let is_personal =
+        has_cookie || request.contains_key(header::AUTHORIZATION) || sets_cookie(response);
     let may_extend = !is_personal && matches!(status.as_u16(), 200 | 206);
-    let minimum = treatment.min_lifetime.filter(|_| may_extend).map(|span| span.millis());
+    let minimum = treatment
+        .min_lifetime
+        .filter(|_| may_extend)
+        .map(|span| span.millis());
     let lifetime = stated.max(minimum).unwrap_or(0);
-    let freshness = Freshness::new(response, &directives, timing, lifetime).at_most(treatment.longest_lifetime_ms());
+    let freshness = Freshness::new(response, &directives, timing, lifetime)
+        .at_most(treatment.longest_lifetime_ms());
     let has_validator = super::conditional::has_validator(response);
     let may_serve_stale = freshness.while_revalidate_s > 0 || freshness.if_error_s > 0;
-    if lifetime == 0 && !has_validator && !may_serve_stale || directives.no_cache && !has_validator {
+    if lifetime == 0 && !has_validator && !may_serve_stale || directives.no_cache && !has_validator
+    {
         return Err(Uncached::NoLifetime);
     }
     let never_stale = freshness.never_stale || is_personal && lifetime == 0;
-    Ok(Freshness { never_stale, only_without_cookie, ..freshness })
+    Ok(Freshness {
+        never_stale,
+        only_without_cookie,
+        ..freshness
+    })
 }
 
 /// Whether a response is fit for other clients, however long it lives.
@@ -93,7 +110,12 @@ pub fn is_shareable(exchange: Exchange) -> bool {
 
 /// The conditions that no rule can override.
 fn check_shareable(exchange: Exchange, directives: &Directives) -> Result<(), Uncached> {
-    let Exchange { request, status, response, .. } = exchange;
+    let Exchange {
+        request,
+        status,
+        response,
+        ..
+    } = exchange;
     let is_public = directives.public || directives.s_maxage.is_some();
     // These answer one request's conditions, range or connection, and would be wrong for the next.
     let is_about_the_request = matches!(status.as_u16(), ..200 | 304 | 407 | 412 | 416);
@@ -101,17 +123,25 @@ fn check_shareable(exchange: Exchange, directives: &Directives) -> Result<(), Un
         Uncached::NoStore
     } else if directives.private {
         Uncached::Private
-    } else if is_about_the_request || directives.must_understand && status.canonical_reason().is_none() {
+    } else if is_about_the_request
+        || directives.must_understand && status.canonical_reason().is_none()
+    {
         Uncached::Status
     } else if Directives::of_request(request).no_store {
         Uncached::RequestNoStore
-    } else if request.contains_key(header::AUTHORIZATION) && !is_public && !directives.must_revalidate {
+    } else if request.contains_key(header::AUTHORIZATION)
+        && !is_public
+        && !directives.must_revalidate
+    {
         Uncached::Authorization
     } else if sets_cookie(response) && is_html(response) && !is_public {
         Uncached::SetCookie
     } else if has_member(response, &header::VARY, "*") {
         Uncached::VaryStar
-    } else if has_media_type(response, &["text/event-stream", "multipart/x-mixed-replace"]) {
+    } else if has_media_type(
+        response,
+        &["text/event-stream", "multipart/x-mixed-replace"],
+    ) {
         Uncached::Stream
     } else {
         return Ok(());
@@ -124,13 +154,18 @@ fn sets_cookie(response: &HeaderMap) -> bool {
 
 /// RFC 9110 §15.1
 fn is_cacheable_by_default(status: StatusCode) -> bool {
-    matches!(status.as_u16(), 200 | 203 | 204 | 206 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501)
+    matches!(
+        status.as_u16(),
+        200 | 203 | 204 | 206 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501
+    )
 }
 
 /// The fields to keep: all but those meant for one client, and those worked out anew for each reply.
 pub fn stored_fields(response: &HeaderMap) -> HeaderMap {
     let mut kept = response.clone();
-    for name in [header::SET_COOKIE, header::AGE, header::CONTENT_LENGTH].into_iter().chain(unreusable_fields(response))
+    for name in [header::SET_COOKIE, header::AGE, header::CONTENT_LENGTH]
+        .into_iter()
+        .chain(unreusable_fields(response))
     {
         kept.remove(name);
     }
@@ -141,11 +176,18 @@ pub fn stored_fields(response: &HeaderMap) -> HeaderMap {
 pub fn updated_fields(stored: &HeaderMap, update: &HeaderMap) -> HeaderMap {
     // These describe the stored bytes, which a 304 does not change.
     let is_fixed = |name: &HeaderName| {
-        matches!(name.as_str(), "content-length" | "content-range" | "content-encoding" | "content-md5")
+        matches!(
+            name.as_str(),
+            "content-length" | "content-range" | "content-encoding" | "content-md5"
+        )
     };
-    let kept = stored.iter().filter(|(name, _)| is_fixed(name) || !update.contains_key(*name));
+    let kept = stored
+        .iter()
+        .filter(|(name, _)| is_fixed(name) || !update.contains_key(*name));
     let fresh = update.iter().filter(|(name, _)| !is_fixed(name));
-    kept.chain(fresh).map(|(name, value)| (name.clone(), value.clone())).collect()
+    kept.chain(fresh)
+        .map(|(name, value)| (name.clone(), value.clone()))
+        .collect()
 }
 
 #[cfg(test)]
@@ -157,13 +199,21 @@ mod tests {
     const NOW: u64 = 784_111_777_000;
     const OLD: &str = "Last-Modified: Sun, 06 Nov 1994 08:32:57 GMT";
 
-    fn lifetime(request: &str, status: u16, response: &str, treatment: Treatment) -> Result<u64, Uncached> {
+    fn lifetime(
+        request: &str,
+        status: u16,
+        response: &str,
+        treatment: Treatment,
+    ) -> Result<u64, Uncached> {
         let exchange = Exchange {
             method: &Method::GET,
             request: &fields(request),
             status: StatusCode::from_u16(status).unwrap(),
             response: &fields(&response.replace("CC", "Cache-Control").replace("OLD", OLD)),
-            timing: Timing { sent: NOW, received: NOW },
+            timing: Timing {
+                sent: NOW,
+                received: NOW,
+            },
         };
         judge(exchange, 500_000, || treatment).map(|freshness| freshness.lifetime_ms / 1000)
     }
@@ -180,28 +230,70 @@ mod tests {
             ("", 200, "CC: max-age=5, private=\"x\"", Err(Private)),
             ("", 200, "CC: max-age=5, no-cache | ETag: \"a\"", Ok(0)),
             ("", 200, "CC: max-age=5, no-cache", Err(NoLifetime)),
-            ("", 200, "CC: max-age=5 | Vary: a | Vary: b, *", Err(VaryStar)),
+            (
+                "",
+                200,
+                "CC: max-age=5 | Vary: a | Vary: b, *",
+                Err(VaryStar),
+            ),
             ("", 412, "CC: max-age=5", Err(Status)),
             ("", 404, "OLD", Ok(100)),
-            ("", 200, "Last-Modified: Sun, 06 Nov 1983 08:32:57 GMT", Ok(500)),
+            (
+                "",
+                200,
+                "Last-Modified: Sun, 06 Nov 1983 08:32:57 GMT",
+                Ok(500),
+            ),
             ("", 302, "OLD", Err(Status)),
             ("", 302, "OLD | CC: public", Ok(100)),
-            ("Cache-Control: no-store", 200, "CC: max-age=5", Err(RequestNoStore)),
+            (
+                "Cache-Control: no-store",
+                200,
+                "CC: max-age=5",
+                Err(RequestNoStore),
+            ),
             ("Authorization: x", 200, "CC: max-age=5", Err(Authorization)),
-            ("Authorization: x", 200, "CC: max-age=5, must-revalidate", Ok(5)),
+            (
+                "Authorization: x",
+                200,
+                "CC: max-age=5, must-revalidate",
+                Ok(5),
+            ),
             ("Cookie: x", 200, "OLD | Content-Type: image/png", Ok(100)),
-            ("Cookie: x", 200, "OLD | Content-Type: Text/HTML; charset=utf-8", Err(NoLifetime)),
+            (
+                "Cookie: x",
+                200,
+                "OLD | Content-Type: Text/HTML; charset=utf-8",
+                Err(NoLifetime),
+            ),
             ("", 200, "CC: max-age=5 | Set-Cookie: a", Ok(5)),
-            ("", 200, "CC: max-age=5 | Set-Cookie: a | Content-Type: text/html", Err(SetCookie)),
-            ("", 200, "CC: s-maxage=5 | Set-Cookie: a | Content-Type: text/html", Ok(5)),
+            (
+                "",
+                200,
+                "CC: max-age=5 | Set-Cookie: a | Content-Type: text/html",
+                Err(SetCookie),
+            ),
+            (
+                "",
+                200,
+                "CC: s-maxage=5 | Set-Cookie: a | Content-Type: text/html",
+                Ok(5),
+            ),
         ] {
-            assert_eq!(lifetime(request, status, response, Treatment::default()), expected, "{request} / {response}");
+            assert_eq!(
+                lifetime(request, status, response, Treatment::default()),
+                expected,
+                "{request} / {response}"
+            );
         }
     }
 
     #[test]
     fn a_minimum_lifetime_never_shares_what_is_personal_or_passing() {
-        let long = Treatment { min_lifetime: Some(Span::seconds(900)), ..Treatment::default() };
+        let long = Treatment {
+            min_lifetime: Some(Span::seconds(900)),
+            ..Treatment::default()
+        };
         for (request, status, response, expected) in [
             ("", 200, "", Ok(900)),
             ("", 200, "CC: private", Err(Uncached::Private)),
@@ -211,7 +303,11 @@ mod tests {
             ("", 307, "CC: max-age=5", Ok(5)),
             ("", 404, "", Err(Uncached::NoLifetime)),
         ] {
-            assert_eq!(lifetime(request, status, response, long), expected, "{request} / {response}");
+            assert_eq!(
+                lifetime(request, status, response, long),
+                expected,
+                "{request} / {response}"
+            );
         }
     }
 
@@ -219,7 +315,10 @@ mod tests {
     fn a_304_replaces_fields_but_not_those_that_describe_the_bytes() {
         let stored = fields("A: 1 | A: 2 | B: 1 | Content-Encoding: gzip");
         let update = fields("A: 3 | C: 4 | Content-Length: 0 | Content-Encoding: br");
-        assert_eq!(updated_fields(&stored, &update), fields("A: 3 | B: 1 | C: 4 | Content-Encoding: gzip"));
+        assert_eq!(
+            updated_fields(&stored, &update),
+            fields("A: 3 | B: 1 | C: 4 | Content-Encoding: gzip")
+        );
     }
 
     #[test]
@@ -230,13 +329,34 @@ mod tests {
             b"must-understand\n0\nSun Nov  6 08:49:37 1994",
         ];
         crate::fuzz::fuzz(&samples, |input| {
-            let lines = input.split(|&byte| byte == b'\n').filter_map(|line| http::HeaderValue::from_bytes(line).ok());
-            let names = [header::CACHE_CONTROL, header::AGE, header::EXPIRES, header::LAST_MODIFIED, header::DATE];
+            let lines = input
+                .split(|&byte| byte == b'\n')
+                .filter_map(|line| http::HeaderValue::from_bytes(line).ok());
+            let names = [
+                header::CACHE_CONTROL,
+                header::AGE,
+                header::EXPIRES,
+                header::LAST_MODIFIED,
+                header::DATE,
+            ];
             let mut response: HeaderMap = names.into_iter().zip(lines.cycle()).collect();
             let judged = |response: &HeaderMap| {
-                let (method, status, timing) = (&Method::GET, StatusCode::OK, Timing { sent: NOW, received: NOW });
+                let (method, status, timing) = (
+                    &Method::GET,
+                    StatusCode::OK,
+                    Timing {
+                        sent: NOW,
+                        received: NOW,
+                    },
+                );
                 judge(
-                    Exchange { method, request: &HeaderMap::new(), status, response, timing },
+                    Exchange {
+                        method,
+                        request: &HeaderMap::new(),
+                        status,
+                        response,
+                        timing,
+                    },
                     1000,
                     Treatment::default,
                 )

@@ -47,7 +47,11 @@ impl Url {
             text.push('/');
         }
         text.push_str(path);
-        Some(Self { text: text.into(), path_at, port })
+        Some(Self {
+            text: text.into(),
+            path_at,
+            port,
+        })
     }
 
     pub fn as_str(&self) -> &str {
@@ -88,7 +92,11 @@ impl Url {
     /// `host:port`, as CONNECT names it.
     pub fn endpoint(&self) -> String {
         let host = self.host();
-        if host.contains(':') { format!("[{host}]:{}", self.port) } else { format!("{host}:{}", self.port) }
+        if host.contains(':') {
+            format!("[{host}]:{}", self.port)
+        } else {
+            format!("{host}:{}", self.port)
+        }
     }
 
     pub fn path_and_query(&self) -> &str {
@@ -97,8 +105,14 @@ impl Url {
 
     /// This URL with the query of another.
     pub fn with_query_of(&self, key: &str) -> Self {
-        let (ours, theirs) = (self.text.find('?').unwrap_or(self.text.len()), key.find('?').unwrap_or(key.len()));
-        Self { text: [&self.text[..ours], &key[theirs..]].concat().into(), ..*self }
+        let (ours, theirs) = (
+            self.text.find('?').unwrap_or(self.text.len()),
+            key.find('?').unwrap_or(key.len()),
+        );
+        Self {
+            text: [&self.text[..ours], &key[theirs..]].concat().into(),
+            ..*self
+        }
     }
 
     /// Resolves a reference, such as a Location, against this URL (RFC 3986 §5.2).
@@ -107,11 +121,24 @@ impl Url {
         let path = split_url(&self.text).1;
         let absolute = match reference.as_bytes() {
             [] => return Some(self.clone()),
-            [b'/', b'/', ..] => format!("{}:{reference}", if self.is_secure() { "https" } else { "http" }),
+            [b'/', b'/', ..] => format!(
+                "{}:{reference}",
+                if self.is_secure() { "https" } else { "http" }
+            ),
             [b'/', ..] => format!("{}{reference}", self.site()),
             [b'?', ..] => format!("{}{path}{reference}", self.site()),
-            _ if reference.split(['/', '?']).next().is_some_and(|first| first.contains(':')) => reference.to_owned(),
-            _ => format!("{}{}/{reference}", self.site(), path.rsplit_once('/').unwrap_or_default().0),
+            _ if reference
+                .split(['/', '?'])
+                .next()
+                .is_some_and(|first| first.contains(':')) =>
+            {
+                reference.to_owned()
+            }
+            _ => format!(
+                "{}{}/{reference}",
+                self.site(),
+                path.rsplit_once('/').unwrap_or_default().0
+            ),
         };
         Self::parse(&absolute)?.without_dot_segments()
     }
@@ -129,7 +156,11 @@ impl Url {
         if path.ends_with("/.") || path.ends_with("/..") {
             kept.push("");
         }
-        Self::parse(&format!("{site}/{}{}", kept.join("/"), &self.text[site.len() + path.len()..]))
+        Self::parse(&format!(
+            "{site}/{}{}",
+            kept.join("/"),
+            &self.text[site.len() + path.len()..]
+        ))
     }
 }
 
@@ -139,20 +170,37 @@ pub fn normalise(text: &str) -> Option<String> {
 
 /// The host, with its brackets if it has any, and the port. User information is dropped.
 fn split_authority(authority: &str) -> Option<(&str, Option<u16>)> {
-    let authority = &authority[authority.bytes().rposition(|byte| byte == b'@').map_or(0, |at| at + 1)..];
-    let host_end = if authority.starts_with('[') { authority.find(']').map(|at| at + 1) } else { authority.find(':') };
+    let authority = &authority[authority
+        .bytes()
+        .rposition(|byte| byte == b'@')
+        .map_or(0, |at| at + 1)..];
+    let host_end = if authority.starts_with('[') {
+        authority.find(']').map(|at| at + 1)
+    } else {
+        authority.find(':')
+    };
     let (host, port) = authority.split_at(host_end.unwrap_or(authority.len()));
     let valid = match host.strip_prefix('[') {
-        Some(inner) => inner.strip_suffix(']')?.parse::<std::net::Ipv6Addr>().is_ok(),
+        Some(inner) => inner
+            .strip_suffix(']')?
+            .parse::<std::net::Ipv6Addr>()
+            .is_ok(),
         None => {
-            (1..=255).contains(&host.len()) && host.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._".contains(&b))
+            (1..=255).contains(&host.len())
+                && host
+                    .bytes()
+                    .all(|b| b.is_ascii_alphanumeric() || b"-._".contains(&b))
         }
     };
     let port = match port {
         "" | ":" => None,
-        _ => {
-            Some(port.strip_prefix(':').filter(|port| !port.starts_with('+'))?.parse().ok().filter(|&port| port != 0)?)
-        }
+        _ => Some(
+            port.strip_prefix(':')
+                .filter(|port| !port.starts_with('+'))?
+                .parse()
+                .ok()
+                .filter(|&port| port != 0)?,
+        ),
     };
     valid.then_some((host, port))
 }
@@ -164,7 +212,10 @@ mod tests {
     #[test]
     fn only_the_host_and_port_are_normalised() {
         for (sent, key) in [
-            ("HTTP://Example.COM:80/A/../%7e?B=1", Some("http://example.com/A/../%7e?B=1")),
+            (
+                "HTTP://Example.COM:80/A/../%7e?B=1",
+                Some("http://example.com/A/../%7e?B=1"),
+            ),
             ("https://user:secret@a.test:443", Some("https://a.test/")),
             ("http://a.test?q", Some("http://a.test/?q")),
             ("http://[::1]:8080/", Some("http://[::1]:8080/")),

@@ -37,22 +37,39 @@ impl Selector {
 }
 
 pub fn names(response: &HeaderMap) -> impl Iterator<Item = HeaderName> {
-    names_in(response.get_all(VARY).into_iter().map(HeaderValue::as_bytes))
+    names_in(
+        response
+            .get_all(VARY)
+            .into_iter()
+            .map(HeaderValue::as_bytes),
+    )
 }
 
 /// `lines` are those of Vary.
 pub fn names_in<'a>(lines: impl Iterator<Item = &'a [u8]>) -> impl Iterator<Item = HeaderName> {
     // Some origins separate the names by spaces.
-    let names = lines.flat_map(split_list).flat_map(|member| member.split(u8::is_ascii_whitespace));
+    let names = lines
+        .flat_map(split_list)
+        .flat_map(|member| member.split(u8::is_ascii_whitespace));
     names.filter_map(|name| HeaderName::from_bytes(name).ok())
 }
 
 /// Appends a field in normal form. A line break can be in no value, so it ends each unambiguously.
 fn describe(name: &HeaderName, request: &HeaderMap, out: &mut Vec<u8>) {
     out.extend_from_slice(name.as_str().as_bytes());
-    out.push(if request.contains_key(name) { b':' } else { b'!' });
+    out.push(if request.contains_key(name) {
+        b':'
+    } else {
+        b'!'
+    });
     if name == ACCEPT_ENCODING || name == ACCEPT_LANGUAGE {
-        let plain = |member: &[u8]| member.iter().filter(|&&byte| byte != b' ').map(u8::to_ascii_lowercase).collect();
+        let plain = |member: &[u8]| {
+            member
+                .iter()
+                .filter(|&&byte| byte != b' ')
+                .map(u8::to_ascii_lowercase)
+                .collect()
+        };
         let mut sorted: Vec<Vec<u8>> = members(request, name).map(plain).collect();
         sorted.sort_unstable();
         out.extend_from_slice(&sorted.join(&b','));
@@ -87,10 +104,24 @@ mod tests {
             ("A", "A: 1,2", "A: 1 | A:  2", true),
             ("A", "A: 1,2", "A: 2,1", false),
             ("A", "A: x", "A: X", false),
-            ("Accept-Language", "Accept-Language: en, DE;q=0.5", "Accept-Language: de; q=0.5,en", true),
-            ("Accept-Encoding", "Accept-Encoding: br", "Accept-Encoding: identity", false),
+            (
+                "Accept-Language",
+                "Accept-Language: en, DE;q=0.5",
+                "Accept-Language: de; q=0.5,en",
+                true,
+            ),
+            (
+                "Accept-Encoding",
+                "Accept-Encoding: br",
+                "Accept-Encoding: identity",
+                false,
+            ),
         ] {
-            assert_eq!(matches(vary, first, second), expected, "{vary}: {first} / {second}");
+            assert_eq!(
+                matches(vary, first, second),
+                expected,
+                "{vary}: {first} / {second}"
+            );
         }
     }
 

@@ -38,7 +38,11 @@ pub enum Eviction {
 
 impl Eviction {
     pub fn all() -> impl Iterator<Item = Self> {
-        policy::Kind::value_variants().iter().copied().map(Self::Policy).chain([Self::Oracle, Self::Infinite])
+        policy::Kind::value_variants()
+            .iter()
+            .copied()
+            .map(Self::Policy)
+            .chain([Self::Oracle, Self::Infinite])
     }
 
     pub fn possible_value(self) -> PossibleValue {
@@ -84,7 +88,12 @@ pub struct Row {
 }
 
 /// Gives a row for each run, in order. `progress` hears how many more requests have been replayed.
-pub fn simulate(trace: &Trace, config: &Config, runs: &[Run], progress: &(dyn Fn(u64) + Sync)) -> Vec<Row> {
+pub fn simulate(
+    trace: &Trace,
+    config: &Config,
+    runs: &[Run],
+    progress: &(dyn Fn(u64) + Sync),
+) -> Vec<Row> {
     let models = Models::new(trace, config, runs);
     let replay = |run: &Run| {
         let mut replayed = 0;
@@ -100,10 +109,15 @@ pub fn simulate(trace: &Trace, config: &Config, runs: &[Run], progress: &(dyn Fn
     let (rows, next) = (vec![OnceLock::new(); runs.len()], AtomicUsize::new(0));
     let work = || {
         let indexes = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
-        indexes.take_while(|&index| index < runs.len()).for_each(|index| _ = rows[index].set(replay(&runs[index])));
+        indexes
+            .take_while(|&index| index < runs.len())
+            .for_each(|index| _ = rows[index].set(replay(&runs[index])));
     };
     std::thread::scope(|scope| {
-        for _ in 0..std::thread::available_parallelism().map_or(1, NonZero::get).min(runs.len()) {
+        for _ in 0..std::thread::available_parallelism()
+            .map_or(1, NonZero::get)
+            .min(runs.len())
+        {
             scope.spawn(work);
         }
         // Training goes on beside the first warm-ups.
@@ -133,14 +147,23 @@ impl<'a> Models<'a> {
             settings: config.learn.settings(),
             needs_classifier: runs.iter().any(|run| run.policy().uses_classifier()),
             horizons: OnceLock::new(),
-            trained: runs.iter().map(|run| (run.thresholds, OnceLock::new())).collect(),
+            trained: runs
+                .iter()
+                .map(|run| (run.thresholds, OnceLock::new()))
+                .collect(),
         }
     }
 
     fn of(&self, run: &Run) -> Arc<Model> {
         let is_needed = run.policy().uses_classifier() || run.uses_thresholds();
-        match self.trained.iter().find(|(thresholds, _)| is_needed && *thresholds == run.thresholds) {
-            Some((thresholds, model)) => model.get_or_init(|| Arc::new(self.train(*thresholds))).clone(),
+        match self
+            .trained
+            .iter()
+            .find(|(thresholds, _)| is_needed && *thresholds == run.thresholds)
+        {
+            Some((thresholds, model)) => model
+                .get_or_init(|| Arc::new(self.train(*thresholds)))
+                .clone(),
             None => Arc::default(),
         }
     }
@@ -148,7 +171,10 @@ impl<'a> Models<'a> {
     fn train(&self, thresholds: Thresholds) -> Model {
         let (warm_up, _) = split(self.trace);
         let fit = || Horizons::fit(&Rows::take(self.trace, warm_up), &|_| ());
-        let settings = learn::Settings { thresholds, ..self.settings.clone() };
+        let settings = learn::Settings {
+            thresholds,
+            ..self.settings.clone()
+        };
         let mut model = learn::navigation(self.trace, warm_up, &settings);
         if self.needs_classifier {
             model.horizons = self.horizons.get_or_init(fit).clone();
@@ -174,7 +200,13 @@ impl Run {
     }
 
     /// `watch` sees the replay after each request.
-    fn replay(&self, trace: &Trace, config: &Config, models: &Models, mut watch: impl FnMut(&Replay)) -> Counts {
+    fn replay(
+        &self,
+        trace: &Trace,
+        config: &Config,
+        models: &Models,
+        mut watch: impl FnMut(&Replay),
+    ) -> Counts {
         let mut play = |replay: &mut Replay, requests: &[Request]| {
             for request in requests {
                 replay.request(request);
@@ -191,17 +223,35 @@ impl Run {
     fn prepare<'a>(&self, trace: &'a Trace, config: &'a Config) -> Replay<'a> {
         let mut own = config.clone();
         (own.cache.policy, own.cache.objective) = (self.policy(), self.objective);
-        (own.prefetch.predictor, own.learn.confidence) = (self.predictor, self.thresholds.confidence.into());
-        let capacity = if self.eviction == Eviction::Infinite { u64::MAX } else { self.cache_bytes };
+        (own.prefetch.predictor, own.learn.confidence) =
+            (self.predictor, self.thresholds.confidence.into());
+        let capacity = if self.eviction == Eviction::Infinite {
+            u64::MAX
+        } else {
+            self.cache_bytes
+        };
         let policy: Box<dyn Policy> = match self.eviction {
             Eviction::Oracle => Box::new(Oracle::new(trace, capacity, self.objective)),
-            Eviction::Policy(_) | Eviction::Infinite => policy::build(&own.policy_settings(capacity)),
+            Eviction::Policy(_) | Eviction::Infinite => {
+                policy::build(&own.policy_settings(capacity))
+            }
         };
-        Replay::new(trace, &config.cache.prefer, policy, own.planner_settings(capacity))
+        Replay::new(
+            trace,
+            &config.cache.prefer,
+            policy,
+            own.planner_settings(capacity),
+        )
     }
 
     fn row(&self, counts: &Counts) -> Row {
-        let ratio = |part: u128, whole: u128| if whole == 0 { 0.0 } else { part as f64 / whole as f64 };
+        let ratio = |part: u128, whole: u128| {
+            if whole == 0 {
+                0.0
+            } else {
+                part as f64 / whole as f64
+            }
+        };
         Row {
             policy: self.eviction.name(),
             prefetch: name_of(&self.predictor),
@@ -221,5 +271,8 @@ impl Run {
 }
 
 fn name_of(value: &impl ValueEnum) -> String {
-    value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+    value
+        .to_possible_value()
+        .map(|value| value.get_name().to_owned())
+        .unwrap_or_default()
 }

@@ -27,11 +27,24 @@ pub struct Oracle {
 
 impl Oracle {
     pub fn new(trace: &Trace, capacity: u64, objective: Objective) -> Self {
-        let requests: Vec<&Request> = trace.requests.iter().filter(|request| request.is_cacheable()).collect();
+        let requests: Vec<&Request> = trace
+            .requests
+            .iter()
+            .filter(|request| request.is_cacheable())
+            .collect();
         let (first, following) = next_requests(trace, &requests);
         let upcoming = trace.urls.iter().map(|url| url.id).zip(first).collect();
         let random = fastrand::Rng::with_seed(1);
-        Self { capacity, objective, used: 0, now: 0, following, upcoming, held: IndexMap::default(), random }
+        Self {
+            capacity,
+            objective,
+            used: 0,
+            now: 0,
+            following,
+            upcoming,
+            held: IndexMap::default(),
+            random,
+        }
     }
 
     fn cost(&self, index: usize) -> f32 {
@@ -67,7 +80,10 @@ impl Policy for Oracle {
     fn evict(&mut self) -> Option<Id> {
         let last = self.held.len().checked_sub(1)?;
         let sample: [usize; SAMPLE] = std::array::from_fn(|_| self.random.usize(..=last));
-        let costliest = sample.into_iter().chain([last]).max_by_key(|&index| self.cost(index).to_bits())?;
+        let costliest = sample
+            .into_iter()
+            .chain([last])
+            .max_by_key(|&index| self.cost(index).to_bits())?;
         let id = *self.held.get_index(costliest)?.0;
         self.remove(id);
         Some(id)
@@ -75,14 +91,22 @@ impl Policy for Oracle {
 
     /// The newcomer stays last, so that it stands in every sample.
     fn remove(&mut self, id: Id) {
-        let Some(index) = self.held.get_index_of(&id) else { return };
+        let Some(index) = self.held.get_index_of(&id) else {
+            return;
+        };
         let last = self.held.len() - 1;
         let slot = index.max(last.saturating_sub(1));
         self.held.swap_indices(index, slot);
-        self.used -= self.held.swap_remove_index(slot).map_or(0, |(_, (size, _))| size);
+        self.used -= self
+            .held
+            .swap_remove_index(slot)
+            .map_or(0, |(_, (size, _))| size);
     }
 
     fn usage(&self) -> Usage {
-        Usage { short_term: 0, long_term: self.used }
+        Usage {
+            short_term: 0,
+            long_term: self.used,
+        }
     }
 }

@@ -57,13 +57,21 @@ pub struct Replay<'a> {
 }
 
 impl<'a> Replay<'a> {
-    pub fn new(trace: &'a Trace, prefer: &'a [HostPattern], policy: Box<dyn Policy>, plan: plan::Settings) -> Self {
+    pub fn new(
+        trace: &'a Trace,
+        prefer: &'a [HostPattern],
+        policy: Box<dyn Policy>,
+        plan: plan::Settings,
+    ) -> Self {
         Self {
             trace,
             prefer,
             policy,
             // A log cannot say what a URL that was never requested would have answered.
-            planner: Planner::new(plan::Settings { media_segments: false, ..plan }),
+            planner: Planner::new(plan::Settings {
+                media_segments: false,
+                ..plan
+            }),
             stored: HashMap::default(),
             events: BTreeMap::new(),
             scheduled: 0,
@@ -78,15 +86,32 @@ impl<'a> Replay<'a> {
         self.policy.set_model(model);
         self.planner.set_model(model);
         self.counts = Counts::default();
-        self.stored.values_mut().for_each(|stored| stored.is_awaited = false);
+        self.stored
+            .values_mut()
+            .for_each(|stored| stored.is_awaited = false);
     }
 
     pub fn request(&mut self, request: &Request) {
         self.advance_to(request.at);
-        let (url, client) = (&*self.trace.url(request).text, self.trace.client(request).address);
-        let Request { at, size, destination, fetch_ms, .. } = *request;
+        let (url, client) = (
+            &*self.trace.url(request).text,
+            self.trace.client(request).address,
+        );
+        let Request {
+            at,
+            size,
+            destination,
+            fetch_ms,
+            ..
+        } = *request;
         let referrer = self.trace.referrer(request).map(|referrer| &*referrer.text);
-        self.planner.requested(&plan::Request { client, url, destination, referrer, at });
+        self.planner.requested(&plan::Request {
+            client,
+            url,
+            destination,
+            referrer,
+            at,
+        });
 
         let (wait, origin_bytes) = self.serve(request);
         self.counts.requests += 1;
@@ -100,7 +125,10 @@ impl<'a> Replay<'a> {
         }
 
         let lifetime = request.lifetime();
-        let left = self.stored.get(&self.trace.url(request).id).map(|stored| stored.fresh_until.saturating_sub(at));
+        let left = self
+            .stored
+            .get(&self.trace.url(request).id)
+            .map(|stored| stored.fresh_until.saturating_sub(at));
         let answer = Answer {
             client,
             url,
@@ -112,7 +140,9 @@ impl<'a> Replay<'a> {
             sent_bytes: size,
             origin_bytes,
             lifetime,
-            age: lifetime.zip(left).map_or(0, |(lifetime, left)| lifetime.saturating_sub(left)),
+            age: lifetime
+                .zip(left)
+                .map_or(0, |(lifetime, left)| lifetime.saturating_sub(left)),
             fetch_ms,
         };
         self.schedule(answer.at, Event::Answered(answer));
@@ -141,7 +171,11 @@ impl<'a> Replay<'a> {
             is_page: request.destination.is_page(),
             preferred: self.is_preferred(&url.text),
         };
-        let Some(stored) = self.stored.get_mut(&url.id).filter(|stored| request.at < stored.fresh_until) else {
+        let Some(stored) = self
+            .stored
+            .get_mut(&url.id)
+            .filter(|stored| request.at < stored.fresh_until)
+        else {
             self.store(&access, Arrival::Requested, request.at, request.lifetime());
             return miss;
         };
@@ -154,28 +188,57 @@ impl<'a> Replay<'a> {
         (wait, 0)
     }
 
-    fn store(&mut self, access: &Access, arrival: Arrival, ready_at: Millis, lifetime: Option<Millis>) {
+    fn store(
+        &mut self,
+        access: &Access,
+        arrival: Arrival,
+        ready_at: Millis,
+        lifetime: Option<Millis>,
+    ) {
         let fresh_until = lifetime.map_or(Millis::MAX, |lifetime| ready_at + lifetime);
         let is_awaited = arrival == Arrival::Prefetched;
-        self.stored.insert(access.id, Stored { size: access.size, ready_at, fresh_until, is_awaited });
+        self.stored.insert(
+            access.id,
+            Stored {
+                size: access.size,
+                ready_at,
+                fresh_until,
+                is_awaited,
+            },
+        );
         self.admit(access, arrival);
     }
 
     fn admit(&mut self, access: &Access, arrival: Arrival) {
         self.policy.admit(access, arrival, &mut self.victims);
-        self.victims.drain(..).for_each(|victim| _ = self.stored.remove(&victim));
+        self.victims
+            .drain(..)
+            .for_each(|victim| _ = self.stored.remove(&victim));
     }
 
     fn advance_to(&mut self, time: Millis) {
         loop {
             let next_event = self.events.first_key_value().map(|(&(at, _), _)| at);
             let wake = self.planner.wake_at().filter(|&at| at > self.now);
-            let Some(next) = next_event.into_iter().chain(wake).min().filter(|&at| at <= time) else { break };
+            let Some(next) = next_event
+                .into_iter()
+                .chain(wake)
+                .min()
+                .filter(|&at| at <= time)
+            else {
+                break;
+            };
             self.now = next;
-            match self.events.first_entry().filter(|entry| entry.key().0 == next).map(|entry| entry.remove()) {
+            match self
+                .events
+                .first_entry()
+                .filter(|entry| entry.key().0 == next)
+                .map(|entry| entry.remove())
+            {
                 Some(Event::Answered(answer)) => self.planner.answered(&answer),
                 Some(Event::Prefetched(done)) => {
-                    self.planner.finished(&done, Outcome::Stored { bytes: done.size }, next)
+                    self.planner
+                        .finished(&done, Outcome::Stored { bytes: done.size }, next)
                 }
                 None => {}
             }
@@ -186,10 +249,11 @@ impl<'a> Replay<'a> {
 
     fn start_prefetches(&mut self) {
         let now = self.now;
-        self.planner.drain_expectations(|url, weight| self.policy.expect(url, weight));
-        while let Some(prefetch) =
-            self.planner.next(now, |id| self.stored.get(&id).is_some_and(|it| now < it.fresh_until))
-        {
+        self.planner
+            .drain_expectations(|url, weight| self.policy.expect(url, weight));
+        while let Some(prefetch) = self.planner.next(now, |id| {
+            self.stored.get(&id).is_some_and(|it| now < it.fresh_until)
+        }) {
             let access = Access {
                 id: prefetch.id,
                 url: prefetch.id,
@@ -219,5 +283,9 @@ impl<'a> Replay<'a> {
 }
 
 fn fetch_time(logged_ms: u32) -> Millis {
-    if logged_ms == 0 { USUAL_FETCH } else { logged_ms.into() }
+    if logged_ms == 0 {
+        USUAL_FETCH
+    } else {
+        logged_ms.into()
+    }
 }

@@ -41,7 +41,10 @@ const STYLE: &str = "body{font:15px/1.5 system-ui,sans-serif;max-width:980px;mar
 pub fn html(subject: &str, rows: &[Row]) -> Result<String, PlotError> {
     let line = |(number, cells): (usize, &Vec<String>)| {
         let tag = if number == 0 { "th" } else { "td" };
-        let cells: String = cells.iter().map(|cell| format!("<{tag}>{}</{tag}>", escape(cell))).collect();
+        let cells: String = cells
+            .iter()
+            .map(|cell| format!("<{tag}>{}</{tag}>", escape(cell)))
+            .collect();
         format!("<tr>{cells}</tr>\n")
     };
     let table: String = table::cells(rows).iter().enumerate().map(line).collect();
@@ -75,7 +78,11 @@ fn plots(rows: &[Row]) -> Result<String, PlotError> {
             let x = 50 + (index % LEGEND_COLUMNS) as i32 * 300;
             let y = 12 + (index / LEGEND_COLUMNS) as i32 * LEGEND_LINE as i32;
             legend.draw(&line.through(vec![(x, y), (x + 30, y)]))?;
-            legend.draw(&Text::new(line.name.as_str(), (x + 38, y - 6), ("sans-serif", 16)))?;
+            legend.draw(&Text::new(
+                line.name.as_str(),
+                (x + 38, y - 6),
+                ("sans-serif", 16),
+            ))?;
         }
         canvas.present()?;
     }
@@ -93,7 +100,12 @@ struct Series<'a> {
 
 impl Series<'_> {
     fn through<P: Clone>(&self, points: Vec<P>) -> DashedPathElement<std::vec::IntoIter<P>, u32> {
-        DashedPathElement::new(points, self.dashes.0, self.dashes.1, self.colour.stroke_width(2))
+        DashedPathElement::new(
+            points,
+            self.dashes.0,
+            self.dashes.1,
+            self.colour.stroke_width(2),
+        )
     }
 }
 
@@ -107,7 +119,10 @@ fn series(rows: &[Row]) -> Vec<Series<'_>> {
             has_objectives.then(|| format!(", {}", row.objective)),
             is_sweep.then(|| format!(" ({}, {})", row.support, row.confidence)),
         ];
-        let name = details.into_iter().flatten().fold(row.policy.clone(), |name, detail| name + &detail);
+        let name = details
+            .into_iter()
+            .flatten()
+            .fold(row.policy.clone(), |name, detail| name + &detail);
         by_name.entry(name).or_default().push(row);
     }
     let mut coloured = 0;
@@ -122,7 +137,12 @@ fn series(rows: &[Row]) -> Vec<Series<'_>> {
                 (COLOURS[(coloured - 1) % COLOURS.len()], dashes)
             }
         };
-        Series { name, rows, colour, dashes }
+        Series {
+            name,
+            rows,
+            colour,
+            dashes,
+        }
     };
     by_name.into_iter().map(style).collect()
 }
@@ -134,15 +154,28 @@ fn plot(
     series: &[Series],
 ) -> Result<(), PlotError> {
     // Sizes are spaced by their logarithm.
-    let point = |row: &&Row| (((row.cache_bytes.max(1) as f64).log2() * 1e6) as i64, figure(row) * 100.0);
+    let point = |row: &&Row| {
+        (
+            ((row.cache_bytes.max(1) as f64).log2() * 1e6) as i64,
+            figure(row) * 100.0,
+        )
+    };
     let points = || series.iter().flat_map(|line| line.rows.iter().map(point));
     let mut sizes: Vec<i64> = points().map(|(x, _)| x).collect();
     sizes.sort_unstable();
     sizes.dedup();
-    let (Some(&smallest), Some(&largest)) = (sizes.first(), sizes.last()) else { return Ok(()) };
-    let (low, high) = points().fold((f64::MAX, 0.0), |(low, high), (_, y)| (y.min(low), y.max(high)));
+    let (Some(&smallest), Some(&largest)) = (sizes.first(), sizes.last()) else {
+        return Ok(());
+    };
+    let (low, high) = points().fold((f64::MAX, 0.0), |(low, high), (_, y)| {
+        (y.min(low), y.max(high))
+    });
     let margin = (largest - smallest) / 20 + 10_000;
-    let ticks = sizes.iter().copied().step_by(sizes.len().div_ceil(6)).collect();
+    let ticks = sizes
+        .iter()
+        .copied()
+        .step_by(sizes.len().div_ceil(6))
+        .collect();
 
     let mut chart = ChartBuilder::on(area)
         .caption(title, ("sans-serif", 19))
@@ -166,7 +199,11 @@ fn plot(
         .draw()?;
     for line in series {
         chart.draw_series([line.through(line.rows.iter().map(point).collect())])?;
-        chart.draw_series(line.rows.iter().map(|row| Circle::new(point(row), 3, line.colour.filled())))?;
+        chart.draw_series(
+            line.rows
+                .iter()
+                .map(|row| Circle::new(point(row), 3, line.colour.filled())),
+        )?;
     }
     Ok(())
 }

@@ -6,7 +6,13 @@ use crate::traffic::Id;
 
 fn run(eviction: Eviction, predictor: predict::Kind, cache_bytes: u64) -> Run {
     let thresholds = learn::Settings::default().thresholds;
-    Run { eviction, predictor, objective: Objective::Balanced, cache_bytes, thresholds }
+    Run {
+        eviction,
+        predictor,
+        objective: Objective::Balanced,
+        cache_bytes,
+        thresholds,
+    }
 }
 
 fn row(trace: &Trace, run: Run) -> Row {
@@ -16,9 +22,15 @@ fn row(trace: &Trace, run: Run) -> Row {
 /// Pages that mostly follow each other, each with an image.
 fn browsing(pages: usize) -> impl Iterator<Item = String> {
     let mut random = fastrand::Rng::with_seed(1);
-    let walk =
-        std::iter::successors(Some(0), move |page| Some(if random.u8(..4) > 0 { page + 1 } else { random.u32(..40) }));
-    walk.take(pages).flat_map(|page| [format!("http://s/{page}"), format!("http://s/{page}.gif")])
+    let walk = std::iter::successors(Some(0), move |page| {
+        Some(if random.u8(..4) > 0 {
+            page + 1
+        } else {
+            random.u32(..40)
+        })
+    });
+    walk.take(pages)
+        .flat_map(|page| [format!("http://s/{page}"), format!("http://s/{page}.gif")])
 }
 
 /// The running counts after each request, with what the cache then holds.
@@ -26,20 +38,34 @@ fn decisions(trace: &Trace, run: Run) -> Vec<(Counts, BTreeSet<Id>)> {
     let config = Config::default();
     let mut history = Vec::new();
     let models = Models::new(trace, &config, &[run]);
-    run.replay(trace, &config, &models, |replay| history.push((replay.counts, replay.held())));
+    run.replay(trace, &config, &models, |replay| {
+        history.push((replay.counts, replay.held()))
+    });
     history
 }
 
 #[test]
 fn changing_the_end_of_a_log_changes_no_earlier_decision() {
     let ending = |shared: usize, query: &str| {
-        Trace::of(browsing(300).enumerate().map(|(number, url)| if number < shared { url } else { url + query }))
+        Trace::of(
+            browsing(300)
+                .enumerate()
+                .map(|(number, url)| if number < shared { url } else { url + query }),
+        )
     };
     let two_tier = Eviction::Policy(policy::Kind::TwoTier);
     let runs = [
         run(two_tier, predict::Kind::Blend, 20_000),
-        run(Eviction::Policy(policy::Kind::SvmLru), predict::Kind::Clusters, 20_000),
-        run(Eviction::Policy(policy::Kind::NgramGdsf), predict::Kind::Ngram, 20_000),
+        run(
+            Eviction::Policy(policy::Kind::SvmLru),
+            predict::Kind::Clusters,
+            20_000,
+        ),
+        run(
+            Eviction::Policy(policy::Kind::NgramGdsf),
+            predict::Kind::Ngram,
+            20_000,
+        ),
     ];
     // The cut is at 420, so one change falls in the warm-up and one after the model has arrived.
     for shared in [300, 500] {
@@ -50,26 +76,41 @@ fn changing_the_end_of_a_log_changes_no_earlier_decision() {
             assert_ne!(one, other);
         }
         let oracle = run(Eviction::Oracle, predict::Kind::None, 20_000);
-        assert!(decisions(&one, oracle)[..shared] != decisions(&other, oracle)[..shared], "the test is blind");
+        assert!(
+            decisions(&one, oracle)[..shared] != decisions(&other, oracle)[..shared],
+            "the test is blind"
+        );
     }
 }
 
 #[test]
 fn objects_expire_where_the_log_gives_lifetimes() {
     let mut trace = Trace::of(["/a"; 40]);
-    trace.requests.iter_mut().for_each(|request| request.lifetime_seconds = Some(4));
+    trace
+        .requests
+        .iter_mut()
+        .for_each(|request| request.lifetime_seconds = Some(4));
 
-    assert_eq!(row(&trace, run(Eviction::Infinite, predict::Kind::None, 1)).hit_ratio, 0.75);
+    assert_eq!(
+        row(&trace, run(Eviction::Infinite, predict::Kind::None, 1)).hit_ratio,
+        0.75
+    );
 }
 
 #[test]
 fn what_may_not_be_shared_is_neither_hit_nor_prefetched() {
     let mut trace = Trace::of(["/a", "/b"].repeat(20));
-    trace.requests.iter_mut().for_each(|request| request.sharing = Sharing::Forbidden);
+    trace
+        .requests
+        .iter_mut()
+        .for_each(|request| request.sharing = Sharing::Forbidden);
 
     let row = row(&trace, run(Eviction::Infinite, predict::Kind::Blend, 1));
 
-    assert_eq!((row.hit_ratio, row.traffic_ratio, row.prefetches), (0.0, 1.0, 0));
+    assert_eq!(
+        (row.hit_ratio, row.traffic_ratio, row.prefetches),
+        (0.0, 1.0, 0)
+    );
 }
 
 #[test]
@@ -79,10 +120,19 @@ fn a_request_that_comes_before_its_prefetch_has_finished_is_no_hit_but_waits_les
         for (number, request) in trace.requests.iter_mut().enumerate() {
             request.at += number as u64 / 2 * 3_600_000;
             (request.fetch_ms, request.lifetime_seconds) = (fetch_ms, Some(60));
-            request.sharing = if number % 2 == 0 { Sharing::Forbidden } else { Sharing::Shown };
+            request.sharing = if number % 2 == 0 {
+                Sharing::Forbidden
+            } else {
+                Sharing::Shown
+            };
         }
         let row = row(&trace, run(Eviction::Infinite, predict::Kind::Follow, 1));
-        (row.hit_ratio, row.latency_ratio, row.traffic_ratio, row.prefetch_precision)
+        (
+            row.hit_ratio,
+            row.latency_ratio,
+            row.traffic_ratio,
+            row.prefetch_precision,
+        )
     };
 
     assert_eq!(with_fetch_time(1000), (0.5, 0.5, 1.0, 1.0));
@@ -92,11 +142,20 @@ fn a_request_that_comes_before_its_prefetch_has_finished_is_no_hit_but_waits_les
 #[test]
 fn the_bounds_lie_above_every_policy() {
     let trace = Trace::of(browsing(300));
-    let runs: Vec<Run> = Eviction::all().map(|eviction| run(eviction, predict::Kind::None, 30_000)).collect();
+    let runs: Vec<Run> = Eviction::all()
+        .map(|eviction| run(eviction, predict::Kind::None, 30_000))
+        .collect();
 
     let rows = simulate(&trace, &Config::default(), &runs, &|_| ());
 
-    let [policies @ .., oracle, infinite] = &rows[..] else { panic!("no rows") };
-    assert!(policies.iter().all(|row| 0.0 < row.hit_ratio && row.hit_ratio < oracle.hit_ratio), "{rows:#?}");
+    let [policies @ .., oracle, infinite] = &rows[..] else {
+        panic!("no rows")
+    };
+    assert!(
+        policies
+            .iter()
+            .all(|row| 0.0 < row.hit_ratio && row.hit_ratio < oracle.hit_ratio),
+        "{rows:#?}"
+    );
     assert!(oracle.hit_ratio < infinite.hit_ratio);
 }

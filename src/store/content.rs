@@ -87,8 +87,17 @@ impl Slice {
 
 impl Content {
     pub fn new(length: Option<u64>, validator: Option<HeaderValue>) -> Self {
-        let state = Mutex::new(State { length, ..State::default() });
-        Self { validator, state, changed: Notify::new(), wanted: Notify::new(), directory: OnceLock::new() }
+        let state = Mutex::new(State {
+            length,
+            ..State::default()
+        });
+        Self {
+            validator,
+            state,
+            changed: Notify::new(),
+            wanted: Notify::new(),
+            directory: OnceLock::new(),
+        }
     }
 
     pub fn length(&self) -> Option<u64> {
@@ -106,13 +115,22 @@ impl Content {
 
     /// Whether a fill has had nothing from its origin for this long.
     pub fn is_stalled(&self, limit: Duration) -> bool {
-        self.state.lock().fills.iter().any(|cursor| !cursor.ahead.is_empty() && cursor.last_heard.elapsed() >= limit)
+        self.state
+            .lock()
+            .fills
+            .iter()
+            .any(|cursor| !cursor.ahead.is_empty() && cursor.last_heard.elapsed() >= limit)
     }
 
     pub fn bytes_held(&self) -> u64 {
         let state = self.state.lock();
         let held = state.slices.iter().filter(|(_, slice)| slice.is_held());
-        held.map(|(index, _)| state.length.map_or(SLICE, |length| SLICE.min(length - index * SLICE))).sum()
+        held.map(|(index, _)| {
+            state
+                .length
+                .map_or(SLICE, |length| SLICE.min(length - index * SLICE))
+        })
+        .sum()
     }
 
     pub(super) fn step(&self, state: &mut State, span: &Range<u64>) -> Step {
@@ -120,12 +138,18 @@ impl Content {
         if span.is_empty() || state.length.is_some_and(|length| span.start >= length) {
             return Step::End;
         }
-        for cursor in state.fills.iter_mut().filter(|cursor| span.start < cursor.ahead.end) {
+        for cursor in state
+            .fills
+            .iter_mut()
+            .filter(|cursor| span.start < cursor.ahead.end)
+        {
             cursor.furthest_read = cursor.furthest_read.max(span.start);
         }
         let wanted = |held: usize| offset..held.min((span.end - index * SLICE).min(SLICE) as usize);
         let arriving = |cursor: &&Cursor| {
-            cursor.is_trusted && cursor.ahead.start == index * SLICE && cursor.arriving.len() > offset
+            cursor.is_trusted
+                && cursor.ahead.start == index * SLICE
+                && cursor.arriving.len() > offset
         };
         let slice = state.slices.get(&index);
         if let Some((bytes, _)) = slice.and_then(|slice| slice.in_memory.as_ref()) {
@@ -133,7 +157,9 @@ impl Content {
         } else if slice.is_some_and(|slice| slice.on_disk) {
             Step::ReadDisk
         } else if let Some(cursor) = state.fills.iter().find(arriving) {
-            Step::Take(Bytes::copy_from_slice(&cursor.arriving[wanted(cursor.arriving.len())]))
+            Step::Take(Bytes::copy_from_slice(
+                &cursor.arriving[wanted(cursor.arriving.len())],
+            ))
         } else if self.is_coming(state, index) {
             Step::Wait
         } else if self.can_fetch(state, index) {
@@ -150,10 +176,15 @@ impl Content {
         let (first, end) = (span.start / SLICE, span.end.div_ceil(SLICE));
         let mut index = first;
         while index < end {
-            let covering = state.fills.iter().find(|cursor| cursor.ahead.contains(&(index * SLICE)));
+            let covering = state
+                .fills
+                .iter()
+                .find(|cursor| cursor.ahead.contains(&(index * SLICE)));
             index = match covering {
                 _ if state.slices.get(&index).is_some_and(Slice::is_held) => index + 1,
-                Some(cursor) if index > first || self.is_coming(state, index) => cursor.ahead.end.div_ceil(SLICE),
+                Some(cursor) if index > first || self.is_coming(state, index) => {
+                    cursor.ahead.end.div_ceil(SLICE)
+                }
                 _ => return Some(index),
             };
         }
@@ -162,29 +193,48 @@ impl Content {
 
     pub(super) fn can_fetch(&self, state: &State, index: u64) -> bool {
         self.validator.is_some() && state.length.is_some()
-            || state.slices.get(&index).is_some_and(|slice| slice.digest.is_some())
+            || state
+                .slices
+                .get(&index)
+                .is_some_and(|slice| slice.digest.is_some())
     }
 
     fn is_coming(&self, state: &State, index: u64) -> bool {
         let start = index * SLICE;
         let can_seek = self.can_fetch(state, index) && state.honours_ranges != Some(false);
-        let reaches = |ahead: &Range<u64>| ahead.contains(&start) && (!can_seek || start - ahead.start <= WITHIN_REACH);
+        let reaches = |ahead: &Range<u64>| {
+            ahead.contains(&start) && (!can_seek || start - ahead.start <= WITHIN_REACH)
+        };
         state.fills.iter().any(|cursor| reaches(&cursor.ahead))
     }
 
     /// The whole slices to fetch from `index` on: up to the end of the span, or to what is held or being fetched.
     pub(super) fn gap(&self, state: &State, index: u64, span_end: u64) -> Range<u64> {
-        let next_held = state.slices.range(index + 1..).find(|(_, slice)| slice.is_held()).map(|(at, _)| at * SLICE);
-        let next_fills = state.fills.iter().map(|cursor| cursor.ahead.start).filter(|&start| start > index * SLICE);
+        let next_held = state
+            .slices
+            .range(index + 1..)
+            .find(|(_, slice)| slice.is_held())
+            .map(|(at, _)| at * SLICE);
+        let next_fills = state
+            .fills
+            .iter()
+            .map(|cursor| cursor.ahead.start)
+            .filter(|&start| start > index * SLICE);
         let limits = next_fills.chain(next_held).chain(state.length);
-        index * SLICE..limits.fold(span_end.checked_next_multiple_of(SLICE).unwrap_or(u64::MAX), u64::min)
+        index * SLICE
+            ..limits.fold(
+                span_end.checked_next_multiple_of(SLICE).unwrap_or(u64::MAX),
+                u64::min,
+            )
     }
 }
 
 impl State {
     pub fn is_complete(&self) -> bool {
         let held = || self.slices.values().filter(|slice| slice.is_held()).count() as u64;
-        self.length.map(|length| length.div_ceil(SLICE)).is_some_and(|all| self.slices_on_disk == all || held() == all)
+        self.length
+            .map(|length| length.div_ceil(SLICE))
+            .is_some_and(|all| self.slices_on_disk == all || held() == all)
     }
 
     pub fn add_fill(&mut self, span: Range<u64>) -> u64 {
@@ -202,7 +252,10 @@ impl State {
     }
 
     pub fn cursor(&mut self, fill: u64) -> &mut Cursor {
-        self.fills.iter_mut().find(|cursor| cursor.fill == fill).expect("a fill removes its cursor only when dropped")
+        self.fills
+            .iter_mut()
+            .find(|cursor| cursor.fill == fill)
+            .expect("a fill removes its cursor only when dropped")
     }
 
     pub fn set_on_disk(&mut self, index: u64, on_disk: bool) {

@@ -61,8 +61,9 @@ impl Fill {
         visit: Visit,
     ) -> Self {
         let is_first = state.next_fill == 0 && state.slices.is_empty() && span.start == 0;
-        let may_fit =
-            state.length.is_none_or(|length| length <= store.largest_in_memory.max(SLICE) && span.end >= length);
+        let may_fit = state.length.is_none_or(|length| {
+            length <= store.largest_in_memory.max(SLICE) && span.end >= length
+        });
         Self {
             store: store.clone(),
             object: object.clone(),
@@ -92,7 +93,9 @@ impl Fill {
 
     async fn run(&mut self, mut feed: Feed) -> Result<(), Stop> {
         while let Some(frame) = feed.frame().await {
-            let Ok(mut data) = frame.map_err(|()| Stop::Early)?.into_data() else { continue };
+            let Ok(mut data) = frame.map_err(|()| Stop::Early)?.into_data() else {
+                continue;
+            };
             self.check_interest(data.len() as u64)?;
             while !data.is_empty() {
                 if self.append(&mut data)? {
@@ -111,7 +114,11 @@ impl Fill {
             }
             arrived > 0 && state.length == Some(end)
         };
-        if has_last_slice { self.seal().await } else { Ok(()) }
+        if has_last_slice {
+            self.seal().await
+        } else {
+            Ok(())
+        }
     }
 
     /// Moves bytes into the arriving slice. True once that is whole.
@@ -152,16 +159,28 @@ impl Fill {
                 None if !is_trusted => return Err(Stop::Early),
                 _ => slice.digest = Some(digest),
             }
-            self.keeps_all_in_memory &= is_small || index * SLICE + bytes.len() as u64 <= self.store.largest_in_memory;
-            let room = self.keeps_all_in_memory.then(|| self.store.slices_in_flight.clone().try_acquire_owned().ok());
+            self.keeps_all_in_memory &=
+                is_small || index * SLICE + bytes.len() as u64 <= self.store.largest_in_memory;
+            let room = self
+                .keeps_all_in_memory
+                .then(|| self.store.slices_in_flight.clone().try_acquire_owned().ok());
             self.keeps_all_in_memory &= is_small || matches!(room, Some(Some(_)));
             slice.in_memory = Some((bytes.clone(), room.flatten()));
-            (index, bytes, digest, !(slice.on_disk || is_small && self.is_first))
+            (
+                index,
+                bytes,
+                digest,
+                !(slice.on_disk || is_small && self.is_first),
+            )
         };
         self.window.push_back(index);
         self.content.changed.notify_waiters();
 
-        let is_stored = !needs_disk || self.store.store_slice(&self.object, index, bytes, digest, self.visit).await;
+        let is_stored = !needs_disk
+            || self
+                .store
+                .store_slice(&self.object, index, bytes, digest, self.visit)
+                .await;
         if !is_stored && !self.keeps_all_in_memory {
             self.store.discard(&self.object);
         }
@@ -177,16 +196,23 @@ impl Fill {
                 let cursor = state.cursor(self.id);
                 let (next, read) = (cursor.ahead.start / SLICE, cursor.furthest_read / SLICE);
                 let is_finished = cursor.ahead.is_empty();
-                let on_disk = |state: &State, index| state.slices.get(&index).is_some_and(|slice| slice.on_disk);
+                let on_disk = |state: &State, index| {
+                    state.slices.get(&index).is_some_and(|slice| slice.on_disk)
+                };
                 while let Some(&oldest) = self.window.front()
-                    && (oldest + SLICES_BEHIND < read || on_disk(&state, oldest) && oldest + SLICES_AHEAD < next)
+                    && (oldest + SLICES_BEHIND < read
+                        || on_disk(&state, oldest) && oldest + SLICES_AHEAD < next)
                 {
                     state.release(oldest);
                     self.window.pop_front();
                 }
                 let is_storing = on_disk(&state, next.saturating_sub(1));
                 if !is_storing && state.slices.len() > MAX_DIGESTS {
-                    state.slices.first_entry().filter(|first| !first.get().is_held()).map(|first| first.remove());
+                    state
+                        .slices
+                        .first_entry()
+                        .filter(|first| !first.get().is_held())
+                        .map(|first| first.remove());
                 }
                 let has_caught_up = on_disk(&state, next) && state.honours_ranges == Some(true);
                 if !is_finished && (has_caught_up || state.readers == 0 && !is_storing) {
@@ -196,7 +222,9 @@ impl Fill {
                     break;
                 }
             }
-            tokio::time::timeout(self.store.limits().reader_timeout, wanted).await.map_err(|_| Stop::Early)?;
+            tokio::time::timeout(self.store.limits().reader_timeout, wanted)
+                .await
+                .map_err(|_| Stop::Early)?;
         }
         Ok(())
     }
@@ -204,13 +232,26 @@ impl Fill {
     /// A fill outlives its readers, but only so far.
     fn check_interest(&mut self, arrived: u64) -> Result<(), Stop> {
         let mut state = self.content.state.lock();
-        self.bytes_unread = if state.readers == 0 { self.bytes_unread + arrived } else { 0 };
-        let patience =
-            if state.honours_ranges == Some(false) { PATIENCE_WITHOUT_RANGES } else { u64::from(!state.is_unwanted) };
+        self.bytes_unread = if state.readers == 0 {
+            self.bytes_unread + arrived
+        } else {
+            0
+        };
+        let patience = if state.honours_ranges == Some(false) {
+            PATIENCE_WITHOUT_RANGES
+        } else {
+            u64::from(!state.is_unwanted)
+        };
         let limit = self.store.limits().abandoned_fill.saturating_mul(patience);
         let (length, ahead) = (state.length, &state.cursor(self.id).ahead);
-        let remaining = length.map_or(0, |length| length.min(ahead.end).saturating_sub(ahead.start));
-        if self.bytes_unread > 0 && self.bytes_unread.max(remaining) > limit { Err(Stop::Early) } else { Ok(()) }
+        let remaining = length.map_or(0, |length| {
+            length.min(ahead.end).saturating_sub(ahead.start)
+        });
+        if self.bytes_unread > 0 && self.bytes_unread.max(remaining) > limit {
+            Err(Stop::Early)
+        } else {
+            Ok(())
+        }
     }
 
     async fn conclude(self, result: Result<(), Stop>) {
@@ -218,23 +259,41 @@ impl Fill {
             let state = self.content.state.lock();
             (state.is_complete(), state.slices_on_disk > 0)
         };
-        if matches!(result, Err(Stop::Changed)) || !(is_complete || has_parts && self.content.is_resumable()) {
+        if matches!(result, Err(Stop::Changed))
+            || !(is_complete || has_parts && self.content.is_resumable())
+        {
             return self.store.discard(&self.object);
         }
-        let Some(current) = self.store.filling_version(&self.object).filter(|_| self.id == FIRST) else { return };
+        let Some(current) = self
+            .store
+            .filling_version(&self.object)
+            .filter(|_| self.id == FIRST)
+        else {
+            return;
+        };
         let mut head = current.head.clone();
         let body_ms = clock::now().saturating_sub(self.object.head.freshness.received);
-        head.fetch_ms = head.fetch_ms.saturating_add(body_ms.try_into().unwrap_or(u32::MAX));
-        let whole = (is_complete && self.keeps_all_in_memory).then(|| self.joined()).flatten();
+        head.fetch_ms = head
+            .fetch_ms
+            .saturating_add(body_ms.try_into().unwrap_or(u32::MAX));
+        let whole = (is_complete && self.keeps_all_in_memory)
+            .then(|| self.joined())
+            .flatten();
         let body = whole.map_or(current.body.clone(), Body::Whole);
-        self.store.complete(Arc::new(Object { head, body }), self.visit).await;
+        self.store
+            .complete(Arc::new(Object { head, body }), self.visit)
+            .await;
     }
 
     /// The body in one piece. Readers go on from that piece, which frees the slices.
     fn joined(&self) -> Option<Bytes> {
         let parts: Vec<Bytes> = {
             let state = self.content.state.lock();
-            state.slices.values().map(|slice| Some(slice.in_memory.as_ref()?.0.clone())).collect::<Option<_>>()?
+            state
+                .slices
+                .values()
+                .map(|slice| Some(slice.in_memory.as_ref()?.0.clone()))
+                .collect::<Option<_>>()?
         };
         let whole = match parts.as_slice() {
             [only] => only.clone(),
@@ -242,7 +301,10 @@ impl Fill {
         };
         for (index, slice) in &mut self.content.state.lock().slices {
             let start = (index * SLICE) as usize;
-            slice.in_memory = Some((whole.slice(start..whole.len().min(start + SLICE as usize)), None));
+            slice.in_memory = Some((
+                whole.slice(start..whole.len().min(start + SLICE as usize)),
+                None,
+            ));
         }
         Some(whole)
     }
@@ -253,7 +315,10 @@ impl Drop for Fill {
         let mut state = self.content.state.lock();
         if self.is_first && !self.content.can_fetch(&state, u64::MAX) {
             let cursor = state.cursor(self.id);
-            state.remnant = (cursor.ahead.start, std::mem::take(&mut cursor.arriving).into());
+            state.remnant = (
+                cursor.ahead.start,
+                std::mem::take(&mut cursor.arriving).into(),
+            );
         }
         state.fills.retain(|cursor| cursor.fill != self.id);
         for &index in &self.window {
@@ -263,7 +328,10 @@ impl Drop for Fill {
                 false => state.leftovers.push_back(index),
             }
         }
-        while let Some(index) = (state.leftovers.len() > MAX_LEFTOVERS).then(|| state.leftovers.pop_front()).flatten() {
+        while let Some(index) = (state.leftovers.len() > MAX_LEFTOVERS)
+            .then(|| state.leftovers.pop_front())
+            .flatten()
+        {
             state.release(index);
         }
         drop(state);

@@ -32,7 +32,10 @@ impl Flights {
             Entry::Occupied(flight) => Turn::Wait(flight.get().clone()),
             Entry::Vacant(vacant) => {
                 vacant.insert(CancellationToken::new());
-                Turn::Lead(Lead { flights: self.clone(), id })
+                Turn::Lead(Lead {
+                    flights: self.clone(),
+                    id,
+                })
             }
         }
     }
@@ -66,7 +69,8 @@ impl Default for Refusals {
 impl Refusals {
     pub fn note(&self, url: Id, reason: Uncached, now: Millis) {
         let minute = (now / 60_000) & MINUTE_BITS;
-        self.slot(url).store(url.0 >> 32 << 32 | minute << 8 | reason as u64, Relaxed);
+        self.slot(url)
+            .store(url.0 >> 32 << 32 | minute << 8 | reason as u64, Relaxed);
     }
 
     pub fn clear(&self, url: Id) {
@@ -79,7 +83,10 @@ impl Refusals {
         let slot = self.slot(url).load(Relaxed);
         let minutes_ago = (now / 60_000).wrapping_sub(slot >> 8) & MINUTE_BITS;
         let is_current = slot >> 32 == url.0 >> 32 && minutes_ago < REMEMBERED_MINUTES;
-        Uncached::ALL.get(usize::from(slot as u8)).copied().filter(|_| is_current)
+        Uncached::ALL
+            .get(usize::from(slot as u8))
+            .copied()
+            .filter(|_| is_current)
     }
 
     fn slot(&self, url: Id) -> &AtomicU64 {

@@ -23,8 +23,16 @@ struct Ledger {
 
 impl Memory {
     pub fn new(settings: &policy::Settings) -> Self {
-        let ledger = Ledger { policy: policy::build(settings), sites: SiteCounts::default(), objects: 0 };
-        Self { table: Table::default(), ledger: Mutex::new(ledger), bytes_per_entry: settings.kind.bytes_per_entry() }
+        let ledger = Ledger {
+            policy: policy::build(settings),
+            sites: SiteCounts::default(),
+            objects: 0,
+        };
+        Self {
+            table: Table::default(),
+            ledger: Mutex::new(ledger),
+            bytes_per_entry: settings.kind.bytes_per_entry(),
+        }
     }
 
     pub fn cost(&self, object: &Object) -> u64 {
@@ -32,7 +40,10 @@ impl Memory {
     }
 
     pub fn insert(&self, object: Arc<Object>, access: Access, arrival: Arrival) {
-        let access = Access { size: self.cost(&object), ..access };
+        let access = Access {
+            size: self.cost(&object),
+            ..access
+        };
         let mut victims = Vec::new();
         let mut ledger = self.ledger.lock();
         ledger.objects += 1;
@@ -44,7 +55,10 @@ impl Memory {
             }
         }
         ledger.policy.admit(&access, arrival, &mut victims);
-        let evicted: Vec<_> = victims.into_iter().filter_map(|id| self.table.remove_if(id, |_| true)).collect();
+        let evicted: Vec<_> = victims
+            .into_iter()
+            .filter_map(|id| self.table.remove_if(id, |_| true))
+            .collect();
         evicted.iter().for_each(|object| ledger.count_out(object));
         // Their memory is freed outside the lock.
         drop(ledger);
@@ -52,7 +66,9 @@ impl Memory {
 
     pub fn remove_if(&self, id: Id, doomed: impl Fn(&Object) -> bool) -> bool {
         let mut ledger = self.ledger.lock();
-        let Some(removed) = self.table.remove_if(id, doomed) else { return false };
+        let Some(removed) = self.table.remove_if(id, doomed) else {
+            return false;
+        };
         ledger.count_out(&removed);
         ledger.policy.remove(id);
         true

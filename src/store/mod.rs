@@ -109,7 +109,11 @@ pub struct Usage {
 
 impl Store {
     /// A disk tier that cannot be used is left out, with a warning.
-    pub fn open(config: &Config, data_dir: &Path, metrics: &Arc<Metrics>) -> anyhow::Result<Arc<Self>> {
+    pub fn open(
+        config: &Config,
+        data_dir: &Path,
+        metrics: &Arc<Metrics>,
+    ) -> anyhow::Result<Arc<Self>> {
         let cache = &config.cache;
         let disk = (cache.disk.0 > 0).then(|| disk::Settings {
             root: data_dir.join("cache"),
@@ -119,23 +123,33 @@ impl Store {
             prefer: cache.prefer.clone(),
         });
         let warn = |error: &anyhow::Error| tracing::warn!("the disk tier is off: {error:#}");
-        let disk = disk.and_then(|settings| Disk::open(settings, metrics.clone()).inspect_err(warn).ok());
+        let disk =
+            disk.and_then(|settings| Disk::open(settings, metrics.clone()).inspect_err(warn).ok());
         let largest_in_memory = match disk {
             Some(_) => (cache.memory.0 / 4).min(LARGE_OBJECT),
             None => cache.memory.0.min(LARGE_OBJECT).max(cache.memory.0 / 2),
         };
-        let client = config.shared.url.as_deref().map(shared::client).transpose()?;
+        let client = config
+            .shared
+            .url
+            .as_deref()
+            .map(shared::client)
+            .transpose()?;
         let store = Arc::new(Self {
             memory: Memory::new(&config.policy_settings(cache.memory.0)),
             filling: Table::default(),
             disk,
-            shared: client.map(|client| Shared::new(client, config.shared.clone(), data_dir, metrics.clone())),
+            shared: client.map(|client| {
+                Shared::new(client, config.shared.clone(), data_dir, metrics.clone())
+            }),
             flights: Flights::default(),
             refusals: Refusals::default(),
             purges: Purges::default(),
             hits: ArrayQueue::new(MAX_BUFFERED_HITS),
             largest_in_memory,
-            slices_in_flight: Arc::new(Semaphore::new((BYTES_IN_FLIGHT.max(largest_in_memory) / SLICE + 1) as usize)),
+            slices_in_flight: Arc::new(Semaphore::new(
+                (BYTES_IN_FLIGHT.max(largest_in_memory) / SLICE + 1) as usize,
+            )),
             prefer: cache.prefer.clone(),
             limits: Mutex::default(),
             tasks: TaskTracker::new(),
@@ -151,8 +165,12 @@ impl Store {
     }
 
     pub fn reconfigure(&self, config: &Config) {
-        let (abandoned_fill, reader_timeout) = (config.cache.abandoned_fill.0, config.limits.body_timeout.0);
-        *self.limits.lock() = FillLimits { abandoned_fill, reader_timeout };
+        let (abandoned_fill, reader_timeout) =
+            (config.cache.abandoned_fill.0, config.limits.body_timeout.0);
+        *self.limits.lock() = FillLimits {
+            abandoned_fill,
+            reader_timeout,
+        };
     }
 
     fn limits(&self) -> FillLimits {
@@ -160,7 +178,11 @@ impl Store {
     }
 
     pub fn visit(&self, client: Id, arrival: Arrival) -> Visit {
-        Visit { client, arrival, began: self.purges.epoch() }
+        Visit {
+            client,
+            arrival,
+            began: self.purges.epoch(),
+        }
     }
 
     pub fn find_in_memory(&self, key: &Key, request: &HeaderMap) -> Option<Arc<Object>> {
@@ -171,26 +193,45 @@ impl Store {
     pub async fn find(self: &Arc<Self>, key: &Key, request: &HeaderMap) -> Option<Found> {
         // A fill enters its tier before it leaves this table, so in this order neither can be missed.
         if let Some(object) = self.filling.select(key, request) {
-            return Some(Found { object, tier: Tier::Filling });
+            return Some(Found {
+                object,
+                tier: Tier::Filling,
+            });
         }
         if let Some(object) = self.find_in_memory(key, request) {
-            return Some(Found { object, tier: Tier::Memory });
+            return Some(Found {
+                object,
+                tier: Tier::Memory,
+            });
         }
         let disk = self.disk.as_ref().filter(|disk| disk.may_hold(key.id))?;
         let object = Box::pin(disk.find(key, request)).await?;
         self.promote(&object);
-        Some(Found { object, tier: Tier::Disk })
+        Some(Found {
+            object,
+            tier: Tier::Disk,
+        })
     }
 
     /// What another node has stored, if it is newer than `ours`. This node then keeps it too.
-    pub async fn find_shared(self: &Arc<Self>, key: &Key, request: &HeaderMap, ours: Option<&Found>) -> Option<Found> {
+    pub async fn find_shared(
+        self: &Arc<Self>,
+        key: &Key,
+        request: &HeaderMap,
+        ours: Option<&Found>,
+    ) -> Option<Found> {
         let visit = self.visit(Id::default(), Arrival::Restored);
         let object = Box::pin(self.shared.as_ref()?.find(key, request)).await?;
-        if ours.is_some_and(|ours| ours.object.head.freshness.received >= object.head.freshness.received) {
+        if ours.is_some_and(|ours| {
+            ours.object.head.freshness.received >= object.head.freshness.received
+        }) {
             return None;
         }
         Box::pin(self.keep_here(&object, visit)).await;
-        Some(Found { object, tier: Tier::Shared })
+        Some(Found {
+            object,
+            tier: Tier::Shared,
+        })
     }
 
     pub fn is_shared(&self) -> bool {
@@ -199,8 +240,15 @@ impl Store {
 
     /// The id of the variant that this request would fetch, as far as the responses in memory tell.
     pub fn flight_id(&self, key: &Key, request: &HeaderMap) -> Id {
-        let known = self.filling.variants(key).pop().or_else(|| self.memory.table.variants(key).pop());
-        object::variant_id(key.id, known.map_or(Selector::ANY, |known| known.head.selector_for(request)))
+        let known = self
+            .filling
+            .variants(key)
+            .pop()
+            .or_else(|| self.memory.table.variants(key).pop());
+        object::variant_id(
+            key.id,
+            known.map_or(Selector::ANY, |known| known.head.selector_for(request)),
+        )
     }
 
     /// Every stored response for a key, for people to look at.
@@ -216,21 +264,31 @@ impl Store {
         ];
         tiers
             .into_iter()
-            .flat_map(|(tier, objects)| objects.into_iter().map(move |object| Found { object, tier }))
+            .flat_map(|(tier, objects)| {
+                objects
+                    .into_iter()
+                    .map(move |object| Found { object, tier })
+            })
             .collect()
     }
 
     /// Whether a request for `url` would surely not have to wait for an origin. The disk, and responses with
     /// variants, take a real lookup to tell.
     pub fn is_fresh_or_coming(&self, url: Id, now: Millis) -> bool {
-        let is_fresh = |object: &Object| object.head.selector == Selector::ANY && object.head.freshness.is_fresh(now);
+        let is_fresh = |object: &Object| {
+            object.head.selector == Selector::ANY && object.head.freshness.is_fresh(now)
+        };
         self.memory.table.any_variant(url, is_fresh)
             || self.filling.any_variant(url, is_fresh)
             || self.flights.contains(url)
     }
 
     pub fn holds_site(&self, site: &str) -> bool {
-        self.memory.holds_site(Id::of(site)) || self.disk.as_ref().is_some_and(|disk| disk.holds_site(Id::of(site)))
+        self.memory.holds_site(Id::of(site))
+            || self
+                .disk
+                .as_ref()
+                .is_some_and(|disk| disk.holds_site(Id::of(site)))
     }
 
     /// Notes a hit without taking a lock. Under load it may be dropped.
@@ -242,17 +300,26 @@ impl Store {
     pub fn apply_hits(&self) {
         let hits = std::iter::from_fn(|| self.hits.pop()).take(MAX_BUFFERED_HITS);
         let sized = hits.map(|(object, client)| {
-            (self.access(&object.head, client), self.memory.cost(&object), disk::cost(&object))
+            (
+                self.access(&object.head, client),
+                self.memory.cost(&object),
+                disk::cost(&object),
+            )
         });
         let sized: Vec<_> = sized.collect();
         if sized.is_empty() {
             return;
         }
-        self.memory
-            .with_policy(|policy| sized.iter().for_each(|&(access, size, _)| policy.hit(&Access { size, ..access })));
+        self.memory.with_policy(|policy| {
+            sized
+                .iter()
+                .for_each(|&(access, size, _)| policy.hit(&Access { size, ..access }))
+        });
         if let Some(disk) = &self.disk {
             disk.with_policy(|policy| {
-                sized.iter().for_each(|&(access, _, size)| policy.hit(&Access { size, ..access }))
+                sized
+                    .iter()
+                    .for_each(|&(access, _, size)| policy.hit(&Access { size, ..access }))
             });
         }
     }
@@ -263,7 +330,10 @@ impl Store {
     }
 
     fn access(&self, head: &Head, client: Id) -> Access {
-        head.access(client, !self.prefer.is_empty() && any_matches(&self.prefer, host_of(&head.key.text)))
+        head.access(
+            client,
+            !self.prefer.is_empty() && any_matches(&self.prefer, host_of(&head.key.text)),
+        )
     }
 
     /// Removes objects from every tier and every node. Returns how many this node held.
@@ -281,13 +351,23 @@ impl Store {
             None => Vec::new(),
         };
         let ids_in = |table: &Table| match purge {
-            Purge::Url(url) => {
-                table.variants(&Key::new(url.as_str().into())).iter().map(|each| each.head.id()).collect()
-            }
+            Purge::Url(url) => table
+                .variants(&Key::new(url.as_str().into()))
+                .iter()
+                .map(|each| each.head.id())
+                .collect(),
             Purge::Prefix(prefix) => table.ids_with_prefix(prefix),
         };
-        removed.extend(ids_in(&self.filling).into_iter().filter(|&id| self.filling.remove_if(id, |_| true).is_some()));
-        removed.extend(ids_in(&self.memory.table).into_iter().filter(|&id| self.memory.remove_if(id, |_| true)));
+        removed.extend(
+            ids_in(&self.filling)
+                .into_iter()
+                .filter(|&id| self.filling.remove_if(id, |_| true).is_some()),
+        );
+        removed.extend(
+            ids_in(&self.memory.table)
+                .into_iter()
+                .filter(|&id| self.memory.remove_if(id, |_| true)),
+        );
         removed.sort_unstable();
         removed.dedup();
         removed.len()
@@ -309,7 +389,17 @@ impl Store {
     pub fn usage(&self) -> Usage {
         let (memory, memory_objects) = self.memory.usage();
         let (disk_bytes, disk_objects) = self.disk.as_ref().map_or((0, 0), |disk| disk.usage());
-        let (has_disk, shared_is_connected) = (self.disk.is_some(), self.shared.as_ref().map(Shared::is_connected));
-        Usage { memory, memory_objects, disk_bytes, disk_objects, has_disk, shared_is_connected }
+        let (has_disk, shared_is_connected) = (
+            self.disk.is_some(),
+            self.shared.as_ref().map(Shared::is_connected),
+        );
+        Usage {
+            memory,
+            memory_objects,
+            disk_bytes,
+            disk_objects,
+            has_disk,
+            shared_is_connected,
+        }
     }
 }

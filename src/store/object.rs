@@ -53,7 +53,10 @@ pub struct Key {
 
 impl Key {
     pub fn new(text: Arc<str>) -> Self {
-        Self { id: Id::of(&text), text }
+        Self {
+            id: Id::of(&text),
+            text,
+        }
     }
 }
 
@@ -75,7 +78,8 @@ impl Head {
     }
 
     pub fn answers(&self, key: &Key, request: &HeaderMap) -> bool {
-        self.key == *key && (self.selector == Selector::ANY || self.selector == self.selector_for(request))
+        self.key == *key
+            && (self.selector == Selector::ANY || self.selector == self.selector_for(request))
     }
 
     /// The request fields that this response varies on.
@@ -90,8 +94,22 @@ impl Head {
 
     /// Its size is left for each tier to fill in.
     pub(super) fn access(&self, client: Id, preferred: bool) -> Access {
-        let Self { place, fetch_ms, is_page, .. } = *self;
-        Access { id: self.id(), url: self.key.id, place, client, size: 0, fetch_ms, is_page, preferred }
+        let Self {
+            place,
+            fetch_ms,
+            is_page,
+            ..
+        } = *self;
+        Access {
+            id: self.id(),
+            url: self.key.id,
+            place,
+            client,
+            size: 0,
+            fetch_ms,
+            is_page,
+            preferred,
+        }
     }
 }
 
@@ -115,9 +133,20 @@ impl Object {
     pub fn footprint(&self) -> u64 {
         /// The headers of shared buffers, and the object's place in the table of URLs.
         const PER_OBJECT: u64 = 150;
-        let Head { key, fields, spelling, .. } = &self.head;
+        let Head {
+            key,
+            fields,
+            spelling,
+            ..
+        } = &self.head;
         let body = self.length().unwrap_or(0) as usize;
-        let blocks = [size_of::<Self>() + 16, key.text.len() + 16, fields.overhead(), fields.text_length(), body];
+        let blocks = [
+            size_of::<Self>() + 16,
+            key.text.len() + 16,
+            fields.overhead(),
+            fields.text_length(),
+            body,
+        ];
         blocks.into_iter().map(allocated).sum::<u64>()
             + PER_OBJECT
             + spelling.as_ref().map_or(0, Spelling::unshared_bytes)
@@ -145,5 +174,8 @@ pub(super) fn example(url: &str, fields: &str, body: impl Into<Bytes>) -> Object
         is_page: false,
         place: Place::of(url),
     };
-    Object { head, body: Body::Whole(body.into()) }
+    Object {
+        head,
+        body: Body::Whole(body.into()),
+    }
 }

@@ -19,16 +19,25 @@ impl PackedFields {
             names.push((name.clone(), value.len()));
             values.extend_from_slice(value.as_bytes());
         }
-        Self { names: names.into(), values: values.into() }
+        Self {
+            names: names.into(),
+            values: values.into(),
+        }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&HeaderName, &[u8])> {
-        self.names.iter().scan(&self.values[..], |rest, (name, length)| Some((name, rest.split_off(..*length)?)))
+        self.names
+            .iter()
+            .scan(&self.values[..], |rest, (name, length)| {
+                Some((name, rest.split_off(..*length)?))
+            })
     }
 
     /// The lines of one field.
     pub fn lines(&self, wanted: HeaderName) -> impl Iterator<Item = &[u8]> {
-        self.iter().filter(move |(name, _)| **name == wanted).map(|(_, value)| value)
+        self.iter()
+            .filter(move |(name, _)| **name == wanted)
+            .map(|(_, value)| value)
     }
 
     pub fn unpack(&self) -> HeaderMap {
@@ -45,7 +54,10 @@ impl PackedFields {
 
     /// The length of all names and values.
     pub fn text_length(&self) -> usize {
-        self.names.iter().map(|(name, length)| name.as_str().len() + length).sum()
+        self.names
+            .iter()
+            .map(|(name, length)| name.as_str().len() + length)
+            .sum()
     }
 
     /// The heap that this takes beyond its text. About half of all names have blocks of their own.

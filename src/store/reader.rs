@@ -18,8 +18,11 @@ use crate::semantics::{fields, range};
 const MAX_FRUITLESS_FETCHES: u32 = 2;
 
 /// Asks the origin for a span of the body, if it still has the given validator.
-pub type Supplier =
-    Box<dyn Fn(&Range<u64>, Option<&HeaderValue>) -> BoxFuture<'static, Option<Response<Feed>>> + Send + Sync>;
+pub type Supplier = Box<
+    dyn Fn(&Range<u64>, Option<&HeaderValue>) -> BoxFuture<'static, Option<Response<Feed>>>
+        + Send
+        + Sync,
+>;
 
 #[derive(Debug, thiserror::Error)]
 #[error("part of the response could not be had")]
@@ -66,7 +69,15 @@ impl Reader {
         visit: Visit,
     ) -> Self {
         let (store, object, interest) = (store.clone(), object.clone(), Interest::new(content));
-        Self { store, object, content: content.clone(), supplier, visit, fruitless_fetches: 0, _interest: interest }
+        Self {
+            store,
+            object,
+            content: content.clone(),
+            supplier,
+            visit,
+            fruitless_fetches: 0,
+            _interest: interest,
+        }
     }
 
     /// Starts fetching the first gap in `spans`, so that a changed or unreachable origin is noticed before the
@@ -74,19 +85,32 @@ impl Reader {
     pub async fn prepare(&self, spans: &[Range<u64>]) -> Result<bool, Broken> {
         let claimed = {
             let mut state = self.content.state.lock();
-            let Some(length) = state.length.filter(|length| state.slices_on_disk < length.div_ceil(SLICE)) else {
+            let Some(length) = state
+                .length
+                .filter(|length| state.slices_on_disk < length.div_ceil(SLICE))
+            else {
                 return Ok(false);
             };
             let gap = spans.iter().find_map(|span| {
-                let index = self.content.first_missing(&state, &(span.start..span.end.min(length)))?;
+                let index = self
+                    .content
+                    .first_missing(&state, &(span.start..span.end.min(length)))?;
                 Some((index, self.content.gap(&state, index, span.end)))
             });
             match gap {
                 None => return Ok(false),
                 Some((index, _)) if !self.content.can_fetch(&state, index) => return Ok(false),
-                Some((_, gap)) => {
-                    (Fill::claim(&self.store, &self.object, &self.content, &mut state, gap.clone(), self.visit), gap)
-                }
+                Some((_, gap)) => (
+                    Fill::claim(
+                        &self.store,
+                        &self.object,
+                        &self.content,
+                        &mut state,
+                        gap.clone(),
+                        self.visit,
+                    ),
+                    gap,
+                ),
             }
         };
         self.fetch(claimed.0, claimed.1).await.map(|()| true)
@@ -102,20 +126,34 @@ impl Reader {
                 let step = content.step(&mut state, span);
                 let gap = matches!(step, Step::Fetch).then(|| content.gap(&state, index, span.end));
                 let claim = |gap: Range<u64>| {
-                    (Fill::claim(&self.store, &self.object, &content, &mut state, gap.clone(), self.visit), gap)
+                    (
+                        Fill::claim(
+                            &self.store,
+                            &self.object,
+                            &content,
+                            &mut state,
+                            gap.clone(),
+                            self.visit,
+                        ),
+                        gap,
+                    )
                 };
                 (step, gap.map(claim))
             };
             match (step, claimed) {
                 (Step::Take(bytes), _) => break bytes,
                 (Step::End, _) => return Ok(None),
-                (Step::ReadDisk, _) => match self.store.read_slice(&self.object, &content, index).await {
-                    Some(slice) => {
-                        let end = slice.len().min((span.end - index * SLICE).min(SLICE) as usize);
-                        break slice.slice((span.start % SLICE) as usize..end);
+                (Step::ReadDisk, _) => {
+                    match self.store.read_slice(&self.object, &content, index).await {
+                        Some(slice) => {
+                            let end = slice
+                                .len()
+                                .min((span.end - index * SLICE).min(SLICE) as usize);
+                            break slice.slice((span.start % SLICE) as usize..end);
+                        }
+                        None => content.state.lock().set_on_disk(index, false),
                     }
-                    None => content.state.lock().set_on_disk(index, false),
-                },
+                }
                 (Step::Wait, _) => {
                     // A fill that is waiting for its readers may not have seen this one come so far.
                     content.wanted.notify_waiters();
@@ -141,29 +179,44 @@ impl Reader {
     }
 
     async fn fetch(&self, fill: Fill, gap: Range<u64>) -> Result<(), Broken> {
-        let (head, feed) = (self.supplier)(&gap, self.content.validator.as_ref()).await.ok_or(Broken)?.into_parts();
+        let (head, feed) = (self.supplier)(&gap, self.content.validator.as_ref())
+            .await
+            .ok_or(Broken)?
+            .into_parts();
         let delivered = match head.status {
             StatusCode::PARTIAL_CONTENT => range::delivered(&head.headers)
                 .filter(|(span, _)| span.start.is_multiple_of(SLICE) && span.contains(&gap.start))
                 .filter(|(span, _)| {
-                    fields::content_length(&head.headers).is_none_or(|sent| sent == span.end - span.start)
+                    fields::content_length(&head.headers)
+                        .is_none_or(|sent| sent == span.end - span.start)
                 })
                 .map(|(span, length)| (span, Some(length))),
-            status if status == self.object.head.status => Some((0..u64::MAX, fields::content_length(&head.headers))),
+            status if status == self.object.head.status => {
+                Some((0..u64::MAX, fields::content_length(&head.headers)))
+            }
             // Trouble with this request, or at this moment, says nothing of the stored slices.
-            status if matches!(status.as_u16(), 401 | 403 | 408 | 429 | 500..) => return Err(Broken),
+            status if matches!(status.as_u16(), 401 | 403 | 408 | 429 | 500..) => {
+                return Err(Broken);
+            }
             _ => None,
         };
-        let (ours, stored) = (self.content.validator.as_ref(), self.object.head.fields.unpack());
+        let (ours, stored) = (
+            self.content.validator.as_ref(),
+            self.object.head.fields.unpack(),
+        );
         // A 206 to an If-Range need not repeat Last-Modified (RFC 9110 §15.3.7).
         let is_vouched_for = head.status == StatusCode::PARTIAL_CONTENT
-            && ![&head.headers, &stored].iter().any(|fields| fields.contains_key(http::header::ETAG))
+            && ![&head.headers, &stored]
+                .iter()
+                .any(|fields| fields.contains_key(http::header::ETAG))
             && !head.headers.contains_key(http::header::LAST_MODIFIED);
-        let is_same_version = ours.is_none() || is_vouched_for || strong_validator(&head.headers) == ours;
+        let is_same_version =
+            ours.is_none() || is_vouched_for || strong_validator(&head.headers) == ours;
         let coding = |fields: &http::HeaderMap| fields.get(http::header::CONTENT_ENCODING).cloned();
         let is_same_coding = coding(&head.headers).is_none_or(|new| Some(new) == coding(&stored));
         let known_length = self.content.length();
-        let delivered = delivered.filter(|(_, length)| length.zip(known_length).is_none_or(|(new, old)| new == old));
+        let delivered = delivered
+            .filter(|(_, length)| length.zip(known_length).is_none_or(|(new, old)| new == old));
         let Some((span, _)) = delivered.filter(|_| is_same_version && is_same_coding) else {
             self.store.discard(&self.object);
             return Err(Broken);
@@ -173,7 +226,13 @@ impl Reader {
         let is_redundant = {
             let mut state = self.content.state.lock();
             state.honours_ranges = Some(is_range);
-            !is_range && state.fills.iter().filter(|cursor| cursor.ahead.contains(&gap.start)).count() > 1
+            !is_range
+                && state
+                    .fills
+                    .iter()
+                    .filter(|cursor| cursor.ahead.contains(&gap.start))
+                    .count()
+                    > 1
         };
         if !is_redundant {
             fill.start(feed, span, ours.is_some() && known_length.is_some());

@@ -67,7 +67,8 @@ pub struct SliceDescription {
 
 /// All of a record that comes before its body.
 pub fn encode_front(description: &impl Serialize, body_length: usize, body_digest: u64) -> Vec<u8> {
-    let description = serde_json::to_vec(description).expect("descriptions hold only strings, numbers and lists");
+    let description =
+        serde_json::to_vec(description).expect("descriptions hold only strings, numbers and lists");
     let mut front = Vec::with_capacity(PREAMBLE + description.len());
     front.put_slice(MAGIC);
     front.put_u32_le(FORMAT);
@@ -90,11 +91,16 @@ pub fn front_length(record: &[u8]) -> Result<usize, Damage> {
 
 /// The description, and the length of the body that follows it.
 pub fn decode_front<T: DeserializeOwned>(record: &[u8]) -> Result<(T, u64), Damage> {
-    let description = record.get(PREAMBLE..front_length(record)?).ok_or(Damage::Short)?;
+    let description = record
+        .get(PREAMBLE..front_length(record)?)
+        .ok_or(Damage::Short)?;
     if (&record[32..]).get_u64_le() != xxh3_64_with_seed(description, xxh3_64(&record[..32])) {
         return Err(Damage::Checksum);
     }
-    Ok((serde_json::from_slice(description).map_err(|_| Damage::Description)?, (&record[16..]).get_u64_le()))
+    Ok((
+        serde_json::from_slice(description).map_err(|_| Damage::Description)?,
+        (&record[16..]).get_u64_le(),
+    ))
 }
 
 pub fn decode<T: DeserializeOwned>(record: &Bytes) -> Result<(T, Bytes), Damage> {
@@ -116,7 +122,9 @@ fn from_latin1(text: &str) -> Vec<u8> {
 }
 
 pub fn field_value(text: &str) -> Result<HeaderValue, Damage> {
-    from_latin1(text).try_into().map_err(|_| Damage::Description)
+    from_latin1(text)
+        .try_into()
+        .map_err(|_| Damage::Description)
 }
 
 impl ObjectDescription {
@@ -126,9 +134,20 @@ impl ObjectDescription {
             selector: head.selector,
             version: head.version,
             status: head.status.as_u16(),
-            reason: head.reason.as_ref().map(|reason| as_latin1(reason.as_bytes())),
-            fields: head.fields.iter().map(|(name, value)| (name.to_string(), as_latin1(value))).collect(),
-            spelling: head.spelling.as_ref().map_or("", |spelling| spelling.names()).to_owned(),
+            reason: head
+                .reason
+                .as_ref()
+                .map(|reason| as_latin1(reason.as_bytes())),
+            fields: head
+                .fields
+                .iter()
+                .map(|(name, value)| (name.to_string(), as_latin1(value)))
+                .collect(),
+            spelling: head
+                .spelling
+                .as_ref()
+                .map_or("", |spelling| spelling.names())
+                .to_owned(),
             freshness: head.freshness,
             source: head.source,
             fetch_ms: head.fetch_ms,
@@ -141,14 +160,19 @@ impl ObjectDescription {
         let mut fields = HeaderMap::new();
         for (name, value) in &self.fields {
             let name = HeaderName::try_from(name).map_err(|_| Damage::Description)?;
-            fields.try_append(name, field_value(value)?).map_err(|_| Damage::Description)?;
+            fields
+                .try_append(name, field_value(value)?)
+                .map_err(|_| Damage::Description)?;
         }
         Ok(Head {
             key: Key::new(self.key.clone()),
             selector: self.selector,
             version: self.version,
             status: StatusCode::from_u16(self.status).map_err(|_| Damage::Description)?,
-            reason: self.reason.as_deref().and_then(|reason| from_latin1(reason).try_into().ok()),
+            reason: self
+                .reason
+                .as_deref()
+                .and_then(|reason| from_latin1(reason).try_into().ok()),
             fields: PackedFields::of(&fields),
             spelling: Spelling::of(&self.spelling),
             freshness: self.freshness,
@@ -173,7 +197,11 @@ mod tests {
         let mut fields = head.fields.unpack();
         fields.insert("b", value.try_into().unwrap());
         head.fields = PackedFields::of(&fields);
-        let front = encode_front(&ObjectDescription::of(&head, None), body.len(), xxh3_64(body));
+        let front = encode_front(
+            &ObjectDescription::of(&head, None),
+            body.len(),
+            xxh3_64(body),
+        );
         (head, [&front, body].concat())
     }
 
@@ -202,13 +230,23 @@ mod tests {
     fn fuzzed_records_are_refused_and_fuzzed_descriptions_make_a_head_or_an_error() {
         let (_, good) = record(b"x", b"body");
         crate::fuzz::fuzz(&[&good], |input| {
-            assert_eq!(decode::<ObjectDescription>(&input.to_vec().into()).is_ok(), input == good);
+            assert_eq!(
+                decode::<ObjectDescription>(&input.to_vec().into()).is_ok(),
+                input == good
+            );
             // As if the checksums were right.
-            let mut descriptions = serde_json::Deserializer::from_slice(input.get(PREAMBLE..).unwrap_or_default())
-                .into_iter::<ObjectDescription>();
-            if let Some(head) = descriptions.next().and_then(|description| description.ok()?.head().ok()) {
+            let mut descriptions =
+                serde_json::Deserializer::from_slice(input.get(PREAMBLE..).unwrap_or_default())
+                    .into_iter::<ObjectDescription>();
+            if let Some(head) = descriptions
+                .next()
+                .and_then(|description| description.ok()?.head().ok())
+            {
                 let age = head.freshness.age_ms(u64::MAX / 2);
-                assert_eq!(head.freshness.is_fresh(u64::MAX / 2), age < head.freshness.lifetime_ms);
+                assert_eq!(
+                    head.freshness.is_fresh(u64::MAX / 2),
+                    age < head.freshness.lifetime_ms
+                );
             }
         });
     }

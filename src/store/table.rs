@@ -20,21 +20,36 @@ impl Table {
     /// The most recent of the variants that suit the request.
     pub fn select(&self, key: &Key, request: &HeaderMap) -> Option<Arc<Object>> {
         let variants = self.0.get(family(key.id).start())?;
-        variants.iter().rev().find(|object| object.head.answers(key, request)).cloned()
+        variants
+            .iter()
+            .rev()
+            .find(|object| object.head.answers(key, request))
+            .cloned()
     }
 
     /// Oldest first.
     pub fn variants(&self, key: &Key) -> Vec<Arc<Object>> {
         let variants = self.0.get(family(key.id).start());
-        variants.iter().flat_map(|all| all.iter()).filter(|object| object.head.key == *key).cloned().collect()
+        variants
+            .iter()
+            .flat_map(|all| all.iter())
+            .filter(|object| object.head.key == *key)
+            .cloned()
+            .collect()
     }
 
     pub fn get(&self, id: Id) -> Option<Arc<Object>> {
-        self.0.get(family(id).start())?.iter().find(|object| object.head.id() == id).cloned()
+        self.0
+            .get(family(id).start())?
+            .iter()
+            .find(|object| object.head.id() == id)
+            .cloned()
     }
 
     pub fn any_variant(&self, url: Id, wanted: impl Fn(&Object) -> bool) -> bool {
-        self.0.get(family(url).start()).is_some_and(|variants| variants.iter().any(|object| wanted(object)))
+        self.0
+            .get(family(url).start())
+            .is_some_and(|variants| variants.iter().any(|object| wanted(object)))
     }
 
     /// Returns the objects that this pushes out: the one with its id, or the oldest of too many variants.
@@ -42,7 +57,9 @@ impl Table {
         let id = object.head.id();
         let mut variants = self.0.entry(*family(id).start()).or_default();
         let same = variants.iter().position(|other| other.head.id() == id);
-        let displaced = same.or((variants.len() >= super::MAX_VARIANTS).then_some(0)).map(|at| variants.remove(at));
+        let displaced = same
+            .or((variants.len() >= super::MAX_VARIANTS).then_some(0))
+            .map(|at| variants.remove(at));
         variants.push(object);
         displaced
     }
@@ -50,15 +67,22 @@ impl Table {
     /// Puts `object` in the place of the one with the same body, if that is still here.
     pub fn replace(&self, object: &Arc<Object>) {
         if let Some(mut variants) = self.0.get_mut(family(object.head.key.id).start())
-            && let Some(old) = variants.iter_mut().find(|old| old.head.version == object.head.version)
+            && let Some(old) = variants
+                .iter_mut()
+                .find(|old| old.head.version == object.head.version)
         {
             *old = object.clone();
         }
     }
 
     pub fn remove_if(&self, id: Id, doomed: impl Fn(&Object) -> bool) -> Option<Arc<Object>> {
-        let Entry::Occupied(mut entry) = self.0.entry(*family(id).start()) else { return None };
-        let at = entry.get().iter().position(|object| object.head.id() == id && doomed(object))?;
+        let Entry::Occupied(mut entry) = self.0.entry(*family(id).start()) else {
+            return None;
+        };
+        let at = entry
+            .get()
+            .iter()
+            .position(|object| object.head.id() == id && doomed(object))?;
         let removed = entry.get_mut().remove(at);
         if entry.get().is_empty() {
             entry.remove();
@@ -70,7 +94,11 @@ impl Table {
         let mut ids = Vec::new();
         for variants in &self.0 {
             let heads = variants.iter().map(|object| &object.head);
-            ids.extend(heads.filter(|head| head.key.text.starts_with(prefix)).map(|head| head.id()));
+            ids.extend(
+                heads
+                    .filter(|head| head.key.text.starts_with(prefix))
+                    .map(|head| head.id()),
+            );
         }
         ids
     }

@@ -42,15 +42,27 @@ pub fn read_state(path: &Path) -> Result<State, FileError> {
 /// Writes a model or a state for its owner's eyes only. A reader sees the old file or the new one, never a part.
 pub fn write(path: &Path, value: &impl Serialize) -> Result<(), FileError> {
     let written = private_file::write_with(path, |file| Ok(serde_json::to_writer(file, value)?));
-    written.map_err(|cause| FileError::Write { path: path.to_owned(), cause })
+    written.map_err(|cause| FileError::Write {
+        path: path.to_owned(),
+        cause,
+    })
 }
 
 fn read<T>(path: &Path, parse: fn(&[u8]) -> Result<T, FormatError>) -> Result<T, FileError> {
     let mut json = Vec::new();
-    let read = File::open(path).and_then(|file| match file.take(LARGEST).read_to_end(&mut json)? as u64 {
-        LARGEST => Err(ErrorKind::FileTooLarge.into()),
-        _ => Ok(()),
-    });
-    read.map_err(|cause| FileError::Read { path: path.to_owned(), cause })?;
-    parse(&json).map_err(|cause| FileError::Format { path: path.to_owned(), cause })
+    let read =
+        File::open(path).and_then(
+            |file| match file.take(LARGEST).read_to_end(&mut json)? as u64 {
+                LARGEST => Err(ErrorKind::FileTooLarge.into()),
+                _ => Ok(()),
+            },
+        );
+    read.map_err(|cause| FileError::Read {
+        path: path.to_owned(),
+        cause,
+    })?;
+    parse(&json).map_err(|cause| FileError::Format {
+        path: path.to_owned(),
+        cause,
+    })
 }

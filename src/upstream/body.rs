@@ -20,8 +20,17 @@ pub struct OriginBody {
 
 impl OriginBody {
     /// A connection that `has_switched` to another protocol is kept for [`Self::take_stream`].
-    pub(super) fn new(lease: Lease, has_switched: bool, timeout: Duration, received: Counter) -> Self {
-        let mut this = Self { lease: Some(lease), timeout, received };
+    pub(super) fn new(
+        lease: Lease,
+        has_switched: bool,
+        timeout: Duration,
+        received: Counter,
+    ) -> Self {
+        let mut this = Self {
+            lease: Some(lease),
+            timeout,
+            received,
+        };
         if this.is_end_stream() && !has_switched {
             this.release();
         }
@@ -30,7 +39,12 @@ impl OriginBody {
 
     /// The connection of a 101 response.
     pub async fn take_stream(&mut self) -> Result<Box<dyn Duplex>, Failure> {
-        self.lease.take().ok_or(Failure::Closed)?.connection.into_stream().await
+        self.lease
+            .take()
+            .ok_or(Failure::Closed)?
+            .connection
+            .into_stream()
+            .await
     }
 
     fn release(&mut self) {
@@ -44,9 +58,14 @@ impl Body for OriginBody {
     type Data = Bytes;
     type Error = Failure;
 
-    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context,
+    ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
         let this = self.get_mut();
-        let Some(lease) = &mut this.lease else { return Poll::Ready(None) };
+        let Some(lease) = &mut this.lease else {
+            return Poll::Ready(None);
+        };
         let frame = ready!(lease.connection.poll_frame(cx, this.timeout))?;
         if let Some(data) = frame.as_ref().and_then(Frame::data_ref) {
             this.received.inc_by(data.len() as u64);
@@ -58,10 +77,16 @@ impl Body for OriginBody {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.lease.as_ref().is_none_or(|lease| lease.connection.has_body_ended())
+        self.lease
+            .as_ref()
+            .is_none_or(|lease| lease.connection.has_body_ended())
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.lease.as_ref().map_or(SizeHint::with_exact(0), |lease| lease.connection.size_hint())
+        self.lease
+            .as_ref()
+            .map_or(SizeHint::with_exact(0), |lease| {
+                lease.connection.size_hint()
+            })
     }
 }

@@ -45,8 +45,18 @@ pub struct SendError {
 }
 
 impl Connection {
-    pub fn http1(stream: Box<dyn Duplex>, key: &str, peer: SocketAddr, limits: &Limits) -> Box<Self> {
-        Self::new(key.into(), peer, false, Protocol::Http1(Wire::new(stream, limits)))
+    pub fn http1(
+        stream: Box<dyn Duplex>,
+        key: &str,
+        peer: SocketAddr,
+        limits: &Limits,
+    ) -> Box<Self> {
+        Self::new(
+            key.into(),
+            peer,
+            false,
+            Protocol::Http1(Wire::new(stream, limits)),
+        )
     }
 
     pub async fn http2(
@@ -66,11 +76,22 @@ impl Connection {
             .await
             .map_err(|error| Failure::exchanging(&error))?;
         tokio::spawn(driver);
-        Ok(Self::new(key.into(), peer, false, Protocol::Http2(sender, None)))
+        Ok(Self::new(
+            key.into(),
+            peer,
+            false,
+            Protocol::Http2(sender, None),
+        ))
     }
 
     fn new(key: Arc<str>, peer: SocketAddr, was_used: bool, protocol: Protocol) -> Box<Self> {
-        Box::new(Self { key, peer, was_used, protocol, stall: Stall::default() })
+        Box::new(Self {
+            key,
+            peer,
+            was_used,
+            protocol,
+            stall: Stall::default(),
+        })
     }
 
     pub fn is_shared(&self) -> bool {
@@ -78,8 +99,15 @@ impl Connection {
     }
 
     pub fn share(&self) -> Option<Box<Self>> {
-        let Protocol::Http2(sender, _) = &self.protocol else { return None };
-        Some(Self::new(self.key.clone(), self.peer, true, Protocol::Http2(sender.clone(), None)))
+        let Protocol::Http2(sender, _) = &self.protocol else {
+            return None;
+        };
+        Some(Self::new(
+            self.key.clone(),
+            self.peer,
+            true,
+            Protocol::Http2(sender.clone(), None),
+        ))
     }
 
     /// For an idle connection.
@@ -93,7 +121,11 @@ impl Connection {
     /// Ends an exchange. True if this is to go back to the pool.
     pub fn rest(&mut self) -> bool {
         self.was_used = true;
-        if let Protocol::Http1(wire) = &mut self.protocol { wire.rest() } else { false }
+        if let Protocol::Http1(wire) = &mut self.protocol {
+            wire.rest()
+        } else {
+            false
+        }
     }
 
     /// Waits for the head of the response. The time limit starts anew for as long as an upload makes progress.
@@ -112,26 +144,42 @@ impl Connection {
             match poll_fn(|cx| self.stall.watch(head.as_mut().poll(cx), limit, cx)).await {
                 Some(result) => return result,
                 None if frames() > frames_before => {}
-                None => return Err(SendError { failure: Failure::ResponseTimeout, unsent: None, was_silent: false }),
+                None => {
+                    return Err(SendError {
+                        failure: Failure::ResponseTimeout,
+                        unsent: None,
+                        was_silent: false,
+                    });
+                }
             }
         }
     }
 
     /// Of the response that `send` last gave.
     pub fn spelling(&mut self) -> Option<Arc<Spelling>> {
-        if let Protocol::Http1(wire) = &mut self.protocol { wire.spelling() } else { None }
+        if let Protocol::Http1(wire) = &mut self.protocol {
+            wire.spelling()
+        } else {
+            None
+        }
     }
 
     /// The next of the response's body, unless the origin is silent for `limit`.
-    pub fn poll_frame(&mut self, cx: &mut Context, limit: Duration) -> Poll<Result<Option<Frame<Bytes>>, Failure>> {
+    pub fn poll_frame(
+        &mut self,
+        cx: &mut Context,
+        limit: Duration,
+    ) -> Poll<Result<Option<Frame<Bytes>>, Failure>> {
         let frame = match &mut self.protocol {
             Protocol::Http1(wire) => wire.poll_frame(cx),
-            Protocol::Http2(_, Some(body)) => {
-                Pin::new(body).poll_frame(cx).map(|frame| frame.transpose().map_err(|_| Failure::Closed))
-            }
+            Protocol::Http2(_, Some(body)) => Pin::new(body)
+                .poll_frame(cx)
+                .map(|frame| frame.transpose().map_err(|_| Failure::Closed)),
             Protocol::Http2(_, None) => Poll::Ready(Ok(None)),
         };
-        Poll::Ready(ready!(self.stall.watch(frame, limit, cx)).unwrap_or(Err(Failure::ResponseTimeout)))
+        Poll::Ready(
+            ready!(self.stall.watch(frame, limit, cx)).unwrap_or(Err(Failure::ResponseTimeout)),
+        )
     }
 
     pub fn has_body_ended(&self) -> bool {
@@ -143,14 +191,21 @@ impl Connection {
 
     pub fn size_hint(&self) -> SizeHint {
         match &self.protocol {
-            Protocol::Http1(wire) => wire.remaining().map(SizeHint::with_exact).unwrap_or_default(),
+            Protocol::Http1(wire) => wire
+                .remaining()
+                .map(SizeHint::with_exact)
+                .unwrap_or_default(),
             Protocol::Http2(_, body) => body.as_ref().map(Incoming::size_hint).unwrap_or_default(),
         }
     }
 
     /// After a response that has switched the connection to another protocol.
     pub async fn into_stream(self) -> Result<Box<dyn Duplex>, Failure> {
-        if let Protocol::Http1(wire) = self.protocol { wire.into_stream().await } else { Err(Failure::Closed) }
+        if let Protocol::Http1(wire) = self.protocol {
+            wire.into_stream().await
+        } else {
+            Err(Failure::Closed)
+        }
     }
 }
 
@@ -164,13 +219,23 @@ impl Protocol {
         match self {
             Self::Http1(wire) => {
                 if !wire.is_ready().await {
-                    return Err(SendError { failure: Failure::Closed, unsent: Some(body), was_silent: true });
+                    return Err(SendError {
+                        failure: Failure::Closed,
+                        unsent: Some(body),
+                        was_silent: true,
+                    });
                 }
                 let head = wire.send(request, parent, body).await;
-                head.map_err(|failure| SendError { failure, unsent: None, was_silent: !wire.has_heard })
+                head.map_err(|failure| SendError {
+                    failure,
+                    unsent: None,
+                    was_silent: !wire.has_heard,
+                })
             }
             Self::Http2(sender, slot) => {
-                let (head, body) = Box::pin(send_http2(sender, request, body)).await?.into_parts();
+                let (head, body) = Box::pin(send_http2(sender, request, body))
+                    .await?
+                    .into_parts();
                 *slot = Some(body);
                 Ok(head)
             }
@@ -183,7 +248,10 @@ async fn send_http2(
     outgoing: &Outgoing<'_>,
     body: Upload,
 ) -> Result<http::Response<Incoming>, SendError> {
-    let request = Request::builder().method(outgoing.method).uri(outgoing.url.as_str()).version(Version::HTTP_2);
+    let request = Request::builder()
+        .method(outgoing.method)
+        .uri(outgoing.url.as_str())
+        .version(Version::HTTP_2);
     let mut request = request.body(body).map_err(|error| SendError {
         failure: Failure::Unreachable(error.to_string()),
         unsent: None,
@@ -193,9 +261,12 @@ async fn send_http2(
     *fields = outgoing.fields.clone();
     fields.remove(header::HOST);
     fields.append(header::VIA, outgoing.via.clone());
-    sender.try_send_request(request).await.map_err(|mut error| SendError {
-        unsent: error.take_message().map(Request::into_body),
-        failure: Failure::exchanging(error.error()),
-        was_silent: true,
-    })
+    sender
+        .try_send_request(request)
+        .await
+        .map_err(|mut error| SendError {
+            unsent: error.take_message().map(Request::into_body),
+            failure: Failure::exchanging(error.error()),
+            was_silent: true,
+        })
 }

@@ -8,10 +8,19 @@ use crate::config::values::any_contains;
 
 pub fn judge(access: &Access, trusted: bool, address: IpAddr) -> Result<(), Failure> {
     let refuse = |rule, reason| Err(Failure::Forbidden { rule, reason });
-    if [address, behind_nat64(address)].into_iter().any(|form| any_contains(&access.deny_destinations, form)) {
-        refuse("access.deny_destinations", "the host's address is on that list")
+    if [address, behind_nat64(address)]
+        .into_iter()
+        .any(|form| any_contains(&access.deny_destinations, form))
+    {
+        refuse(
+            "access.deny_destinations",
+            "the host's address is on that list",
+        )
     } else if !trusted && is_inward(address) && !any_contains(&access.allow_destinations, address) {
-        refuse("access.allow_destinations", "the host has a loopback, link-local or unspecified address")
+        refuse(
+            "access.allow_destinations",
+            "the host has a loopback, link-local or unspecified address",
+        )
     } else {
         Ok(())
     }
@@ -19,10 +28,14 @@ pub fn judge(access: &Access, trusted: bool, address: IpAddr) -> Result<(), Fail
 
 /// Addresses that mean this machine or its own link, where services expect no strangers.
 fn is_inward(address: IpAddr) -> bool {
-    let v4 = |v4: Ipv4Addr| v4.is_loopback() || v4.is_link_local() || v4.octets()[0] == 0 || v4.is_multicast();
+    let v4 = |v4: Ipv4Addr| {
+        v4.is_loopback() || v4.is_link_local() || v4.octets()[0] == 0 || v4.is_multicast()
+    };
     match behind_nat64(address) {
         IpAddr::V4(address) => v4(address),
-        IpAddr::V6(v6) => v6.is_unicast_link_local() || v6.is_multicast() || v6.to_ipv4().is_some_and(v4),
+        IpAddr::V6(v6) => {
+            v6.is_unicast_link_local() || v6.is_multicast() || v6.to_ipv4().is_some_and(v4)
+        }
     }
 }
 
@@ -37,10 +50,16 @@ fn behind_nat64(address: IpAddr) -> IpAddr {
 }
 
 /// Whether dialling `target` would reach `listener`.
-pub fn reaches(listener: SocketAddr, target: SocketAddr, is_local: impl Fn(IpAddr) -> bool) -> bool {
+pub fn reaches(
+    listener: SocketAddr,
+    target: SocketAddr,
+    is_local: impl Fn(IpAddr) -> bool,
+) -> bool {
     let (bound, dialled) = (listener.ip().to_canonical(), target.ip().to_canonical());
     listener.port() == target.port()
-        && (dialled == bound || dialled.is_unspecified() || bound.is_unspecified() && is_local(dialled))
+        && (dialled == bound
+            || dialled.is_unspecified()
+            || bound.is_unspecified() && is_local(dialled))
 }
 
 /// Only an address of this machine can be bound. Nothing is sent.
@@ -55,14 +74,36 @@ mod tests {
     #[test]
     fn untrusted_clients_reach_nothing_inward() {
         let access = Access::default();
-        let inward =
-            ["127.9.9.9", "0.0.0.0", "169.254.169.254", "::1", "::", "::ffff:127.0.0.1", "fe80::1", "64:ff9b::7f00:1"];
+        let inward = [
+            "127.9.9.9",
+            "0.0.0.0",
+            "169.254.169.254",
+            "::1",
+            "::",
+            "::ffff:127.0.0.1",
+            "fe80::1",
+            "64:ff9b::7f00:1",
+        ];
         for address in inward {
-            assert!(judge(&access, false, address.parse().unwrap()).is_err(), "{address}");
-            assert!(judge(&access, true, address.parse().unwrap()).is_ok(), "{address}");
+            assert!(
+                judge(&access, false, address.parse().unwrap()).is_err(),
+                "{address}"
+            );
+            assert!(
+                judge(&access, true, address.parse().unwrap()).is_ok(),
+                "{address}"
+            );
         }
-        for address in ["192.168.1.1", "203.0.113.9", "2001:db8::1", "::ffff:203.0.113.9"] {
-            assert!(judge(&access, false, address.parse().unwrap()).is_ok(), "{address}");
+        for address in [
+            "192.168.1.1",
+            "203.0.113.9",
+            "2001:db8::1",
+            "::ffff:203.0.113.9",
+        ] {
+            assert!(
+                judge(&access, false, address.parse().unwrap()).is_ok(),
+                "{address}"
+            );
         }
     }
 
@@ -75,7 +116,10 @@ mod tests {
         };
         assert!(judge(&access, false, "127.0.0.2".parse().unwrap()).is_ok());
         for address in ["::ffff:10.1.1.1", "64:ff9b::a01:101"] {
-            assert!(judge(&access, true, address.parse().unwrap()).is_err(), "{address}");
+            assert!(
+                judge(&access, true, address.parse().unwrap()).is_err(),
+                "{address}"
+            );
         }
     }
 
@@ -90,7 +134,11 @@ mod tests {
             ("0.0.0.0:3128", "192.168.1.1:80", false),
         ] {
             let is_local = |address: IpAddr| address.to_string() == "192.168.1.1";
-            assert_eq!(reaches(listener.parse().unwrap(), target.parse().unwrap(), is_local), expected, "{target}");
+            assert_eq!(
+                reaches(listener.parse().unwrap(), target.parse().unwrap(), is_local),
+                expected,
+                "{target}"
+            );
         }
     }
 }

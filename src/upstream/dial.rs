@@ -9,7 +9,10 @@ use futures_util::stream::FuturesUnordered;
 
 const HEAD_START: Duration = Duration::from_millis(250);
 
-pub async fn race<T, F>(addresses: &[SocketAddr], connect: impl Fn(SocketAddr) -> F) -> io::Result<(T, SocketAddr)>
+pub async fn race<T, F>(
+    addresses: &[SocketAddr],
+    connect: impl Fn(SocketAddr) -> F,
+) -> io::Result<(T, SocketAddr)>
 where
     F: Future<Output = io::Result<T>>,
 {
@@ -35,8 +38,14 @@ where
 }
 
 fn alternated(addresses: &[SocketAddr]) -> Vec<SocketAddr> {
-    let (first, other): (Vec<_>, Vec<_>) = addresses.iter().partition(|each| each.is_ipv6() == addresses[0].is_ipv6());
-    (0..addresses.len()).flat_map(|at| [first.get(at), other.get(at)]).flatten().copied().collect()
+    let (first, other): (Vec<_>, Vec<_>) = addresses
+        .iter()
+        .partition(|each| each.is_ipv6() == addresses[0].is_ipv6());
+    (0..addresses.len())
+        .flat_map(|at| [first.get(at), other.get(at)])
+        .flatten()
+        .copied()
+        .collect()
 }
 
 #[cfg(test)]
@@ -45,11 +54,17 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn ipv4_wins_while_ipv6_hangs() {
-        let addresses = ["[::2]:1", "[::3]:1", "[::4]:1", "127.0.0.1:1"].map(|text| text.parse().unwrap());
+        let addresses =
+            ["[::2]:1", "[::3]:1", "[::4]:1", "127.0.0.1:1"].map(|text| text.parse().unwrap());
         let started = tokio::time::Instant::now();
 
-        let connect =
-            |address: SocketAddr| async move { if address.is_ipv6() { std::future::pending().await } else { Ok(()) } };
+        let connect = |address: SocketAddr| async move {
+            if address.is_ipv6() {
+                std::future::pending().await
+            } else {
+                Ok(())
+            }
+        };
 
         assert_eq!(race(&addresses, connect).await.unwrap().1, addresses[3]);
         assert_eq!(started.elapsed(), HEAD_START);
@@ -61,7 +76,11 @@ mod tests {
         let started = tokio::time::Instant::now();
 
         let connect = |address: SocketAddr| async move {
-            if address.is_ipv6() { Err(io::ErrorKind::Unsupported.into()) } else { Ok(()) }
+            if address.is_ipv6() {
+                Err(io::ErrorKind::Unsupported.into())
+            } else {
+                Ok(())
+            }
         };
 
         assert_eq!(race(&addresses, connect).await.unwrap().1, addresses[1]);

@@ -31,7 +31,10 @@ pub enum Failure {
     #[error("The proxy is offline, and has no usable copy.")]
     Offline,
     #[error("Access is denied by the rule {rule}: {reason}.")]
-    Forbidden { rule: &'static str, reason: &'static str },
+    Forbidden {
+        rule: &'static str,
+        reason: &'static str,
+    },
     #[error("The request's body was broken or cut short.")]
     ClientBody,
     #[error("The request's body stopped arriving: it timed out.")]
@@ -39,12 +42,17 @@ pub enum Failure {
 }
 
 impl Failure {
-    pub const OWN_LISTENER: Self =
-        Self::Forbidden { rule: "own-listener", reason: "the proxy's own ports cannot be reached through it" };
+    pub const OWN_LISTENER: Self = Self::Forbidden {
+        rule: "own-listener",
+        reason: "the proxy's own ports cannot be reached through it",
+    };
 
     /// Whether a stale copy may stand in: the trouble is on the way to the origin, or at it.
     pub fn is_outage(&self) -> bool {
-        !matches!(self, Self::Forbidden { .. } | Self::ClientBody | Self::ClientTimeout)
+        !matches!(
+            self,
+            Self::Forbidden { .. } | Self::ClientBody | Self::ClientTimeout
+        )
     }
 
     pub(super) fn malformed(why: &str) -> Self {
@@ -61,7 +69,9 @@ impl Failure {
 
     pub(super) fn handshaking(error: &io::Error) -> Self {
         match error.get_ref().and_then(|inner| inner.downcast_ref()) {
-            Some(rustls::Error::InvalidCertificate(problem)) => Self::Certificate(problem.to_string()),
+            Some(rustls::Error::InvalidCertificate(problem)) => {
+                Self::Certificate(problem.to_string())
+            }
             _ => Self::Tls(error.to_string()),
         }
     }

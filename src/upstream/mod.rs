@@ -88,7 +88,11 @@ pub struct Answer {
 
 impl Trip<'_> {
     pub fn source(&self, url: &Url, peer: SocketAddr) -> Source {
-        if self.parent_for(url).is_some() { Source::Parent(peer.ip()) } else { Source::Origin(peer.ip()) }
+        if self.parent_for(url).is_some() {
+            Source::Parent(peer.ip())
+        } else {
+            Source::Origin(peer.ip())
+        }
     }
 
     fn pool_key<'u>(&self, url: &'u Url) -> Cow<'u, str> {
@@ -103,18 +107,36 @@ impl Trip<'_> {
 impl Upstream {
     pub fn new(listeners: [SocketAddr; 2], metrics: Arc<Metrics>) -> Self {
         let warm = warm::WarmSockets::new(metrics.warm_used.clone(), metrics.warm_wasted.clone());
-        Self { resolver: dns::Resolver::default(), pool: Arc::default(), warm, listeners, metrics }
+        Self {
+            resolver: dns::Resolver::default(),
+            pool: Arc::default(),
+            warm,
+            listeners,
+            metrics,
+        }
     }
 
     /// Sends a request and waits for the head of the response.
-    pub async fn send(&self, request: &Outgoing<'_>, mut body: Upload, trip: Trip<'_>) -> Result<Answer, Failure> {
+    pub async fn send(
+        &self,
+        request: &Outgoing<'_>,
+        mut body: Upload,
+        trip: Trip<'_>,
+    ) -> Result<Answer, Failure> {
         let url = request.url;
         self.check_before_dialling(url, trip)?;
-        let (parent, upload) = (trip.parent_for(url).filter(|_| !url.is_secure()), body.progress());
+        let (parent, upload) = (
+            trip.parent_for(url).filter(|_| !url.is_secure()),
+            body.progress(),
+        );
         let is_repeatable = request.method.is_idempotent() && upload.is_none();
-        let needs_http1 = trip.pinned_to.is_some() || url.is_secure() && request.fields.contains_key(header::UPGRADE);
-        let idle_at_most =
-            if is_repeatable || trip.pinned_to.is_some() { pool::IDLE_LIFETIME } else { IDLE_AT_MOST_WITHOUT_RETRY };
+        let needs_http1 = trip.pinned_to.is_some()
+            || url.is_secure() && request.fields.contains_key(header::UPGRADE);
+        let idle_at_most = if is_repeatable || trip.pinned_to.is_some() {
+            pool::IDLE_LIFETIME
+        } else {
+            IDLE_AT_MOST_WITHOUT_RETRY
+        };
         let mut pooled = self.pooled(url, trip, idle_at_most, needs_http1);
 
         loop {
@@ -126,35 +148,68 @@ impl Upstream {
                 }
             };
             let sent = clock::now();
-            match connection.send(request, parent, body, trip.config.upstream.response_timeout.0).await {
-                Ok(head) if parent.is_some() && head.status == StatusCode::PROXY_AUTHENTICATION_REQUIRED => {
+            match connection
+                .send(
+                    request,
+                    parent,
+                    body,
+                    trip.config.upstream.response_timeout.0,
+                )
+                .await
+            {
+                Ok(head)
+                    if parent.is_some()
+                        && head.status == StatusCode::PROXY_AUTHENTICATION_REQUIRED =>
+                {
                     return Err(Failure::Parent(head.status));
                 }
                 Ok(head) => {
-                    let (spelling, source) = (connection.spelling(), trip.source(url, connection.peer));
-                    let body = self.body(Lease { pool: self.pool.clone(), connection, upload }, head.status, trip);
+                    let (spelling, source) =
+                        (connection.spelling(), trip.source(url, connection.peer));
+                    let body = self.body(
+                        Lease {
+                            pool: self.pool.clone(),
+                            connection,
+                            upload,
+                        },
+                        head.status,
+                        trip,
+                    );
                     return Ok(Answer {
                         head,
                         body,
                         spelling,
                         source,
-                        timing: Timing { sent, received: clock::now() },
+                        timing: Timing {
+                            sent,
+                            received: clock::now(),
+                        },
                     });
                 }
                 // A new connection has not been used, so this repeats once at most.
-                Err(SendError { unsent: Some(unsent), .. }) if connection.was_used => body = unsent,
-                Err(SendError { was_silent: true, .. }) if connection.was_used && is_repeatable => {
-                    body = Upload::default()
-                }
+                Err(SendError {
+                    unsent: Some(unsent),
+                    ..
+                }) if connection.was_used => body = unsent,
+                Err(SendError {
+                    was_silent: true, ..
+                }) if connection.was_used && is_repeatable => body = Upload::default(),
                 Err(SendError { failure, .. }) => {
-                    return Err(upload.and_then(|upload| upload.failure.lock().take()).unwrap_or(failure));
+                    return Err(upload
+                        .and_then(|upload| upload.failure.lock().take())
+                        .unwrap_or(failure));
                 }
             }
         }
     }
 
     /// Makes sure that an HTTPS origin can be reached and is who it claims to be.
-    pub async fn verify(&self, url: &Url, trip: Trip<'_>, via: &HeaderValue) -> Result<(), Failure> {
+    pub async fn verify(
+        &self,
+        url: &Url,
+        trip: Trip<'_>,
+        via: &HeaderValue,
+    ) -> Result<(), Failure> {
         self.check_before_dialling(url, trip)?;
         let mut connection = match self.pooled(url, trip, pool::IDLE_LIFETIME, false) {
             Some(connection) => connection,
@@ -177,7 +232,13 @@ impl Upstream {
         self.pool.sweep(Duration::ZERO);
     }
 
-    fn pooled(&self, url: &Url, trip: Trip, idle_at_most: Duration, needs_http1: bool) -> Option<Box<Connection>> {
+    fn pooled(
+        &self,
+        url: &Url,
+        trip: Trip,
+        idle_at_most: Duration,
+        needs_http1: bool,
+    ) -> Option<Box<Connection>> {
         // Another client may have opened it, under other rules.
         let is_permitted = |peer| trip.parent_for(url).is_some() || self.judge(peer, trip).is_ok();
         self.pool.take(&trip.pool_key(url), idle_at_most, |idle| {
@@ -192,7 +253,11 @@ impl Upstream {
         needs_http1: bool,
         via: &HeaderValue,
     ) -> Result<Box<Connection>, Failure> {
-        let (key, limits, deadline) = (trip.pool_key(url), &trip.config.limits, trip.connect_deadline());
+        let (key, limits, deadline) = (
+            trip.pool_key(url),
+            &trip.config.limits,
+            trip.connect_deadline(),
+        );
         if let Some(parent) = trip.parent_for(url).filter(|_| !url.is_secure()) {
             let (stream, peer) = self.dial_parent(parent, trip, deadline).await?;
             return Ok(Connection::http1(Box::new(stream), &key, peer, limits));
@@ -201,12 +266,18 @@ impl Upstream {
         if !url.is_secure() {
             return Ok(Connection::http1(pipe.boxed(), &key, peer, limits));
         }
-        let handshake = timeout_at(deadline, trip.trust.connect(pipe.boxed(), url.host(), !needs_http1));
+        let handshake = timeout_at(
+            deadline,
+            trip.trust.connect(pipe.boxed(), url.host(), !needs_http1),
+        );
         match handshake.await.map_err(|_| Failure::ConnectTimeout)?? {
             (stream, false) => Ok(Connection::http1(stream, &key, peer, limits)),
             (stream, true) => {
                 let connection = Connection::http2(stream, &key, peer, limits).await?;
-                connection.share().into_iter().for_each(|shared| self.pool.put(shared));
+                connection
+                    .share()
+                    .into_iter()
+                    .for_each(|shared| self.pool.put(shared));
                 Ok(connection)
             }
         }
@@ -214,6 +285,11 @@ impl Upstream {
 
     fn body(&self, lease: Lease, status: StatusCode, trip: Trip) -> OriginBody {
         let has_switched = status == StatusCode::SWITCHING_PROTOCOLS;
-        OriginBody::new(lease, has_switched, trip.config.limits.body_timeout.0, self.metrics.origin_bytes.clone())
+        OriginBody::new(
+            lease,
+            has_switched,
+            trip.config.limits.body_timeout.0,
+            self.metrics.origin_bytes.clone(),
+        )
     }
 }

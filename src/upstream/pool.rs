@@ -35,9 +35,9 @@ impl Pool {
         let Sites { idle, count } = &mut *self.0.lock();
         let site = idle.get_mut(key)?;
         let now = Instant::now();
-        let at = site
-            .iter_mut()
-            .rposition(|(each, since)| now - *since <= idle_at_most && suits(each) && !each.is_closed())?;
+        let at = site.iter_mut().rposition(|(each, since)| {
+            now - *since <= idle_at_most && suits(each) && !each.is_closed()
+        })?;
         if let Some(shared) = site[at].0.share() {
             site[at].1 = now;
             return Some(shared);
@@ -64,7 +64,9 @@ impl Pool {
     pub fn sweep(&self, lifetime: Duration) {
         let Sites { idle, count } = &mut *self.0.lock();
         idle.retain(|_, site| {
-            site.retain_mut(|(connection, since)| !connection.is_closed() && since.elapsed() < lifetime);
+            site.retain_mut(|(connection, since)| {
+                !connection.is_closed() && since.elapsed() < lifetime
+            });
             !site.is_empty()
         });
         *count = idle.values().map(Vec::len).sum();
@@ -80,7 +82,11 @@ pub struct Lease {
 
 impl Lease {
     pub fn give_back(mut self) {
-        if self.connection.rest() && self.upload.is_none_or(|upload| upload.is_finished.load(Relaxed)) {
+        if self.connection.rest()
+            && self
+                .upload
+                .is_none_or(|upload| upload.is_finished.load(Relaxed))
+        {
             self.pool.put(self.connection);
         }
     }

@@ -31,7 +31,10 @@ impl Pipe {
 impl<'a> Trip<'a> {
     pub fn parent_for(&self, url: &Url) -> Option<&'a Parent> {
         let upstream = &self.config.upstream;
-        upstream.parent.as_ref().filter(|_| !any_matches(&upstream.parent_bypass, url.host()))
+        upstream
+            .parent
+            .as_ref()
+            .filter(|_| !any_matches(&upstream.parent_bypass, url.host()))
     }
 
     pub(super) fn connect_deadline(&self) -> Instant {
@@ -41,11 +44,18 @@ impl<'a> Trip<'a> {
 
 impl Upstream {
     /// Opens a byte stream for a tunnel, on a warm socket if there is one.
-    pub async fn tunnel(&self, url: &Url, trip: Trip<'_>, via: &HeaderValue) -> Result<(Pipe, SocketAddr), Failure> {
+    pub async fn tunnel(
+        &self,
+        url: &Url,
+        trip: Trip<'_>,
+        via: &HeaderValue,
+    ) -> Result<(Pipe, SocketAddr), Failure> {
         self.check_before_dialling(url, trip)?;
         let deadline = trip.connect_deadline();
         let endpoint = url.endpoint();
-        let warm = self.warm.take(&endpoint, |peer| self.judge(peer, trip).is_ok());
+        let warm = self
+            .warm
+            .take(&endpoint, |peer| self.judge(peer, trip).is_ok());
         match timeout_at(deadline, warm).await {
             Ok(Some((stream, peer))) => Ok((Pipe::Direct(stream), peer)),
             _ => self.open_pipe(url, trip, via, deadline).await,
@@ -56,11 +66,15 @@ impl Upstream {
     pub async fn warm_up(&self, url: &Url, trip: Trip<'_>) {
         if trip.parent_for(url).is_none()
             && self.check_before_dialling(url, trip).is_ok()
-            && let Some(slot) = self.warm.reserve(&url.endpoint(), trip.config.https.warm_sockets)
+            && let Some(slot) = self
+                .warm
+                .reserve(&url.endpoint(), trip.config.https.warm_sockets)
             && let Ok(dialled) = self.dial_origin(url, trip, trip.connect_deadline()).await
         {
             self.metrics.warm_opened.inc();
-            self.metrics.warm_wasted.inc_by(slot.send(dialled).is_err().into());
+            self.metrics
+                .warm_wasted
+                .inc_by(slot.send(dialled).is_err().into());
         }
     }
 
@@ -68,9 +82,11 @@ impl Upstream {
     pub async fn check_destination(&self, url: &Url, trip: Trip<'_>) -> Result<(), Failure> {
         self.check_before_dialling(url, trip)?;
         if trip.parent_for(url).is_none() {
-            permitted(self.resolve(url.host(), url.port(), trip, trip.connect_deadline()).await?, |address| {
-                self.judge(address, trip)
-            })?;
+            permitted(
+                self.resolve(url.host(), url.port(), trip, trip.connect_deadline())
+                    .await?,
+                |address| self.judge(address, trip),
+            )?;
         }
         Ok(())
     }
@@ -78,7 +94,8 @@ impl Upstream {
     /// Whether `url` names the proxy port itself.
     pub async fn is_proxy_listener(&self, url: &Url, trip: Trip<'_>) -> bool {
         let proxy = self.listeners[0];
-        let is_ours = |address: &SocketAddr| destination::reaches(proxy, *address, destination::is_local);
+        let is_ours =
+            |address: &SocketAddr| destination::reaches(proxy, *address, destination::is_local);
         url.port() == proxy.port()
             && self
                 .resolve(url.host(), url.port(), trip, trip.connect_deadline())
@@ -87,13 +104,22 @@ impl Upstream {
     }
 
     pub(super) fn check_before_dialling(&self, url: &Url, trip: Trip) -> Result<(), Failure> {
-        if trip.config.cache.offline { Err(Failure::Offline) } else { self.check_literal(url, trip) }
+        if trip.config.cache.offline {
+            Err(Failure::Offline)
+        } else {
+            self.check_literal(url, trip)
+        }
     }
 
     /// A parent resolves names itself, so behind one only the addresses that are known without DNS can be judged.
     pub fn check_literal(&self, url: &Url, trip: Trip) -> Result<(), Failure> {
-        let known = trip.parent_for(url).and_then(|_| dns::known(url.host(), &trip.config.upstream.hosts));
-        known.into_iter().flatten().try_for_each(|address| self.judge((address, url.port()).into(), trip))
+        let known = trip
+            .parent_for(url)
+            .and_then(|_| dns::known(url.host(), &trip.config.upstream.hosts));
+        known
+            .into_iter()
+            .flatten()
+            .try_for_each(|address| self.judge((address, url.port()).into(), trip))
     }
 
     pub(super) async fn open_pipe(
@@ -104,18 +130,33 @@ impl Upstream {
         deadline: Instant,
     ) -> Result<(Pipe, SocketAddr), Failure> {
         let Some(parent) = trip.parent_for(url) else {
-            return self.dial_origin(url, trip, deadline).await.map(|(stream, peer)| (Pipe::Direct(stream), peer));
+            return self
+                .dial_origin(url, trip, deadline)
+                .await
+                .map(|(stream, peer)| (Pipe::Direct(stream), peer));
         };
         let (stream, peer) = self.dial_parent(parent, trip, deadline).await?;
         let mut wire = Wire::new(Box::new(stream), &trip.config.limits);
-        let request = Outgoing { method: &Method::CONNECT, url, fields: &HeaderMap::new(), via, head_text: &[] };
+        let request = Outgoing {
+            method: &Method::CONNECT,
+            url,
+            fields: &HeaderMap::new(),
+            via,
+            head_text: &[],
+        };
         let ask = async move {
-            match wire.send(&request, Some(parent), Upload::default()).await?.status {
+            match wire
+                .send(&request, Some(parent), Upload::default())
+                .await?
+                .status
+            {
                 status if status.is_success() => wire.into_stream().await,
                 status => Err(Failure::Parent(status)),
             }
         };
-        let stream = timeout_at(deadline, ask).await.map_err(|_| Failure::ConnectTimeout)??;
+        let stream = timeout_at(deadline, ask)
+            .await
+            .map_err(|_| Failure::ConnectTimeout)??;
         Ok((Pipe::Layered(stream), peer))
     }
 
@@ -126,7 +167,11 @@ impl Upstream {
         deadline: Instant,
     ) -> Result<(TcpStream, SocketAddr), Failure> {
         let addresses = self.resolve(url.host(), url.port(), trip, deadline).await?;
-        connect(&permitted(addresses, |address| self.judge(address, trip))?, deadline).await
+        connect(
+            &permitted(addresses, |address| self.judge(address, trip))?,
+            deadline,
+        )
+        .await
     }
 
     /// The operator chose the parent, so the client's rules do not apply to it.
@@ -136,8 +181,14 @@ impl Upstream {
         trip: Trip<'_>,
         deadline: Instant,
     ) -> Result<(TcpStream, SocketAddr), Failure> {
-        let addresses = self.resolve(&parent.host, parent.port, trip, deadline).await?;
-        connect(&permitted(addresses, |address| self.refuse_own(address))?, deadline).await
+        let addresses = self
+            .resolve(&parent.host, parent.port, trip, deadline)
+            .await?;
+        connect(
+            &permitted(addresses, |address| self.refuse_own(address))?,
+            deadline,
+        )
+        .await
     }
 
     async fn resolve(
@@ -147,9 +198,17 @@ impl Upstream {
         trip: Trip<'_>,
         deadline: Instant,
     ) -> Result<Vec<SocketAddr>, Failure> {
-        let lookup = timeout_at(deadline, self.resolver.resolve(host, &trip.config.upstream.hosts));
-        let addresses = lookup.await.map_err(|_| Failure::DnsTimeout(host.to_owned()))??;
-        Ok(addresses.into_iter().map(|address| (address.to_canonical(), port).into()).collect())
+        let lookup = timeout_at(
+            deadline,
+            self.resolver.resolve(host, &trip.config.upstream.hosts),
+        );
+        let addresses = lookup
+            .await
+            .map_err(|_| Failure::DnsTimeout(host.to_owned()))??;
+        Ok(addresses
+            .into_iter()
+            .map(|address| (address.to_canonical(), port).into())
+            .collect())
     }
 
     pub(super) fn judge(&self, address: SocketAddr, trip: Trip) -> Result<(), Failure> {
@@ -158,7 +217,11 @@ impl Upstream {
     }
 
     fn refuse_own(&self, address: SocketAddr) -> Result<(), Failure> {
-        match self.listeners.iter().any(|&own| destination::reaches(own, address, destination::is_local)) {
+        match self
+            .listeners
+            .iter()
+            .any(|&own| destination::reaches(own, address, destination::is_local))
+        {
             true => Err(Failure::OWN_LISTENER),
             false => Ok(()),
         }
@@ -171,13 +234,26 @@ fn permitted(
     judge: impl Fn(SocketAddr) -> Result<(), Failure>,
 ) -> Result<Vec<SocketAddr>, Failure> {
     let mut refusal = None;
-    addresses.retain(|&address| judge(address).map_err(|failure| refusal.get_or_insert(failure)).is_ok());
-    refusal.filter(|refusal| addresses.is_empty() || *refusal == Failure::OWN_LISTENER).map_or(Ok(addresses), Err)
+    addresses.retain(|&address| {
+        judge(address)
+            .map_err(|failure| refusal.get_or_insert(failure))
+            .is_ok()
+    });
+    refusal
+        .filter(|refusal| addresses.is_empty() || *refusal == Failure::OWN_LISTENER)
+        .map_or(Ok(addresses), Err)
 }
 
-async fn connect(addresses: &[SocketAddr], deadline: Instant) -> Result<(TcpStream, SocketAddr), Failure> {
+async fn connect(
+    addresses: &[SocketAddr],
+    deadline: Instant,
+) -> Result<(TcpStream, SocketAddr), Failure> {
     let raced = timeout_at(deadline, dial::race(addresses, TcpStream::connect)).await;
-    let (stream, peer) = raced.map_err(|_| Failure::ConnectTimeout)?.map_err(|error| Failure::connecting(&error))?;
-    stream.set_nodelay(true).map_err(|error| Failure::connecting(&error))?;
+    let (stream, peer) = raced
+        .map_err(|_| Failure::ConnectTimeout)?
+        .map_err(|error| Failure::connecting(&error))?;
+    stream
+        .set_nodelay(true)
+        .map_err(|error| Failure::connecting(&error))?;
     Ok((stream, peer))
 }

@@ -15,7 +15,12 @@ pub struct Stall {
 
 impl Stall {
     /// Passes on what is ready, or gives `None` once the wait has lasted for `limit`.
-    pub fn watch<T>(&mut self, poll: Poll<T>, limit: Duration, cx: &mut Context) -> Poll<Option<T>> {
+    pub fn watch<T>(
+        &mut self,
+        poll: Poll<T>,
+        limit: Duration,
+        cx: &mut Context,
+    ) -> Poll<Option<T>> {
         if let Poll::Ready(value) = poll {
             self.is_running = false;
             return Poll::Ready(Some(value));

@@ -12,7 +12,10 @@ use tokio_rustls::TlsConnector;
 
 use super::{Duplex, Failure};
 
-#[expect(deprecated, reason = "ring lacks post-quantum key exchange, which docs/https.md states, but builds quickly")]
+#[expect(
+    deprecated,
+    reason = "ring lacks post-quantum key exchange, which docs/https.md states, but builds quickly"
+)]
 pub fn crypto() -> Arc<rustls::crypto::CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
@@ -29,11 +32,20 @@ impl Trust {
         if let Some(path) = extra_roots {
             let context = || format!("upstream.extra_roots: cannot use {}", path.display());
             for certificate in CertificateDer::pem_file_iter(path).with_context(context)? {
-                roots.add(certificate.with_context(context)?).with_context(context)?;
+                roots
+                    .add(certificate.with_context(context)?)
+                    .with_context(context)?;
             }
-            ensure!(!roots.is_empty(), "{}: it holds no PEM certificate", context());
+            ensure!(
+                !roots.is_empty(),
+                "{}: it holds no PEM certificate",
+                context()
+            );
         }
-        Ok(Self { extra_roots: roots, config: OnceCell::new() })
+        Ok(Self {
+            extra_roots: roots,
+            config: OnceCell::new(),
+        })
     }
 
     /// The verified stream, and whether the origin chose HTTP/2.
@@ -43,24 +55,41 @@ impl Trust {
         host: &str,
         offer_http2: bool,
     ) -> Result<(Box<dyn Duplex>, bool), Failure> {
-        let name = ServerName::try_from(host.to_owned()).map_err(|error| Failure::Tls(error.to_string()))?;
+        let name = ServerName::try_from(host.to_owned())
+            .map_err(|error| Failure::Tls(error.to_string()))?;
         let connector = TlsConnector::from(self.config.get_or_init(|| self.build()).await.clone());
-        let protocols = offer_http2.then(|| b"h2".to_vec()).into_iter().chain([b"http/1.1".to_vec()]);
-        let handshake = connector.with_alpn(protocols.collect()).connect(name, stream);
-        let stream = handshake.await.map_err(|error| Failure::handshaking(&error))?;
+        let protocols = offer_http2
+            .then(|| b"h2".to_vec())
+            .into_iter()
+            .chain([b"http/1.1".to_vec()]);
+        let handshake = connector
+            .with_alpn(protocols.collect())
+            .connect(name, stream);
+        let stream = handshake
+            .await
+            .map_err(|error| Failure::handshaking(&error))?;
         let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
         Ok((Box::new(stream), is_http2))
     }
 
     async fn build(&self) -> Arc<ClientConfig> {
-        let system = tokio::task::spawn_blocking(|| rustls_native_certs::load_native_certs().certs).await;
+        let system =
+            tokio::task::spawn_blocking(|| rustls_native_certs::load_native_certs().certs).await;
         let mut roots = self.extra_roots.clone();
-        if roots.add_parsable_certificates(system.unwrap_or_default()).0 == 0 {
+        if roots
+            .add_parsable_certificates(system.unwrap_or_default())
+            .0
+            == 0
+        {
             tracing::warn!("the system has no CA roots, so only upstream.extra_roots is trusted");
         }
-        let builder = ClientConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions();
+        let builder =
+            ClientConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions();
         Arc::new(
-            builder.expect("ring supports the default versions").with_root_certificates(roots).with_no_client_auth(),
+            builder
+                .expect("ring supports the default versions")
+                .with_root_certificates(roots)
+                .with_no_client_auth(),
         )
     }
 }

@@ -54,7 +54,13 @@ impl Upload {
     pub fn new(body: Incoming, expects_continue: bool, timeout: Duration) -> Self {
         Self((!body.is_end_stream()).then(|| {
             let gate = expects_continue.then(|| Box::pin(tokio::time::sleep(CONTINUE_WAIT)));
-            Box::new(Streaming { body, progress: Arc::default(), gate, stall: Stall::default(), timeout })
+            Box::new(Streaming {
+                body,
+                progress: Arc::default(),
+                gate,
+                stall: Stall::default(),
+                timeout,
+            })
         }))
     }
 
@@ -67,8 +73,18 @@ impl Body for Upload {
     type Data = Bytes;
     type Error = Failure;
 
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
-        let Some(Streaming { body, progress, gate, stall, timeout }) = self.0.as_deref_mut() else {
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+    ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+        let Some(Streaming {
+            body,
+            progress,
+            gate,
+            stall,
+            timeout,
+        }) = self.0.as_deref_mut()
+        else {
             return Poll::Ready(None);
         };
         if let Some(wait) = gate {
@@ -85,16 +101,24 @@ impl Body for Upload {
         progress.frames.fetch_add(1, Relaxed);
         match &frame {
             Some(Err(failure)) => *progress.failure.lock() = Some(failure.clone()),
-            _ => progress.is_finished.store(frame.is_none() || body.is_end_stream(), Relaxed),
+            _ => progress
+                .is_finished
+                .store(frame.is_none() || body.is_end_stream(), Relaxed),
         }
         Poll::Ready(frame)
     }
 
     fn is_end_stream(&self) -> bool {
-        self.0.as_ref().is_none_or(|streaming| streaming.body.is_end_stream())
+        self.0
+            .as_ref()
+            .is_none_or(|streaming| streaming.body.is_end_stream())
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.0.as_ref().map_or(SizeHint::with_exact(0), |streaming| streaming.body.size_hint())
+        self.0
+            .as_ref()
+            .map_or(SizeHint::with_exact(0), |streaming| {
+                streaming.body.size_hint()
+            })
     }
 }

@@ -23,7 +23,11 @@ pub struct WarmSockets {
 
 impl WarmSockets {
     pub fn new(used: Counter, wasted: Counter) -> Self {
-        Self { by_endpoint: Mutex::default(), used, wasted }
+        Self {
+            by_endpoint: Mutex::default(),
+            used,
+            wasted,
+        }
     }
 
     /// Where to send the socket once it is connected, unless there is one already or there are `limit` in all.
@@ -37,7 +41,11 @@ impl WarmSockets {
     }
 
     /// Waits for a socket that is still connecting, which is sooner than starting another.
-    pub async fn take(&self, endpoint: &str, may_use: impl Fn(SocketAddr) -> bool) -> Option<Dialled> {
+    pub async fn take(
+        &self,
+        endpoint: &str,
+        may_use: impl Fn(SocketAddr) -> bool,
+    ) -> Option<Dialled> {
         let (receiver, _) = self.by_endpoint.lock().remove(endpoint)?;
         let (stream, peer) = receiver.await.ok()?;
         let peeked = rustix::net::recv(&stream, &mut [0; 1], RecvFlags::PEEK | RecvFlags::DONTWAIT);
@@ -48,7 +56,11 @@ impl WarmSockets {
     }
 
     pub fn sweep(&self) {
-        for (_, (mut receiver, _)) in self.by_endpoint.lock().extract_if(|_, (_, since)| since.elapsed() >= LIFETIME) {
+        for (_, (mut receiver, _)) in self
+            .by_endpoint
+            .lock()
+            .extract_if(|_, (_, since)| since.elapsed() >= LIFETIME)
+        {
             self.wasted.inc_by(receiver.try_recv().is_ok().into());
         }
     }

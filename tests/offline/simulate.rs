@@ -11,7 +11,11 @@ fn with_log(pages: usize) -> Folder {
 }
 
 fn column(rows: &Value, name: &str) -> Vec<Value> {
-    rows.as_array().unwrap().iter().map(|row| row[name].clone()).collect()
+    rows.as_array()
+        .unwrap()
+        .iter()
+        .map(|row| row[name].clone())
+        .collect()
 }
 
 #[test]
@@ -19,7 +23,14 @@ fn the_figures_of_a_small_log_are_exact() {
     let folder = Folder::new();
     let size = |name| if name == 'b' { 300 } else { 100 };
     let request = |(second, name)| line(second, 1, &format!("http://s/{name}"), size(name));
-    folder.write("log", "abcabcabaa".chars().enumerate().map(request).collect::<String>());
+    folder.write(
+        "log",
+        "abcabcabaa"
+            .chars()
+            .enumerate()
+            .map(request)
+            .collect::<String>(),
+    );
 
     let rows = folder.json("simulate log --policy lru --sizes 60%,400");
 
@@ -36,8 +47,18 @@ fn with_only_a_log_the_default_is_compared_with_lru_and_gdsf_and_wins() {
 
     let rows = folder.json("simulate log");
 
-    assert_eq!(column(&rows, "policy"), ["two-tier", "lru", "gdsf"].map(|policy| [policy; 3]).concat());
-    assert_eq!(column(&rows, "prefetch"), ["blend", "none", "none"].map(|predictor| [predictor; 3]).concat());
+    assert_eq!(
+        column(&rows, "policy"),
+        ["two-tier", "lru", "gdsf"]
+            .map(|policy| [policy; 3])
+            .concat()
+    );
+    assert_eq!(
+        column(&rows, "prefetch"),
+        ["blend", "none", "none"]
+            .map(|predictor| [predictor; 3])
+            .concat()
+    );
     let hits = |row: usize| rows[row]["hit_ratio"].as_f64();
     assert!(hits(2) > hits(5) && hits(2) > hits(8), "{rows:#}");
 }
@@ -52,7 +73,12 @@ fn every_policy_runs_with_every_predictor_and_twice_alike() {
 
     assert_eq!(rows.as_array().unwrap().len(), 14 * 6);
     assert_eq!(rows, folder.json(command));
-    for row in rows.as_array().unwrap().iter().filter(|row| row["policy"] != "infinite") {
+    for row in rows
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter(|row| row["policy"] != "infinite")
+    {
         assert_eq!(row["prefetches"] == 0, row["prefetch"] == "none", "{row}");
     }
 }
@@ -65,7 +91,13 @@ fn a_sweep_repeats_only_the_runs_that_support_and_confidence_can_change() {
         folder.json("simulate log --policy lru --prefetch none,markov --sizes 5% --support 2,500 --confidence 0.5");
 
     assert_eq!(column(&rows, "support"), [2, 2, 500]);
-    assert_eq!(column(&rows, "prefetches").iter().map(|count| count != 0).collect::<Vec<_>>(), [false, true, false]);
+    assert_eq!(
+        column(&rows, "prefetches")
+            .iter()
+            .map(|count| count != 0)
+            .collect::<Vec<_>>(),
+        [false, true, false]
+    );
 }
 
 #[test]
@@ -77,7 +109,15 @@ fn the_report_is_one_page_with_four_plots_and_both_bounds() {
 
     let page = folder.read("out.html");
     assert_eq!(column(&rows, "policy"), [json!("lru"), json!("lru")]);
-    for text in ["<svg", "Hit ratio", "Byte hit ratio", "Latency", "Origin traffic", "<td>oracle", "<td>infinite"] {
+    for text in [
+        "<svg",
+        "Hit ratio",
+        "Byte hit ratio",
+        "Latency",
+        "Origin traffic",
+        "<td>oracle",
+        "<td>infinite",
+    ] {
         assert!(page.contains(text), "{text}");
     }
     assert!(page.contains("&lt;b&gt;log") && !page.contains("src=") && !page.contains("href="));
@@ -87,7 +127,14 @@ fn the_report_is_one_page_with_four_plots_and_both_bounds() {
 fn the_table_has_a_line_for_each_run() {
     let table = with_log(100).output("simulate log --policy lru,gdsf --sizes 1KiB,2%");
 
-    assert_eq!(table.lines().filter(|line| line.contains(" none ") && line.contains('%')).count(), 4, "{table}");
+    assert_eq!(
+        table
+            .lines()
+            .filter(|line| line.contains(" none ") && line.contains('%'))
+            .count(),
+        4,
+        "{table}"
+    );
     assert!(table.contains("byte hits") && table.contains("1.0 KiB"));
 }
 
@@ -95,8 +142,20 @@ fn the_table_has_a_line_for_each_run() {
 fn a_wrong_argument_names_what_would_be_right() {
     let folder = with_log(0);
 
-    assert!(folder.error("simulate log --policy belady").contains("s3-fifo, oracle"));
-    assert!(folder.error("simulate log --sizes nan%").contains("like 2% or 64MiB"));
-    assert!(folder.error("simulate log --confidence 60").contains("from 0 to 1"));
+    assert!(
+        folder
+            .error("simulate log --policy belady")
+            .contains("s3-fifo, oracle")
+    );
+    assert!(
+        folder
+            .error("simulate log --sizes nan%")
+            .contains("like 2% or 64MiB")
+    );
+    assert!(
+        folder
+            .error("simulate log --confidence 60")
+            .contains("from 0 to 1")
+    );
     assert!(folder.error("simulate log").contains("no successful GET"));
 }

@@ -42,7 +42,11 @@ impl Folder {
 
     pub fn output(&self, arguments: &str) -> String {
         let output = self.run(arguments, b"");
-        assert!(output.status.success(), "{arguments}: {}", String::from_utf8_lossy(&output.stderr));
+        assert!(
+            output.status.success(),
+            "{arguments}: {}",
+            String::from_utf8_lossy(&output.stderr)
+        );
         String::from_utf8(output.stdout).unwrap()
     }
 
@@ -53,7 +57,10 @@ impl Folder {
     /// What a command that must fail, without a panic, says.
     pub fn error(&self, arguments: &str) -> String {
         let output = self.run(arguments, b"");
-        assert!(matches!(output.status.code(), Some(1 | 2)), "{arguments}: {output:?}");
+        assert!(
+            matches!(output.status.code(), Some(1 | 2)),
+            "{arguments}: {output:?}"
+        );
         String::from_utf8(output.stderr).unwrap()
     }
 }
@@ -61,7 +68,9 @@ impl Folder {
 /// A line in Squid's native format.
 pub fn line(second: usize, client: usize, url: &str, bytes: usize) -> String {
     let time = 1_700_000_000 + second;
-    format!("{time}.000      0 10.0.0.{client} TCP_MISS/200 {bytes} GET {url} - HIER_DIRECT/192.0.2.1 -\n")
+    format!(
+        "{time}.000      0 10.0.0.{client} TCP_MISS/200 {bytes} GET {url} - HIER_DIRECT/192.0.2.1 -\n"
+    )
 }
 
 /// Five clients who mostly read on from page to page, each page with an image, and now and then something new.
@@ -78,7 +87,8 @@ pub fn browsing(pages: usize) -> String {
         };
         let url = format!("http://site{}.test/{page}", *page / 10 % 4);
         let second = number * 400;
-        line(second, client, &url, 2000 + *page % 7 * 500) + &line(second + 1, client, &format!("{url}.gif"), 900)
+        line(second, client, &url, 2000 + *page % 7 * 500)
+            + &line(second + 1, client, &format!("{url}.gif"), 900)
     };
     (0..pages).map(&mut load).collect()
 }

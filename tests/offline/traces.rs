@@ -12,7 +12,10 @@ const SHARED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../shared");
 fn simulate(arguments: &str) -> [Vec<Value>; 3] {
     ["bu", "nasa", "epa"].map(|trace| {
         let folder = Folder::new();
-        folder.write("log", std::fs::read(format!("{SHARED}/traces/{trace}.log.gz")).unwrap());
+        folder.write(
+            "log",
+            std::fs::read(format!("{SHARED}/traces/{trace}.log.gz")).unwrap(),
+        );
         serde_json::from_value(folder.json(&format!("simulate log {arguments}"))).unwrap()
     })
 }
@@ -22,21 +25,41 @@ fn percent(row: &Value, figure: &str) -> f64 {
 }
 
 fn mean(rows: &[Vec<Value>], figure: &str) -> f64 {
-    rows.iter().flatten().map(|row| percent(row, figure)).sum::<f64>() / rows.iter().flatten().count() as f64
+    rows.iter()
+        .flatten()
+        .map(|row| percent(row, figure))
+        .sum::<f64>()
+        / rows.iter().flatten().count() as f64
 }
 
 #[test]
 #[ignore = "needs ../shared"]
 fn the_classic_policies_match_an_independent_implementation() {
-    for (trace, ours) in ["bu", "nasa", "epa"].into_iter().zip(simulate(&format!("--policy {CLASSICS}"))) {
+    for (trace, ours) in ["bu", "nasa", "epa"]
+        .into_iter()
+        .zip(simulate(&format!("--policy {CLASSICS}")))
+    {
         let mut baselines = std::process::Command::new(format!("{SHARED}/tools/baselines"));
-        let output = baselines.arg(format!("{SHARED}/traces/{trace}.log.gz")).arg("--json").output().unwrap();
+        let output = baselines
+            .arg(format!("{SHARED}/traces/{trace}.log.gz"))
+            .arg("--json")
+            .output()
+            .unwrap();
         let theirs: Vec<Value> = serde_json::from_slice(&output.stdout).unwrap();
         for row in ours {
-            let same =
-                theirs.iter().find(|it| ["policy", "cache_bytes"].iter().all(|key| it[key] == row[key])).unwrap();
+            let same = theirs
+                .iter()
+                .find(|it| {
+                    ["policy", "cache_bytes"]
+                        .iter()
+                        .all(|key| it[key] == row[key])
+                })
+                .unwrap();
             for figure in ["hit_ratio", "byte_hit_ratio"] {
-                assert!((percent(&row, figure) - percent(same, figure)).abs() < 0.001, "{trace}: {row} {same}");
+                assert!(
+                    (percent(&row, figure) - percent(same, figure)).abs() < 0.001,
+                    "{trace}: {row} {same}"
+                );
             }
         }
     }
@@ -46,13 +69,25 @@ fn the_classic_policies_match_an_independent_implementation() {
 #[ignore = "needs ../shared"]
 fn two_tier_beats_the_classic_policies_and_never_trails_them_far() {
     let classics = simulate(&format!("--policy {CLASSICS}"));
-    for (objective, figure, least) in [("hits", "hit_ratio", 76.0), ("bytes", "byte_hit_ratio", 32.5)] {
-        let ours = simulate(&format!("--policy two-tier --prefetch none --objective {objective}"));
+    for (objective, figure, least) in [
+        ("hits", "hit_ratio", 76.0),
+        ("bytes", "byte_hit_ratio", 32.5),
+    ] {
+        let ours = simulate(&format!(
+            "--policy two-tier --prefetch none --objective {objective}"
+        ));
 
-        assert!(mean(&ours, figure) >= least, "{objective}: {}", mean(&ours, figure));
+        assert!(
+            mean(&ours, figure) >= least,
+            "{objective}: {}",
+            mean(&ours, figure)
+        );
         for (ours, classics) in ours.iter().zip(&classics) {
             for (rival, row) in classics.iter().zip(ours.iter().cycle()) {
-                assert!(percent(row, figure) >= percent(rival, figure) - 2.0, "{row} {rival}");
+                assert!(
+                    percent(row, figure) >= percent(rival, figure) - 2.0,
+                    "{row} {rival}"
+                );
             }
         }
     }
@@ -63,6 +98,14 @@ fn two_tier_beats_the_classic_policies_and_never_trails_them_far() {
 fn the_defaults_reach_their_hit_ratio_within_their_traffic() {
     let rows = simulate("--policy two-tier");
 
-    assert!(mean(&rows, "hit_ratio") >= 79.0, "{}", mean(&rows, "hit_ratio"));
-    assert!(mean(&rows, "traffic_ratio") <= 77.0, "{}", mean(&rows, "traffic_ratio"));
+    assert!(
+        mean(&rows, "hit_ratio") >= 79.0,
+        "{}",
+        mean(&rows, "hit_ratio")
+    );
+    assert!(
+        mean(&rows, "traffic_ratio") <= 77.0,
+        "{}",
+        mean(&rows, "traffic_ratio")
+    );
 }

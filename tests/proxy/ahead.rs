@@ -10,21 +10,34 @@ use crate::support::*;
 
 const PAGE: &str = "Accept: text/html";
 /// Each with the Accept of its kind.
-const PARTS: [(&str, &str); 3] = [("/a.css", "text/css"), ("/b.js", "*/*"), ("/c.png", "image/avif,image/*")];
+const PARTS: [(&str, &str); 3] = [
+    ("/a.css", "text/css"),
+    ("/b.js", "*/*"),
+    ("/c.png", "image/avif,image/*"),
+];
 
 /// The sorted targets of the prefetches that have reached an origin.
 fn prefetched(origin: &Origin) -> Vec<String> {
-    let mut targets: Vec<_> = prefetches(origin).iter().map(|request| request.target().to_owned()).collect();
+    let mut targets: Vec<_> = prefetches(origin)
+        .iter()
+        .map(|request| request.target().to_owned())
+        .collect();
     targets.sort();
     targets
 }
 
 fn prefetches(origin: &Origin) -> Vec<Message> {
-    origin.requests().into_iter().filter(|request| request.header("sec-purpose") == "prefetch").collect()
+    origin
+        .requests()
+        .into_iter()
+        .filter(|request| request.header("sec-purpose") == "prefetch")
+        .collect()
 }
 
 fn await_prefetches(proxy: &Proxy, count: u64) {
-    eventually("the prefetches end", || proxy.stats()["prefetch"]["fetched"].as_u64() >= Some(count));
+    eventually("the prefetches end", || {
+        proxy.stats()["prefetch"]["fetched"].as_u64() >= Some(count)
+    });
 }
 
 /// An uncacheable page, whose parts arrive expired until `hold_page`.
@@ -36,9 +49,16 @@ struct Shop {
 
 impl Shop {
     fn origin(&self) -> Origin {
-        let Self { is_taught, page_gate } = self.clone();
+        let Self {
+            is_taught,
+            page_gate,
+        } = self.clone();
         Origin::new(move |request| {
-            let variant = format!("{} {}", request.header("accept"), request.header("accept-encoding"));
+            let variant = format!(
+                "{} {}",
+                request.header("accept"),
+                request.header("accept-encoding")
+            );
             let tag = variant.replace([' ', ','], "_");
             let part = match (request.target(), is_taught.load(SeqCst)) {
                 ("/", false) => return ok("page").with("Cache-Control: no-store"),
@@ -68,19 +88,27 @@ impl Shop {
 
 /// Three visits, with prefetching held off by the word guard so that only the fourth has any.
 fn teach(proxy: &Proxy, settings: &str, get: impl Fn(&str, &str) -> Message) {
-    proxy.reload(&format!("{settings}\nprefetch.never_words = ['css', 'js', 'png']"));
+    proxy.reload(&format!(
+        "{settings}\nprefetch.never_words = ['css', 'js', 'png']"
+    ));
     for _ in 0..3 {
         get("/", "text/html");
-        PARTS.iter().for_each(|(path, accept)| _ = get(path, accept));
+        PARTS
+            .iter()
+            .for_each(|(path, accept)| _ = get(path, accept));
     }
-    eventually("the learner has caught up", || proxy.stats()["shadow"]["requests"] == 3 * (1 + PARTS.len()));
+    eventually("the learner has caught up", || {
+        proxy.stats()["shadow"]["requests"] == 3 * (1 + PARTS.len())
+    });
     proxy.reload(settings);
 }
 
 fn browse(proxy: &Proxy, origin: &Origin, encoding: &str) -> impl Fn(&str, &str) -> Message + Sync {
     move |path, accept| {
         let private = "Cookie: session=1 | X-Token: secret";
-        let fields = format!("Accept: {accept} | Accept-Encoding: {encoding} | User-Agent: Browser | {private}");
+        let fields = format!(
+            "Accept: {accept} | Accept-Encoding: {encoding} | User-Agent: Browser | {private}"
+        );
         proxy.get_with(origin.url(path), &fields)
     }
 }
@@ -97,10 +125,19 @@ fn after_three_visits_stale_parts_are_revalidated_while_the_page_is_on_its_way()
     assert_eq!(prefetched(&origin), PARTS.map(|(path, _)| path));
     for request in prefetches(&origin) {
         assert_ne!(request.header("if-none-match"), "");
-        assert_eq!(["cookie", "x-token", "user-agent"].map(|name| request.header(name)), ["", "", "Browser"]);
+        assert_eq!(
+            ["cookie", "x-token", "user-agent"].map(|name| request.header(name)),
+            ["", "", "Browser"]
+        );
     }
-    assert!(PARTS.iter().all(|(path, accept)| get(path, accept).is_hit()));
-    eventually("they count as used", || proxy.stats()["prefetch"]["used"] == 3);
+    assert!(
+        PARTS
+            .iter()
+            .all(|(path, accept)| get(path, accept).is_hit())
+    );
+    eventually("they count as used", || {
+        proxy.stats()["prefetch"]["used"] == 3
+    });
 }
 
 #[test]
@@ -124,18 +161,33 @@ fn a_decrypted_page_is_learned_and_its_parts_are_refreshed() {
     let site = Site::offering(&[HTTP2], shop.origin());
     let proxy = site.intercepted("");
     let http2 = Http2::to(&site, &proxy);
-    let get = |path: &str, accept: &str| http2.send(Request::get(site.url(path)).header("accept", accept), Vec::new());
+    let get = |path: &str, accept: &str| {
+        http2.send(
+            Request::get(site.url(path)).header("accept", accept),
+            Vec::new(),
+        )
+    };
     teach(&proxy, &(site.settings() + "https.intercept = ['*']"), get);
 
     shop.hold_page(&proxy, || get("/", "text/html"));
 
-    assert!(PARTS.iter().all(|(path, accept)| get(path, accept).is_hit()));
+    assert!(
+        PARTS
+            .iter()
+            .all(|(path, accept)| get(path, accept).is_hit())
+    );
 }
 
 /// A page that announces `targets`, and last of all `/last.css`.
 fn announcing(targets: &[&str]) -> Origin {
-    let links = targets.iter().chain(&["/last.css"]).map(|target| format!("<{target}>; rel=preload; as=style"));
-    let links = format!("Link: </next>; rel=next, {}", links.collect::<Vec<_>>().join(", "));
+    let links = targets
+        .iter()
+        .chain(&["/last.css"])
+        .map(|target| format!("<{target}>; rel=preload; as=style"));
+    let links = format!(
+        "Link: </next>; rel=next, {}",
+        links.collect::<Vec<_>>().join(", ")
+    );
     Origin::new(move |request| match request.target() {
         "/" => ok("page").with(&links),
         "/private.css" => ok("mine").with("Cache-Control: private"),
@@ -160,20 +212,30 @@ fn a_preload_of_the_same_origin_is_fetched_on_the_first_visit() {
 #[test]
 fn a_preload_is_left_alone_if_it_is_private_names_an_action_or_is_unknown_and_foreign() {
     let foreign = Origin::replying([fresh("x")]);
-    let (origin, proxy) = (announcing(&["/private.css", "/log-out.css", &foreign.url("/x.css")]), Proxy::with(IN_TURN));
+    let (origin, proxy) = (
+        announcing(&["/private.css", "/log-out.css", &foreign.url("/x.css")]),
+        Proxy::with(IN_TURN),
+    );
     proxy.get(origin.url("/private.css"));
     proxy.log(1);
 
     proxy.get_with(origin.url("/"), PAGE);
     await_prefetches(&proxy, 1);
 
-    assert_eq!((prefetched(&origin), foreign.count()), (vec!["/last.css".to_owned()], 0));
+    assert_eq!(
+        (prefetched(&origin), foreign.count()),
+        (vec!["/last.css".to_owned()], 0)
+    );
 }
 
 #[test]
 fn a_known_preload_of_another_origin_is_fetched_under_the_access_rules() {
-    let [open, closed] = [1, 2].map(|host| Origin::new_on(&format!("127.0.0.{host}:0"), |_| stale("x").etag("a")));
-    let (origin, proxy) = (announcing(&[&closed.url("/x.css"), &open.url("/x.css")]), Proxy::start());
+    let [open, closed] =
+        [1, 2].map(|host| Origin::new_on(&format!("127.0.0.{host}:0"), |_| stale("x").etag("a")));
+    let (origin, proxy) = (
+        announcing(&[&closed.url("/x.css"), &open.url("/x.css")]),
+        Proxy::start(),
+    );
     proxy.get(open.url("/x.css"));
     proxy.get(closed.url("/x.css"));
     proxy.reload(&format!("{IN_TURN}\naccess.deny_hosts = ['127.0.0.2']"));
@@ -187,11 +249,16 @@ fn a_known_preload_of_another_origin_is_fetched_under_the_access_rules() {
 #[test]
 fn a_playing_video_does_not_change_the_encoding_that_parts_are_fetched_in() {
     let gate = Gate::default();
-    let page = ok("page").with("Link: </a.css>; rel=preload; as=style").after(&gate);
+    let page = ok("page")
+        .with("Link: </a.css>; rel=preload; as=style")
+        .after(&gate);
     let (origin, proxy) = (Origin::replying([page, fresh("x")]), Proxy::start());
 
     let mut wire = proxy.connect();
-    wire.ask(&format!("GET {}", origin.url("/")), "Accept: text/html | Accept-Encoding: br");
+    wire.ask(
+        &format!("GET {}", origin.url("/")),
+        "Accept: text/html | Accept-Encoding: br",
+    );
     eventually("the page is asked for", || origin.count() == 1);
     proxy.get_with(origin.url("/film.mp4"), "Accept-Encoding: identity");
     gate.open();
@@ -208,7 +275,10 @@ fn the_next_segment_is_fetched_after_shareable_ones_only() {
     });
     let proxy = Proxy::with(IN_TURN);
 
-    for (line, path) in ["/paid/s1.ts", "/paid/s2.ts", "/hls/s08.ts", "/hls/s09.ts"].into_iter().enumerate() {
+    for (line, path) in ["/paid/s1.ts", "/paid/s2.ts", "/hls/s08.ts", "/hls/s09.ts"]
+        .into_iter()
+        .enumerate()
+    {
         proxy.get(origin.url(path));
         proxy.log(line + 1);
     }
@@ -231,7 +301,9 @@ fn a_live_segment_that_was_asked_for_too_early_is_still_delivered() {
     proxy.get(origin.url("/live-1.m4s"));
     proxy.log(1);
     proxy.get(origin.url("/live-2.m4s"));
-    eventually("the next is tried", || prefetched(&origin) == ["/live-3.m4s"]);
+    eventually("the next is tried", || {
+        prefetched(&origin) == ["/live-3.m4s"]
+    });
 
     assert_eq!(proxy.get(origin.url("/live-3.m4s")).text(), "segment");
 }

@@ -27,22 +27,48 @@ pub struct Browser {
 impl Browser {
     pub fn open(url: &str) -> Self {
         let profile = tempfile::tempdir().unwrap();
-        let sandbox = if geteuid().is_root() { "--no-sandbox" } else { "" };
-        let script = format!("exec chromium {FLAGS} {sandbox} --user-data-dir=\"$0\" 3<&0 4>&1 >/dev/null 2>&1");
+        let sandbox = if geteuid().is_root() {
+            "--no-sandbox"
+        } else {
+            ""
+        };
+        let script = format!(
+            "exec chromium {FLAGS} {sandbox} --user-data-dir=\"$0\" 3<&0 4>&1 >/dev/null 2>&1"
+        );
         let mut shell = Command::new("sh");
-        shell.args(["-c", &script]).arg(profile.path()).process_group(0);
-        let mut child = shell.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-        let (messages, (sender, answers)) = (BufReader::new(child.stdout.take().unwrap()).split(0), channel());
+        shell
+            .args(["-c", &script])
+            .arg(profile.path())
+            .process_group(0);
+        let mut child = shell
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let (messages, (sender, answers)) = (
+            BufReader::new(child.stdout.take().unwrap()).split(0),
+            channel(),
+        );
         std::thread::spawn(move || {
             messages
                 .map_while(Result::ok)
                 .flat_map(|text| serde_json::from_slice(&text))
                 .try_for_each(|m| sender.send(m))
         });
-        let mut browser = Self { child, answers, calls: 0, session: None, complaints: Vec::new(), _profile: profile };
+        let mut browser = Self {
+            child,
+            answers,
+            calls: 0,
+            session: None,
+            complaints: Vec::new(),
+            _profile: profile,
+        };
 
         let tab = browser.call("Target.createTarget", json!({ "url": "about:blank" }));
-        let attached = browser.call("Target.attachToTarget", json!({ "targetId": tab["targetId"], "flatten": true }));
+        let attached = browser.call(
+            "Target.attachToTarget",
+            json!({ "targetId": tab["targetId"], "flatten": true }),
+        );
         browser.session = Some(attached["sessionId"].clone());
         browser.call("Runtime.enable", json!({}));
         browser.call("Log.enable", json!({}));
@@ -56,29 +82,46 @@ impl Browser {
         if let Some(session) = &self.session {
             call["sessionId"] = session.clone();
         }
-        self.child.stdin.as_ref().unwrap().write_all(format!("{call}\0").as_bytes()).expect("is chromium installed?");
+        self.child
+            .stdin
+            .as_ref()
+            .unwrap()
+            .write_all(format!("{call}\0").as_bytes())
+            .expect("is chromium installed?");
         loop {
-            let message = self.answers.recv_timeout(PATIENCE).expect("chromium does not answer");
+            let message = self
+                .answers
+                .recv_timeout(PATIENCE)
+                .expect("chromium does not answer");
             if message["id"] == self.calls {
                 return message["result"].clone();
             }
-            if message["method"] == "Runtime.exceptionThrown" || message["params"]["entry"]["level"] == "error" {
+            if message["method"] == "Runtime.exceptionThrown"
+                || message["params"]["entry"]["level"] == "error"
+            {
                 self.complaints.push(message);
             }
         }
     }
 
     pub fn run(&mut self, script: &str) -> Value {
-        self.call("Runtime.evaluate", json!({ "expression": script, "returnByValue": true }))["result"]["value"].clone()
+        self.call(
+            "Runtime.evaluate",
+            json!({ "expression": script, "returnByValue": true }),
+        )["result"]["value"]
+            .clone()
     }
 
     /// Waits until the element with this id is in view and holds these words.
     #[track_caller]
     pub fn await_text(&mut self, id: &str, words: &str) {
-        let script =
-            format!("[document.getElementById('{id}')].find((found) => found?.checkVisibility())?.textContent");
+        let script = format!(
+            "[document.getElementById('{id}')].find((found) => found?.checkVisibility())?.textContent"
+        );
         eventually(&format!("#{id} shows {words}"), || {
-            self.run(&script).as_str().is_some_and(|text| text.contains(words))
+            self.run(&script)
+                .as_str()
+                .is_some_and(|text| text.contains(words))
         });
     }
 }

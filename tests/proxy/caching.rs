@@ -5,14 +5,25 @@ use crate::support::*;
 #[test]
 fn a_fresh_response_is_a_miss_and_then_a_hit_with_one_age_and_the_origins_date() {
     let date = httpdate::fmt_http_date(std::time::SystemTime::now());
-    let origin = Origin::replying([fresh("body").with(&format!("Age: 30 | Age: 99 | Date: {date} | X-A: 1 | X-A: 2"))]);
+    let origin = Origin::replying([fresh("body").with(&format!(
+        "Age: 30 | Age: 99 | Date: {date} | X-A: 1 | X-A: 2"
+    ))]);
     let proxy = Proxy::start();
 
     let (miss, hit) = (proxy.get(origin.url("/?q")), proxy.get(origin.url("/?q")));
 
-    assert_eq!(miss.header("cache-status"), "forecache; fwd=uri-miss; stored");
-    assert_eq!((&*hit.header("cache-status"), &*hit.text()), ("forecache; hit", "body"));
-    assert_eq!((hit.header("date"), hit.header("x-a")), (date, "1, 2".to_owned()));
+    assert_eq!(
+        miss.header("cache-status"),
+        "forecache; fwd=uri-miss; stored"
+    );
+    assert_eq!(
+        (&*hit.header("cache-status"), &*hit.text()),
+        ("forecache; hit", "body")
+    );
+    assert_eq!(
+        (hit.header("date"), hit.header("x-a")),
+        (date, "1, 2".to_owned())
+    );
     assert!((30..90).contains(&hit.header("age").parse::<u32>().unwrap()));
     assert_eq!(origin.count(), 1);
 }
@@ -25,12 +36,22 @@ fn what_may_not_be_shared_is_fetched_each_time_and_says_why() {
         (fresh("x").with("Cache-Control: Private"), "", "private"),
         (fresh("x").with("Cache-Control: no-store"), "", "no-store"),
         (fresh("x").with("Vary: *"), "", "vary-star"),
-        (fresh("x").with("Content-Type: text/html | Set-Cookie: a=b"), "", "set-cookie"),
+        (
+            fresh("x").with("Content-Type: text/html | Set-Cookie: a=b"),
+            "",
+            "set-cookie",
+        ),
         (fresh("x"), "Authorization: Basic eDp5", "authorization"),
         (fresh("x"), "Cache-Control: no-store", "request-no-store"),
     ] {
         let origin = Origin::replying([reply]);
-        assert!(proxy.get_with(origin.url(&format!("/{why}")), request).header("cache-status").ends_with(why), "{why}");
+        assert!(
+            proxy
+                .get_with(origin.url(&format!("/{why}")), request)
+                .header("cache-status")
+                .ends_with(why),
+            "{why}"
+        );
         proxy.get(origin.url(&format!("/{why}")));
         assert_eq!(origin.count(), 2, "{why}");
     }
@@ -38,8 +59,12 @@ fn what_may_not_be_shared_is_fetched_each_time_and_says_why() {
 
 #[test]
 fn a_304_never_shortens_the_stored_body_and_its_lifetime_survives_a_restart() {
-    let not_modified = status(304).with("Content-Length: 0 | Cache-Control: max-age=3600 | X-New: 1");
-    let (origin, mut proxy) = (Origin::replying([stale([7; 100]).etag("a"), not_modified]), Proxy::start());
+    let not_modified =
+        status(304).with("Content-Length: 0 | Cache-Control: max-age=3600 | X-New: 1");
+    let (origin, mut proxy) = (
+        Origin::replying([stale([7; 100]).etag("a"), not_modified]),
+        Proxy::start(),
+    );
 
     proxy.get(origin.url("/"));
     let revalidated = proxy.get(origin.url("/"));
@@ -53,16 +78,25 @@ fn a_304_never_shortens_the_stored_body_and_its_lifetime_survives_a_restart() {
 
 #[test]
 fn a_304_for_another_version_brings_the_whole_response() {
-    let origin = Origin::replying([stale("old").etag("a"), status(304).etag("b"), fresh("new").etag("b")]);
+    let origin = Origin::replying([
+        stale("old").etag("a"),
+        status(304).etag("b"),
+        fresh("new").etag("b"),
+    ]);
     let proxy = Proxy::start();
 
-    assert_eq!([(); 3].map(|()| proxy.get(origin.url("/")).text()), ["old", "new", "new"]);
+    assert_eq!(
+        [(); 3].map(|()| proxy.get(origin.url("/")).text()),
+        ["old", "new", "new"]
+    );
     assert_eq!(origin.requests()[2].header("if-none-match"), "");
 }
 
 #[test]
 fn variants_live_side_by_side_in_memory_and_on_disk() {
-    let origin = Origin::new(|request| fresh(request.header("accept-encoding")).with("Vary: Accept-Encoding"));
+    let origin = Origin::new(|request| {
+        fresh(request.header("accept-encoding")).with("Vary: Accept-Encoding")
+    });
     let mut proxy = Proxy::start();
     let ask = |proxy: &Proxy, coding| {
         let response = proxy.get_with(origin.url("/"), &format!("Accept-Encoding: {coding}"));
@@ -70,14 +104,23 @@ fn variants_live_side_by_side_in_memory_and_on_disk() {
         response.is_hit()
     };
 
-    assert_eq!(["br", "identity", "br"].map(|coding| ask(&proxy, coding)), [false, false, true]);
+    assert_eq!(
+        ["br", "identity", "br"].map(|coding| ask(&proxy, coding)),
+        [false, false, true]
+    );
     proxy.restart();
-    assert_eq!(["identity", "br", "gzip"].map(|coding| ask(&proxy, coding)), [true, true, false]);
+    assert_eq!(
+        ["identity", "br", "gzip"].map(|coding| ask(&proxy, coding)),
+        [true, true, false]
+    );
 }
 
 #[test]
 fn a_field_that_the_origin_never_saw_cannot_choose_a_variant() {
-    let (origin, proxy) = (Origin::new(|request| fresh(request.header("x-lang")).with("Vary: X-Lang")), Proxy::start());
+    let (origin, proxy) = (
+        Origin::new(|request| fresh(request.header("x-lang")).with("Vary: X-Lang")),
+        Proxy::start(),
+    );
 
     proxy.get_with(origin.url("/"), "X-Lang: de | Connection: X-Lang");
 
@@ -87,9 +130,11 @@ fn a_field_that_the_origin_never_saw_cannot_choose_a_variant() {
 #[test]
 fn a_body_that_breaks_off_is_seen_to_and_is_not_stored() {
     let proxy = Proxy::start();
-    for broken in
-        [fresh("partial").chunked().cut_after(4), fresh("partial").cut_after(4), ok("partial").chunked().cut_after(4)]
-    {
+    for broken in [
+        fresh("partial").chunked().cut_after(4),
+        fresh("partial").cut_after(4),
+        ok("partial").chunked().cut_after(4),
+    ] {
         let origin = Origin::replying([broken, fresh("whole")]);
         let first = proxy.get(origin.url("/"));
         assert_eq!((first.is_whole, &*first.text()), (false, "part"));
@@ -97,7 +142,10 @@ fn a_body_that_breaks_off_is_seen_to_and_is_not_stored() {
         proxy.purge(&["--all"]);
     }
 
-    let (origin, mut old) = (Origin::replying([ok("partial").chunked().cut_after(4)]), proxy.connect());
+    let (origin, mut old) = (
+        Origin::replying([ok("partial").chunked().cut_after(4)]),
+        proxy.connect(),
+    );
     old.send(format!("GET {} HTTP/1.0\r\n\r\n", origin.url("/")));
     assert!(!old.response().is_whole);
 }
@@ -105,42 +153,85 @@ fn a_body_that_breaks_off_is_seen_to_and_is_not_stored() {
 #[test]
 fn nobody_sees_anothers_page_or_cookie() {
     let origin = Origin::new(|request| match request.target() {
-        "/page" => ok(request.header("cookie")).with(&format!("Content-Type: text/html | Last-Modified: {OLD_DATE}")),
+        "/page" => ok(request.header("cookie")).with(&format!(
+            "Content-Type: text/html | Last-Modified: {OLD_DATE}"
+        )),
         _ => fresh("image").with("Set-Cookie: id=first"),
     });
     let proxy = Proxy::start();
 
     proxy.get(origin.url("/page"));
     for cookie in ["a=1", "a=2"] {
-        assert_eq!(proxy.get_with(origin.url("/page"), &format!("Cookie: {cookie}")).text(), cookie);
+        assert_eq!(
+            proxy
+                .get_with(origin.url("/page"), &format!("Cookie: {cookie}"))
+                .text(),
+            cookie
+        );
     }
     assert_eq!(proxy.get(origin.url("/page")).text(), "");
 
-    assert_eq!(proxy.get(origin.url("/image")).header("set-cookie"), "id=first");
+    assert_eq!(
+        proxy.get(origin.url("/image")).header("set-cookie"),
+        "id=first"
+    );
     let second = proxy.get(origin.url("/image"));
     assert!(second.is_hit() && second.header("set-cookie").is_empty());
 }
 
 #[test]
 fn head_and_conditional_requests_are_answered_from_the_stored_response() {
-    let (origin, proxy) =
-        (Origin::replying([fresh("body").etag("a").with(&format!("Last-Modified: {OLD_DATE}"))]), Proxy::start());
+    let (origin, proxy) = (
+        Origin::replying([fresh("body")
+            .etag("a")
+            .with(&format!("Last-Modified: {OLD_DATE}"))]),
+        Proxy::start(),
+    );
     proxy.get(origin.url("/"));
 
     let mut wire = proxy.connect();
-    assert_eq!(wire.ask(&format!("HEAD {}", origin.url("/")), "").head().header("content-length"), "4");
-    let not_modified = wire.ask(&format!("GET {}", origin.url("/")), "If-None-Match: W/\"a\"").response();
-    assert_eq!((not_modified.status(), &*not_modified.header("etag")), (304, "\"a\""));
-    let changed = proxy.get_with(origin.url("/"), &format!("If-None-Match: \"b\" | If-Modified-Since: {OLD_DATE}"));
+    assert_eq!(
+        wire.ask(&format!("HEAD {}", origin.url("/")), "")
+            .head()
+            .header("content-length"),
+        "4"
+    );
+    let not_modified = wire
+        .ask(
+            &format!("GET {}", origin.url("/")),
+            "If-None-Match: W/\"a\"",
+        )
+        .response();
+    assert_eq!(
+        (not_modified.status(), &*not_modified.header("etag")),
+        (304, "\"a\"")
+    );
+    let changed = proxy.get_with(
+        origin.url("/"),
+        &format!("If-None-Match: \"b\" | If-Modified-Since: {OLD_DATE}"),
+    );
     assert_eq!((changed.status(), origin.count()), (200, 1));
 }
 
 #[test]
 fn the_requests_own_directives_are_honoured() {
-    let origin =
-        Origin::new(|request| if request.target() == "/stale" { stale("x") } else { fresh("x").with("Age: 60") });
+    let origin = Origin::new(|request| {
+        if request.target() == "/stale" {
+            stale("x")
+        } else {
+            fresh("x").with("Age: 60")
+        }
+    });
     let proxy = Proxy::start();
-    assert_eq!((proxy.get_with(origin.url("/"), "Cache-Control: only-if-cached").status(), origin.count()), (504, 0));
+    assert_eq!(
+        (
+            proxy
+                .get_with(origin.url("/"), "Cache-Control: only-if-cached")
+                .status(),
+            origin.count()
+        ),
+        (504, 0)
+    );
     for path in ["/", "/stale"] {
         proxy.get(origin.url(path));
     }
@@ -154,18 +245,27 @@ fn the_requests_own_directives_are_honoured() {
         ("/stale", "Cache-Control: max-stale=500", true),
         ("/stale", "Cache-Control: max-stale=50", false),
     ] {
-        assert_eq!(proxy.get_with(origin.url(path), request).is_hit(), is_hit, "{request}");
+        assert_eq!(
+            proxy.get_with(origin.url(path), request).is_hit(),
+            is_hit,
+            "{request}"
+        );
     }
 }
 
 #[test]
 fn within_stale_while_revalidate_the_answer_comes_at_once_and_is_refreshed_behind() {
     let slow = Gate::default();
-    let origin =
-        Origin::replying([stale("old").with("Cache-Control: stale-while-revalidate=900"), fresh("new").after(&slow)]);
+    let origin = Origin::replying([
+        stale("old").with("Cache-Control: stale-while-revalidate=900"),
+        fresh("new").after(&slow),
+    ]);
     let proxy = Proxy::start();
 
-    assert_eq!([(); 3].map(|()| proxy.get(origin.url("/")).text()), ["old"; 3]);
+    assert_eq!(
+        [(); 3].map(|()| proxy.get(origin.url("/")).text()),
+        ["old"; 3]
+    );
     slow.open();
 
     eventually("the refresh", || proxy.get(origin.url("/")).text() == "new");
@@ -185,10 +285,16 @@ fn a_stale_copy_stands_in_for_a_failing_origin_unless_that_forbade_it() {
     .into_iter()
     .enumerate()
     {
-        let origin =
-            Origin::replying([stale("old").with(&format!("Cache-Control: {directive} | X-Stored: 1")), trouble]);
+        let origin = Origin::replying([
+            stale("old").with(&format!("Cache-Control: {directive} | X-Stored: 1")),
+            trouble,
+        ]);
         let [_, second] = [(); 2].map(|()| proxy.get(origin.url(&format!("/{index}"))));
-        assert_eq!((second.status(), second.header("x-stored") == "1"), (expected, expected == 200), "{directive}");
+        assert_eq!(
+            (second.status(), second.header("x-stored") == "1"),
+            (expected, expected == 200),
+            "{directive}"
+        );
     }
 }
 
@@ -198,13 +304,26 @@ fn offline_and_in_an_outage_what_is_stored_is_served_and_marked() {
     proxy.get(origin.url("/"));
 
     proxy.reload("cache.offline = true");
-    assert!(proxy.get(origin.url("/")).header("cache-status").ends_with("detail=offline"));
-    assert_eq!((proxy.get(origin.url("/other")).status(), origin.count()), (504, 1));
+    assert!(
+        proxy
+            .get(origin.url("/"))
+            .header("cache-status")
+            .ends_with("detail=offline")
+    );
+    assert_eq!(
+        (proxy.get(origin.url("/other")).status(), origin.count()),
+        (504, 1)
+    );
 
     proxy.reload("");
     origin.go_down();
     let response = proxy.get(origin.url("/"));
-    assert!(response.text() == "old" && response.header("cache-status").ends_with("detail=origin-unreachable"));
+    assert!(
+        response.text() == "old"
+            && response
+                .header("cache-status")
+                .ends_with("detail=origin-unreachable")
+    );
 }
 
 #[test]
@@ -226,13 +345,19 @@ fn a_successful_unsafe_request_invalidates_and_a_failed_one_does_not() {
 
 #[test]
 fn a_post_response_that_names_its_own_url_answers_a_later_get() {
-    let (origin, proxy) = (Origin::new(|request| fresh(request.method()).with("Content-Location: /a")), Proxy::start());
+    let (origin, proxy) = (
+        Origin::new(|request| fresh(request.method()).with("Content-Location: /a")),
+        Proxy::start(),
+    );
 
     for path in ["/b", "/a"] {
         proxy.send("POST", origin.url(path), "x");
     }
 
-    assert_eq!(["/a", "/b"].map(|path| proxy.get(origin.url(path)).text()), ["POST", "GET"]);
+    assert_eq!(
+        ["/a", "/b"].map(|path| proxy.get(origin.url(path)).text()),
+        ["POST", "GET"]
+    );
 }
 
 #[test]
@@ -255,10 +380,16 @@ fn memory_stays_within_its_bound_under_every_policy() {
 
 #[test]
 fn an_error_in_the_place_of_a_stale_copy_says_why_the_origin_was_asked() {
-    let origin = Origin::replying([ok("x").with("Cache-Control: max-age=0").etag("a"), status(503)]);
+    let origin = Origin::replying([
+        ok("x").with("Cache-Control: max-age=0").etag("a"),
+        status(503),
+    ]);
     let proxy = Proxy::start();
 
     let [_, second] = [(); 2].map(|()| proxy.get(origin.url("/")));
 
-    assert_eq!(second.header("cache-status"), "forecache; fwd=stale; fwd-status=503; detail=status");
+    assert_eq!(
+        second.header("cache-status"),
+        "forecache; fwd=stale; fwd-status=503; detail=status"
+    );
 }

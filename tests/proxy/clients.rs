@@ -21,14 +21,19 @@ impl Repository {
         let root = home.path().join("www");
         let origin = Origin::new(move |request| {
             let path = request.target().split('?').next().unwrap();
-            let (name, media_type) =
-                if path.ends_with('/') { ("index.html", "text/html") } else { ("", "application/octet-stream") };
+            let (name, media_type) = if path.ends_with('/') {
+                ("index.html", "text/html")
+            } else {
+                ("", "application/octet-stream")
+            };
             let reply = match std::fs::read(root.join(format!(".{path}{name}"))) {
                 Err(_) => return status(404),
                 Ok(_) if request.header("if-modified-since") == OLD_DATE => status(304),
                 Ok(bytes) => ok(bytes),
             };
-            reply.with(&format!("Last-Modified: {OLD_DATE} | Content-Type: {media_type}"))
+            reply.with(&format!(
+                "Last-Modified: {OLD_DATE} | Content-Type: {media_type}"
+            ))
         });
         Self { home, origin }
     }
@@ -39,7 +44,10 @@ impl Repository {
         shell(
             folder.path(),
             script,
-            &[("http_proxy", format!("http://{}", proxy.address)), ("URL", self.origin.url(""))],
+            &[
+                ("http_proxy", format!("http://{}", proxy.address)),
+                ("URL", self.origin.url("")),
+            ],
         );
     }
 
@@ -54,7 +62,11 @@ impl Repository {
         assert!(sent > 1_000_000);
         assert_eq!(self.origin.bytes_sent(), sent);
         assert_eq!(
-            self.origin.requests().iter().filter(|request| request.target().ends_with(package_ending)).count(),
+            self.origin
+                .requests()
+                .iter()
+                .filter(|request| request.target().ends_with(package_ending))
+                .count(),
             1
         );
     }
@@ -63,7 +75,12 @@ impl Repository {
 /// With none of this machine's own settings for proxies and package indexes.
 fn shell(folder: &Path, script: &str, variables: &[(&str, String)]) {
     let mut command = Command::new("sh");
-    command.args(["-ec", script]).current_dir(folder).env_clear().env("HOME", folder).env("PATH", "/usr/bin:/bin");
+    command
+        .args(["-ec", script])
+        .current_dir(folder)
+        .env_clear()
+        .env("HOME", folder)
+        .env("PATH", "/usr/bin:/bin");
     let output = command.envs(variables.iter().cloned()).output().unwrap();
     assert!(
         output.status.success(),
@@ -90,7 +107,15 @@ fn apt_takes_no_package_bytes_from_the_origin_the_second_time() {
         export APT_CONFIG=$PWD/apt.conf; apt-get update; apt-get download hello; cmp hello_1_all.deb ../www/pool/hello_1_all.deb"#;
 
     repository.assert_second_download_is_free(script, ".deb");
-    assert_eq!(repository.origin.requests().iter().filter(|request| request.target().ends_with("/Release")).count(), 2);
+    assert_eq!(
+        repository
+            .origin
+            .requests()
+            .iter()
+            .filter(|request| request.target().ends_with("/Release"))
+            .count(),
+        2
+    );
 }
 
 #[test]
@@ -103,8 +128,7 @@ fn pip_takes_no_package_bytes_from_the_origin_the_second_time() {
         wheel=packages/hello-1-py3-none-any.whl; python3 -m zipfile -c www/$wheel data hello-1.dist-info
         echo "<!DOCTYPE html><a href='/$wheel#sha256=$(sha256sum < www/$wheel | cut -c1-64)'>hello</a>" > www/simple/hello/index.html"#,
     );
-    let script =
-        "PIP_CONFIG_FILE=/dev/null python3 -m pip download --disable-pip-version-check --index-url $URL/simple hello";
+    let script = "PIP_CONFIG_FILE=/dev/null python3 -m pip download --disable-pip-version-check --index-url $URL/simple hello";
 
     repository.assert_second_download_is_free(script, ".whl");
 }
@@ -113,10 +137,17 @@ fn pip_takes_no_package_bytes_from_the_origin_the_second_time() {
 #[ignore = "needs git"]
 fn git_clones_and_pushes() {
     let home = tempfile::tempdir().unwrap();
-    shell(home.path(), "git init -q --bare -b main r.git; git -C r.git config http.receivepack true", &[]);
+    shell(
+        home.path(),
+        "git init -q --bare -b main r.git; git -C r.git config http.receivepack true",
+        &[],
+    );
     let root = home.path().to_owned();
     let origin = Origin::new(move |request| {
-        let (path, query) = request.target().split_once('?').unwrap_or((request.target(), ""));
+        let (path, query) = request
+            .target()
+            .split_once('?')
+            .unwrap_or((request.target(), ""));
         std::fs::write(root.join("input"), &request.body).unwrap();
         let cgi = [
             ("REQUEST_METHOD", request.method()),
@@ -130,7 +161,10 @@ fn git_clones_and_pushes() {
             .envs(cgi)
             .env("GIT_PROJECT_ROOT", &root)
             .env("CONTENT_TYPE", request.header("content-type"));
-        let output = backend.stdin(std::fs::File::open(root.join("input")).unwrap()).output().unwrap();
+        let output = backend
+            .stdin(std::fs::File::open(root.join("input")).unwrap())
+            .output()
+            .unwrap();
         raw([b"HTTP/1.1 200 OK\r\n".as_slice(), &output.stdout].concat())
     });
     let proxy = Proxy::start();
@@ -138,10 +172,27 @@ fn git_clones_and_pushes() {
     let script = "git init -q -b main a; head -c 3000000 /dev/urandom > a/data; git -C a add data
         git -C a -c user.name=x -c user.email=x@example.com commit -qm x; git -C a push -q $URL main
         git clone -q $URL b; cmp a/data b/data";
-    shell(home.path(), script, &[("http_proxy", format!("http://{}", proxy.address)), ("URL", origin.url("/r.git"))]);
+    shell(
+        home.path(),
+        script,
+        &[
+            ("http_proxy", format!("http://{}", proxy.address)),
+            ("URL", origin.url("/r.git")),
+        ],
+    );
 
-    assert!(origin.requests().iter().any(|request| request.header("transfer-encoding") == "chunked"));
-    assert!(origin.requests().iter().all(|request| request.header("via").contains("forecache")));
+    assert!(
+        origin
+            .requests()
+            .iter()
+            .any(|request| request.header("transfer-encoding") == "chunked")
+    );
+    assert!(
+        origin
+            .requests()
+            .iter()
+            .all(|request| request.header("via").contains("forecache"))
+    );
 }
 
 #[test]

@@ -23,19 +23,35 @@ fn free_address() -> SocketAddr {
 
 impl Server {
     fn start(command: &mut Command, address: SocketAddr) -> Self {
-        let server = Self { child: command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap(), address };
+        let server = Self {
+            child: command
+                .stdout(Stdio::null())
+                .stderr(Stdio::null())
+                .spawn()
+                .unwrap(),
+            address,
+        };
         eventually("the server listens", || TcpStream::connect(address).is_ok());
         server
     }
 
     fn redis(address: SocketAddr) -> Self {
         let (ip, port) = (address.ip().to_string(), address.port().to_string());
-        Self::start(Command::new("redis-server").args(["--bind", &ip, "--port", &port, "--save", ""]), address)
+        Self::start(
+            Command::new("redis-server").args(["--bind", &ip, "--port", &port, "--save", ""]),
+            address,
+        )
     }
 
     fn haproxy(nodes: &[Proxy; 2]) -> Self {
         let (mut command, address) = (Command::new("haproxy"), free_address());
-        command.args(["-db", "-n", "200", "-f", concat!(env!("CARGO_MANIFEST_DIR"), "/docker/haproxy.cfg")]);
+        command.args([
+            "-db",
+            "-n",
+            "200",
+            "-f",
+            concat!(env!("CARGO_MANIFEST_DIR"), "/docker/haproxy.cfg"),
+        ]);
         for (name, node) in ["NODE1", "NODE2"].into_iter().zip(nodes) {
             command
                 .env(name, node.address.to_string())
@@ -45,14 +61,24 @@ impl Server {
     }
 
     fn await_objects(&self, count: usize) {
-        let mut connection =
-            redis::Client::open(format!("redis://{}", self.address)).unwrap().get_connection().unwrap();
-        let mut objects = || redis::cmd("KEYS").arg("*http://*").query::<Vec<String>>(&mut connection).unwrap().len();
+        let mut connection = redis::Client::open(format!("redis://{}", self.address))
+            .unwrap()
+            .get_connection()
+            .unwrap();
+        let mut objects = || {
+            redis::cmd("KEYS")
+                .arg("*http://*")
+                .query::<Vec<String>>(&mut connection)
+                .unwrap()
+                .len()
+        };
         eventually("Redis has the objects", || objects() == count);
     }
 
     fn get_from(&self, client: usize, url: &str) -> Message {
-        Wire::between(&format!("127.0.1.{}", client + 1), self.address).ask(&format!("GET {url}"), "").response()
+        Wire::between(&format!("127.0.1.{}", client + 1), self.address)
+            .ask(&format!("GET {url}"), "")
+            .response()
     }
 }
 
@@ -64,11 +90,18 @@ impl Drop for Server {
 }
 
 fn await_shared(node: &Proxy, is_connected: bool) {
-    eventually("the node notices", || node.metric("shared_connected") == u64::from(is_connected));
+    eventually("the node notices", || {
+        node.metric("shared_connected") == u64::from(is_connected)
+    });
 }
 
 fn nodes(redis: &Server, config: &str) -> [Proxy; 2] {
-    let nodes = [(); 2].map(|()| Proxy::with(&format!("shared.url = 'redis://{}'\n{config}", redis.address)));
+    let nodes = [(); 2].map(|()| {
+        Proxy::with(&format!(
+            "shared.url = 'redis://{}'\n{config}",
+            redis.address
+        ))
+    });
     nodes.iter().for_each(|node| await_shared(node, true));
     nodes
 }
@@ -82,10 +115,15 @@ fn cluster() -> (Server, [Proxy; 2], Server) {
 
 #[test]
 fn a_node_serves_while_its_shared_tier_has_never_answered() {
-    let (origin, node) =
-        (Origin::replying([fresh("x")]), Proxy::with(&format!("shared.url = 'redis://{}'", dead_address())));
+    let (origin, node) = (
+        Origin::replying([fresh("x")]),
+        Proxy::with(&format!("shared.url = 'redis://{}'", dead_address())),
+    );
 
-    assert_eq!([(); 2].map(|()| node.get(origin.url("/")).is_hit()), [false, true]);
+    assert_eq!(
+        [(); 2].map(|()| node.get(origin.url("/")).is_hit()),
+        [false, true]
+    );
     node.await_message("the shared tier is out of reach");
 }
 
@@ -102,12 +140,20 @@ fn each_client_stays_on_one_node_under_its_own_address_and_one_miss_serves_all()
         assert!(response.is_hit() && response.body == body);
     }
 
-    eventually("all is logged", || nodes.iter().map(|node| node.log(1).len()).sum::<usize>() == 33);
+    eventually("all is logged", || {
+        nodes.iter().map(|node| node.log(1).len()).sum::<usize>() == 33
+    });
     let [mut first, mut second] = nodes.each_ref().map(|node| logged(node, 1, 2));
     first.dedup();
     second.dedup();
     assert_eq!(first.len() + second.len(), 16, "{first:?} and {second:?}");
-    assert_eq!(nodes.iter().map(|node| node.metric("requests_total{result=\"shared_hit\"}")).sum::<u64>(), 1);
+    assert_eq!(
+        nodes
+            .iter()
+            .map(|node| node.metric("requests_total{result=\"shared_hit\"}"))
+            .sum::<u64>(),
+        1
+    );
     assert_eq!(origin.count(), 1);
 }
 
@@ -147,7 +193,10 @@ fn when_redis_is_killed_service_goes_on_and_sharing_resumes_with_it() {
 #[test]
 #[ignore = "needs redis-server"]
 fn a_purge_or_a_post_on_one_node_reaches_every_node() {
-    let (origin, redis) = (Origin::replying([fresh("x")]), Server::redis(free_address()));
+    let (origin, redis) = (
+        Origin::replying([fresh("x")]),
+        Server::redis(free_address()),
+    );
     let [first, second] = nodes(&redis, "");
     let urls = ["/one", "/[a]*/b", "/posted", "/a/b"].map(|path| origin.url(path));
     urls.iter().for_each(|url| drop(second.get(url)));
@@ -158,8 +207,13 @@ fn a_purge_or_a_post_on_one_node_reaches_every_node() {
     first.send("POST", &urls[2], "");
 
     redis.await_objects(1);
-    eventually("the other node has purged", || second.metric("memory_objects") + second.metric("disk_objects") == 2);
-    assert_eq!(urls.map(|url| second.get(url).is_hit()), [false, false, false, true]);
+    eventually("the other node has purged", || {
+        second.metric("memory_objects") + second.metric("disk_objects") == 2
+    });
+    assert_eq!(
+        urls.map(|url| second.get(url).is_hit()),
+        [false, false, false, true]
+    );
 }
 
 #[test]
@@ -175,16 +229,23 @@ fn variants_stay_apart_and_private_responses_stay_out() {
     first.get_with(origin.url("/"), "X-Tongue: a");
     redis.await_objects(1);
 
-    let answers = ["b", "a"].map(|tongue| second.get_with(origin.url("/"), &format!("X-Tongue: {tongue}")));
+    let answers =
+        ["b", "a"].map(|tongue| second.get_with(origin.url("/"), &format!("X-Tongue: {tongue}")));
 
-    assert_eq!(answers.map(|answer| (answer.text(), answer.is_hit())), [("b".into(), false), ("a".into(), true)]);
+    assert_eq!(
+        answers.map(|answer| (answer.text(), answer.is_hit())),
+        [("b".into(), false), ("a".into(), true)]
+    );
     assert!(!second.get(origin.url("/mine")).is_hit());
 }
 
 #[test]
 #[ignore = "needs redis-server"]
 fn a_frozen_redis_is_given_up_and_a_purge_made_meanwhile_follows_later() {
-    let (origin, redis) = (Origin::replying([fresh("x")]), Server::redis(free_address()));
+    let (origin, redis) = (
+        Origin::replying([fresh("x")]),
+        Server::redis(free_address()),
+    );
     let [first, second] = nodes(&redis, "");
     second.get(origin.url("/old"));
     redis.await_objects(1);
@@ -196,17 +257,24 @@ fn a_frozen_redis_is_given_up_and_a_purge_made_meanwhile_follows_later() {
     kill_process(Pid::from_child(&redis.child), Signal::CONT).unwrap();
 
     redis.await_objects(0);
-    eventually("the other node has purged", || second.metric("memory_objects") == 0);
+    eventually("the other node has purged", || {
+        second.metric("memory_objects") == 0
+    });
 }
 
 #[test]
 #[ignore = "needs redis-server"]
 fn a_node_that_was_away_catches_up_on_purges() {
-    let (origin, redis) = (Origin::replying([fresh("x")]), Server::redis(free_address()));
+    let (origin, redis) = (
+        Origin::replying([fresh("x")]),
+        Server::redis(free_address()),
+    );
     let [first, mut second] = nodes(&redis, "");
     let [earlier, missed, kept] = ["/earlier", "/missed", "/kept"].map(|path| origin.url(path));
     second.purge(&[&earlier]);
-    [&earlier, &missed, &kept].into_iter().for_each(|url| drop(second.get(url)));
+    [&earlier, &missed, &kept]
+        .into_iter()
+        .for_each(|url| drop(second.get(url)));
     redis.await_objects(3);
     second.stop();
 
@@ -214,5 +282,8 @@ fn a_node_that_was_away_catches_up_on_purges() {
     second.resume();
     await_shared(&second, true);
 
-    assert_eq!([&earlier, &missed, &kept].map(|url| second.get(url).is_hit()), [true, false, true]);
+    assert_eq!(
+        [&earlier, &missed, &kept].map(|url| second.get(url).is_hit()),
+        [true, false, true]
+    );
 }

@@ -11,22 +11,33 @@ fn begin(proxy: &Proxy, url: &str, fields: &str) -> Wire {
 }
 
 fn await_requests(proxy: &Proxy, count: u64) {
-    eventually("the requests are in", || proxy.metric("unfinished") >= count);
+    eventually("the requests are in", || {
+        proxy.metric("unfinished") >= count
+    });
 }
 
 #[test]
 fn many_requests_make_one_fetch_which_outlives_the_client_that_began_it() {
     let (slow, body) = (Gate::default(), noise(1, 600_000));
-    let (origin, proxy) = (Origin::replying([fresh(&body).after(&slow)]), Proxy::start());
+    let (origin, proxy) = (
+        Origin::replying([fresh(&body).after(&slow)]),
+        Proxy::start(),
+    );
 
     let first = begin(&proxy, &origin.url("/"), "");
     eventually("the fetch has begun", || origin.count() == 1);
-    let others: Vec<_> = (0..24).map(|_| begin(&proxy, &origin.url("/"), "")).collect();
+    let others: Vec<_> = (0..24)
+        .map(|_| begin(&proxy, &origin.url("/"), ""))
+        .collect();
     await_requests(&proxy, 25);
     drop(first);
     slow.open();
 
-    assert!(others.into_iter().all(|mut wire| wire.response().body == body));
+    assert!(
+        others
+            .into_iter()
+            .all(|mut wire| wire.response().body == body)
+    );
     assert_eq!(origin.count(), 1);
 }
 
@@ -37,14 +48,24 @@ fn waiters_get_bytes_as_they_arrive_and_a_stalled_one_slows_nobody() {
         ("", fresh(&body)),
         ("cache.memory = '1MiB'", fresh(&body).chunked()),
         // With nowhere to keep the body, the stalled client's slices are fetched again and checked by digest.
-        ("cache = { memory = '1MiB', disk = 0 }", fresh(&body).chunked()),
+        (
+            "cache = { memory = '1MiB', disk = 0 }",
+            fresh(&body).chunked(),
+        ),
     ] {
         let rest = Gate::default();
-        let (origin, proxy) = (Origin::replying([reply.pausing_at(1000, &rest)]), Proxy::with(config));
+        let (origin, proxy) = (
+            Origin::replying([reply.pausing_at(1000, &rest)]),
+            Proxy::with(config),
+        );
         let [mut stalled, mut eager] = [(); 2].map(|()| {
             let mut wire = begin(&proxy, &origin.url("/"), "");
             let mut response = wire.head();
-            response.body = if config.is_empty() { wire.bytes(1000) } else { wire.chunk().unwrap() };
+            response.body = if config.is_empty() {
+                wire.bytes(1000)
+            } else {
+                wire.chunk().unwrap()
+            };
             (wire, response)
         });
         assert_eq!(origin.count(), 1);
@@ -73,7 +94,9 @@ fn a_private_reply_goes_to_nobody_else_and_the_others_do_not_queue() {
 
     let mut wires = vec![begin(&proxy, &origin.url("/"), "Cookie: 0")];
     eventually("the fetch has begun", || origin.count() == 1);
-    wires.extend((1..10).map(|client| begin(&proxy, &origin.url("/"), &format!("Cookie: {client}"))));
+    wires.extend(
+        (1..10).map(|client| begin(&proxy, &origin.url("/"), &format!("Cookie: {client}"))),
+    );
     await_requests(&proxy, 10);
     slow.open();
     for (client, wire) in wires.iter_mut().enumerate() {
@@ -81,7 +104,11 @@ fn a_private_reply_goes_to_nobody_else_and_the_others_do_not_queue() {
     }
 
     // The URL is now known to be uncacheable, so all nine reach the barrier without waiting for a leader.
-    let again = at_once(9, |client| proxy.get_with(origin.url("/"), &format!("Cookie: again {client}")).text());
+    let again = at_once(9, |client| {
+        proxy
+            .get_with(origin.url("/"), &format!("Cookie: again {client}"))
+            .text()
+    });
     assert_eq!(again[8], "again 8");
 }
 
@@ -89,11 +116,16 @@ fn a_private_reply_goes_to_nobody_else_and_the_others_do_not_queue() {
 fn waiters_for_another_variant_get_their_own() {
     let slow = Gate::default();
     let held = slow.clone();
-    let origin = Origin::new(move |request| fresh(request.header("x-kind")).with("Vary: X-Kind").after(&held));
+    let origin = Origin::new(move |request| {
+        fresh(request.header("x-kind"))
+            .with("Vary: X-Kind")
+            .after(&held)
+    });
     let proxy = Proxy::start();
 
-    let wires: Vec<_> =
-        (0..12).map(|client| begin(&proxy, &origin.url("/"), &format!("X-Kind: {}", client % 3))).collect();
+    let wires: Vec<_> = (0..12)
+        .map(|client| begin(&proxy, &origin.url("/"), &format!("X-Kind: {}", client % 3)))
+        .collect();
     await_requests(&proxy, 12);
     slow.open();
 
@@ -110,13 +142,28 @@ fn an_abandoned_fill_goes_on_only_up_to_its_limit() {
         let origin = Origin::replying([fresh(noise(3, 6 << 20)).pausing_at(1000, &rest)]);
         let proxy = Proxy::with(&format!("cache.abandoned_fill = '{limit}'"));
 
-        assert_eq!(proxy.get_with(origin.url("/"), "Range: bytes=0-9").body.len(), 10);
+        assert_eq!(
+            proxy
+                .get_with(origin.url("/"), "Range: bytes=0-9")
+                .body
+                .len(),
+            10
+        );
         rest.open();
 
         eventually("the fill ends", || {
-            !proxy.admin_get(&format!("/api/object?url={}", origin.url("/"))).text().contains("filling")
+            !proxy
+                .admin_get(&format!("/api/object?url={}", origin.url("/")))
+                .text()
+                .contains("filling")
         });
-        assert_eq!(proxy.get_with(origin.url("/"), "Cache-Control: only-if-cached").status() == 200, is_stored);
+        assert_eq!(
+            proxy
+                .get_with(origin.url("/"), "Cache-Control: only-if-cached")
+                .status()
+                == 200,
+            is_stored
+        );
     }
 }
 
@@ -130,24 +177,39 @@ fn a_purge_during_a_fill_removes_every_variant_and_the_fill_does_not_bring_them_
         _ => fresh("x").with("Vary: X-Kind"),
     });
     let mut proxy = Proxy::start();
-    let stored = [("/dir/a", "X-Kind: 1"), ("/dir/a", "X-Kind: 2"), ("/other", "X-Kind: 1")];
+    let stored = [
+        ("/dir/a", "X-Kind: 1"),
+        ("/dir/a", "X-Kind: 2"),
+        ("/other", "X-Kind: 1"),
+    ];
     for (path, fields) in stored {
         proxy.get_with(origin.url(path), fields);
     }
-    let [mut filling, mut waiting] = ["/dir/filling", "/dir/waiting"].map(|path| begin(&proxy, &origin.url(path), ""));
+    let [mut filling, mut waiting] =
+        ["/dir/filling", "/dir/waiting"].map(|path| begin(&proxy, &origin.url(path), ""));
     let mut response = filling.head();
     response.body = filling.bytes(1 << 20);
     eventually("both have begun", || origin.count() == 5);
 
-    assert_eq!(proxy.purge(&["--prefix", &origin.url("/dir/")]), "purged 3 objects\n");
+    assert_eq!(
+        proxy.purge(&["--prefix", &origin.url("/dir/")]),
+        "purged 3 objects\n"
+    );
     rest.open();
     filling.read_body(&mut response, false);
     assert!(response.body == body && waiting.response().text() == "x");
 
     for _ in 0..2 {
-        for (path, fields) in stored.into_iter().chain([("/dir/filling", ""), ("/dir/waiting", "")]) {
-            let status =
-                proxy.get_with(origin.url(path), &format!("Cache-Control: only-if-cached | {fields}")).status();
+        for (path, fields) in stored
+            .into_iter()
+            .chain([("/dir/filling", ""), ("/dir/waiting", "")])
+        {
+            let status = proxy
+                .get_with(
+                    origin.url(path),
+                    &format!("Cache-Control: only-if-cached | {fields}"),
+                )
+                .status();
             assert_eq!(status == 200, path == "/other", "{path}");
         }
         proxy.restart();
@@ -157,13 +219,21 @@ fn a_purge_during_a_fill_removes_every_variant_and_the_fill_does_not_bring_them_
 #[test]
 fn a_reload_does_not_rejoin_a_fill_whose_origin_has_gone_silent() {
     let never = Gate::default();
-    let origin = Origin::replying([fresh("body").etag("a").pausing_at(2, &never), status(304).etag("a")]);
+    let origin = Origin::replying([
+        fresh("body").etag("a").pausing_at(2, &never),
+        status(304).etag("a"),
+    ]);
     let proxy = Proxy::start();
     begin(&proxy, &origin.url("/"), "").head();
 
     eventually("a reload asks for the whole response", || {
         begin(&proxy, &origin.url("/"), "Cache-Control: no-cache").head();
-        origin.requests().last().unwrap().header("if-none-match").is_empty()
+        origin
+            .requests()
+            .last()
+            .unwrap()
+            .header("if-none-match")
+            .is_empty()
     });
     never.open();
 }

@@ -14,16 +14,26 @@ fn visit(proxy: &Proxy) -> Browser {
 }
 
 fn look_up(browser: &mut Browser, url: &str) {
-    browser.run(&format!("document.getElementById('url').value = {}", json!(url)));
+    browser.run(&format!(
+        "document.getElementById('url').value = {}",
+        json!(url)
+    ));
     browser.run("document.querySelector('#lookup button').click()");
 }
 
 /// Gives the proxy a model in which every site and page of the first client has this label.
 fn install_model(proxy: &Proxy, label: &str) {
     let mut model: Value = serde_json::from_str(include_str!("../fixtures/model-v1.json")).unwrap();
-    for cluster in model["habits"]["10.0.0.1"]["clusters"].as_array_mut().unwrap() {
+    for cluster in model["habits"]["10.0.0.1"]["clusters"]
+        .as_array_mut()
+        .unwrap()
+    {
         cluster["site"] = label.into();
-        cluster["nodes"].as_array_mut().unwrap().iter_mut().for_each(|node| node["label"] = label.into());
+        cluster["nodes"]
+            .as_array_mut()
+            .unwrap()
+            .iter_mut()
+            .for_each(|node| node["label"] = label.into());
     }
     std::fs::write(proxy.data("new.json"), model.to_string()).unwrap();
     std::fs::rename(proxy.data("new.json"), proxy.data("model.json")).unwrap();
@@ -34,13 +44,19 @@ fn the_page_may_load_nothing_from_elsewhere() {
     let page = Proxy::start().admin_get("/");
 
     assert_eq!(page.header("content-type"), "text/html; charset=utf-8");
-    assert!(page.header("content-security-policy").starts_with("default-src 'self';"));
+    assert!(
+        page.header("content-security-policy")
+            .starts_with("default-src 'self';")
+    );
 }
 
 #[test]
 #[ignore = "needs chromium"]
 fn a_first_visit_explains_the_set_up_and_then_gives_way_to_live_figures() {
-    let origin = Origin::replying([fresh([0; 2048]), ok([0; 2048]).with("Cache-Control: private")]);
+    let origin = Origin::replying([
+        fresh([0; 2048]),
+        ok([0; 2048]).with("Cache-Control: private"),
+    ]);
     let mut proxy = Proxy::start();
     let mut browser = visit(&proxy);
     browser.await_text("welcome", &format!("http://{}/proxy.pac", proxy.address));
@@ -66,12 +82,21 @@ fn a_first_visit_explains_the_set_up_and_then_gives_way_to_live_figures() {
     ] {
         browser.await_text(id, words);
     }
-    assert_eq!(browser.run("document.getElementById('welcome').checkVisibility()"), false);
-    assert_eq!(browser.run("/NaN|undefined|Infinity/.test(document.body.innerHTML)"), false);
+    assert_eq!(
+        browser.run("document.getElementById('welcome').checkVisibility()"),
+        false
+    );
+    assert_eq!(
+        browser.run("/NaN|undefined|Infinity/.test(document.body.innerHTML)"),
+        false
+    );
 
     let phone = json!({ "width": 360, "height": 700, "deviceScaleFactor": 1, "mobile": false });
     browser.call("Emulation.setDeviceMetricsOverride", phone);
-    assert_eq!(browser.run("innerWidth == 360 && document.documentElement.scrollWidth <= 360"), true);
+    assert_eq!(
+        browser.run("innerWidth == 360 && document.documentElement.scrollWidth <= 360"),
+        true
+    );
     assert_eq!(browser.complaints, [Value::Null; 0]);
 
     proxy.stop();
@@ -81,7 +106,10 @@ fn a_first_visit_explains_the_set_up_and_then_gives_way_to_live_figures() {
 #[test]
 #[ignore = "needs chromium"]
 fn with_the_token_a_url_can_be_looked_up_and_purged() {
-    let (origin, proxy) = (Origin::replying([fresh("x")]), Proxy::with("admin.token = 'open-sesame'"));
+    let (origin, proxy) = (
+        Origin::replying([fresh("x")]),
+        Proxy::with("admin.token = 'open-sesame'"),
+    );
     let url = origin.url("/a?b=1&c=%20+");
     proxy.get(&url);
     let mut browser = Browser::open(&format!("http://anyone:open-sesame@{}/", proxy.admin));
@@ -100,7 +128,10 @@ fn with_the_token_a_url_can_be_looked_up_and_purged() {
 #[test]
 #[ignore = "needs chromium"]
 fn markup_in_urls_fields_and_site_names_stays_text() {
-    let (origin, proxy) = (Origin::replying([fresh("x").with(&format!("X-Note: {MARKUP}"))]), Proxy::start());
+    let (origin, proxy) = (
+        Origin::replying([fresh("x").with(&format!("X-Note: {MARKUP}"))]),
+        Proxy::start(),
+    );
     proxy.get(origin.url("/"));
     install_model(&proxy, MARKUP);
     let mut browser = visit(&proxy);
@@ -119,7 +150,13 @@ fn markup_in_urls_fields_and_site_names_stays_text() {
     let script = format!(
         "import('./figures.js').then((figures) => (figures.showFigures({stats}), document.querySelector('td').textContent))"
     );
-    let shown = browser.call("Runtime.evaluate", json!({ "expression": script, "awaitPromise": true }));
+    let shown = browser.call(
+        "Runtime.evaluate",
+        json!({ "expression": script, "awaitPromise": true }),
+    );
     assert_eq!(shown["result"]["value"], MARKUP);
-    assert_eq!(browser.run("document.querySelectorAll('main img').length"), 0);
+    assert_eq!(
+        browser.run("document.querySelectorAll('main img').length"),
+        0
+    );
 }

@@ -9,7 +9,10 @@ const SMALL_MEMORY: &str = "cache.memory = '256KiB'";
 
 /// `/SEED/LENGTH`, with `/plain` after it for a response without a validator.
 fn body_of(path: &str) -> Vec<u8> {
-    let numbers: Vec<usize> = path.split('/').filter_map(|word| word.parse().ok()).collect();
+    let numbers: Vec<usize> = path
+        .split('/')
+        .filter_map(|word| word.parse().ok())
+        .collect();
     noise(numbers[0] as u64, numbers[1])
 }
 
@@ -23,23 +26,49 @@ fn origin() -> Origin {
 #[track_caller]
 fn fetch(proxy: &Proxy, origin: &Origin, path: &str) -> Message {
     let response = proxy.get(origin.url(path));
-    assert!(response.is_whole && response.body == body_of(path), "{path}: {}", response.first_line);
+    assert!(
+        response.is_whole && response.body == body_of(path),
+        "{path}: {}",
+        response.first_line
+    );
     response
 }
 
 fn files_in(folder: &Path) -> Vec<PathBuf> {
-    let entries = fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
-    entries.flat_map(|path| if path.is_dir() { files_in(&path) } else { vec![path] }).collect()
+    let entries = fs::read_dir(folder)
+        .into_iter()
+        .flatten()
+        .flatten()
+        .map(|entry| entry.path());
+    entries
+        .flat_map(|path| {
+            if path.is_dir() {
+                files_in(&path)
+            } else {
+                vec![path]
+            }
+        })
+        .collect()
 }
 
 fn bytes_in(folder: &Path) -> u64 {
-    files_in(folder).iter().filter_map(|path| path.metadata().ok()).map(|found| found.len()).sum()
+    files_in(folder)
+        .iter()
+        .filter_map(|path| path.metadata().ok())
+        .map(|found| found.len())
+        .sum()
 }
 
 #[test]
 fn objects_survive_a_restart_and_hot_ones_return_to_memory() {
     let (origin, mut proxy) = (origin(), Proxy::start());
-    let paths = ["/1/0", "/2/5000", "/3/262144", "/4/1500000", "/5/786432/plain"];
+    let paths = [
+        "/1/0",
+        "/2/5000",
+        "/3/262144",
+        "/4/1500000",
+        "/5/786432/plain",
+    ];
     for path in paths {
         fetch(&proxy, &origin, path);
     }
@@ -47,21 +76,36 @@ fn objects_survive_a_restart_and_hot_ones_return_to_memory() {
     proxy.restart();
 
     for path in paths {
-        assert_eq!(fetch(&proxy, &origin, path).header("cache-status"), "forecache; hit; detail=disk");
-        eventually("it is in memory", || fetch(&proxy, &origin, path).header("cache-status") == "forecache; hit");
+        assert_eq!(
+            fetch(&proxy, &origin, path).header("cache-status"),
+            "forecache; hit; detail=disk"
+        );
+        eventually("it is in memory", || {
+            fetch(&proxy, &origin, path).header("cache-status") == "forecache; hit"
+        });
     }
     assert_eq!(origin.count(), paths.len());
 }
 
 #[test]
 fn the_disk_stays_within_its_bounds() {
-    let (origin, mut proxy) =
-        (origin(), Proxy::with("cache = { memory = '256KiB', disk = '4MiB', disk_objects = 20 }"));
+    let (origin, mut proxy) = (
+        origin(),
+        Proxy::with("cache = { memory = '256KiB', disk = '4MiB', disk_objects = 20 }"),
+    );
 
     for seed in 0..60 {
-        fetch(&proxy, &origin, &format!("/{seed}/{}", if seed < 30 { 700_000 } else { 100 }));
+        fetch(
+            &proxy,
+            &origin,
+            &format!("/{seed}/{}", if seed < 30 { 700_000 } else { 100 }),
+        );
     }
-    assert!(fetch(&proxy, &origin, "/0/6000000").header("cache-status").ends_with("too-large"));
+    assert!(
+        fetch(&proxy, &origin, "/0/6000000")
+            .header("cache-status")
+            .ends_with("too-large")
+    );
     assert!(proxy.metric("disk_objects") <= 20);
     proxy.stop();
 
@@ -84,8 +128,18 @@ fn a_flipped_cut_or_deleted_file_is_fetched_again() {
             .unwrap()
         },
         |path| {
-            fs::write(path, [fs::read(path).unwrap().split_last().map_or(&[][..], |(_, rest)| rest), b"?"].concat())
-                .unwrap()
+            fs::write(
+                path,
+                [
+                    fs::read(path)
+                        .unwrap()
+                        .split_last()
+                        .map_or(&[][..], |(_, rest)| rest),
+                    b"?",
+                ]
+                .concat(),
+            )
+            .unwrap()
         },
         |path| {
             fs::File::options()
@@ -103,10 +157,14 @@ fn a_flipped_cut_or_deleted_file_is_fetched_again() {
     }
 
     // Slices are named by their number, and every other file by sixteen hex digits.
-    for (damage, name_length) in damages.iter().flat_map(|damage| [(damage, 1), (damage, 16)]) {
+    for (damage, name_length) in damages
+        .iter()
+        .flat_map(|damage| [(damage, 1), (damage, 16)])
+    {
         proxy.restart();
-        let victims =
-            files_in(&proxy.data("cache")).into_iter().filter(|path| path.file_name().unwrap().len() == name_length);
+        let victims = files_in(&proxy.data("cache"))
+            .into_iter()
+            .filter(|path| path.file_name().unwrap().len() == name_length);
         victims.for_each(|path| damage(&path));
 
         let before = origin.count();
@@ -116,7 +174,11 @@ fn a_flipped_cut_or_deleted_file_is_fetched_again() {
         assert!(origin.count() >= before + 2);
     }
     proxy.restart();
-    assert!(paths.iter().all(|path| fetch(&proxy, &origin, path).is_hit()));
+    assert!(
+        paths
+            .iter()
+            .all(|path| fetch(&proxy, &origin, path).is_hit())
+    );
 }
 
 #[test]
@@ -124,7 +186,11 @@ fn a_hundred_kills_during_fills_never_leave_wrong_bytes() {
     let (origin, mut proxy) = (origin(), Proxy::with(SMALL_MEMORY));
     let mut random = fastrand::Rng::with_seed(5);
     for round in 0..100 {
-        let paths = [format!("/{round}/1500000"), format!("/{round}/700000/plain"), format!("/{round}/90000")];
+        let paths = [
+            format!("/{round}/1500000"),
+            format!("/{round}/700000/plain"),
+            format!("/{round}/90000"),
+        ];
         let mut wires = paths.each_ref().map(|path| {
             let mut wire = proxy.connect();
             wire.ask(&format!("GET {}", origin.url(path)), "");
@@ -140,7 +206,9 @@ fn a_hundred_kills_during_fills_never_leave_wrong_bytes() {
     }
     proxy.purge(&["--all"]);
     proxy.restart();
-    eventually("no file is left behind", || bytes_in(&proxy.data("cache")) == 0);
+    eventually("no file is left behind", || {
+        bytes_in(&proxy.data("cache")) == 0
+    });
 }
 
 #[test]
@@ -168,7 +236,11 @@ fn a_disk_that_fills_up_or_turns_read_only_loses_no_request() {
     let (origin, mut proxy) = (origin(), Proxy::with("cache.memory = '2MiB'"));
     let folder = proxy.data("cache");
     let run = |program: &str, arguments: &[&str]| {
-        std::process::Command::new(program).args(arguments).arg(&folder).status().unwrap()
+        std::process::Command::new(program)
+            .args(arguments)
+            .arg(&folder)
+            .status()
+            .unwrap()
     };
     proxy.stop();
     assert!(run("mount", &["-t", "tmpfs", "-o", "size=8m", "tmpfs"]).success());
@@ -178,7 +250,9 @@ fn a_disk_that_fills_up_or_turns_read_only_loses_no_request() {
         fetch(&proxy, &origin, "/0/20000000");
         assert!(bytes_in(&folder) < 7_700_000);
 
-        eventually("no file is being written", || run("mount", &["-o", "remount,ro"]).success());
+        eventually("no file is being written", || {
+            run("mount", &["-o", "remount,ro"]).success()
+        });
         for path in ["/50/900000", "/51/1000"] {
             fetch(&proxy, &origin, path);
         }
@@ -191,8 +265,13 @@ fn a_disk_that_fills_up_or_turns_read_only_loses_no_request() {
 
 #[test]
 fn a_cache_of_a_newer_format_is_left_untouched() {
-    let (origin, proxy) =
-        (origin(), Proxy::under("", "mkdir -p data/cache/tmp && touch data/cache/format-2 data/cache/tmp/theirs"));
+    let (origin, proxy) = (
+        origin(),
+        Proxy::under(
+            "",
+            "mkdir -p data/cache/tmp && touch data/cache/format-2 data/cache/tmp/theirs",
+        ),
+    );
 
     fetch(&proxy, &origin, "/1/1000");
 
@@ -204,12 +283,17 @@ fn a_cache_of_a_newer_format_is_left_untouched() {
 #[test]
 fn a_cache_of_format_1_opens_whole() {
     let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/cache-1.tar.gz");
-    let proxy = Proxy::under("cache.offline = true", &format!("mkdir data && tar -xzf '{fixture}' -C data"));
+    let proxy = Proxy::under(
+        "cache.offline = true",
+        &format!("mkdir data && tar -xzf '{fixture}' -C data"),
+    );
 
     let small = proxy.get_with("http://fixture.test/small?a=1", "Accept-Language: en");
     assert_eq!((&*small.text(), &*small.header("etag")), ("en", "\"s\""));
     assert!(small.fields.iter().any(|(name, _)| name == "x-odd-CASE"));
     for path in ["/tagged", "/plain"] {
-        assert!(proxy.get(format!("http://fixture.test{path}")).body == b"0123456789".repeat(30_000));
+        assert!(
+            proxy.get(format!("http://fixture.test{path}")).body == b"0123456789".repeat(30_000)
+        );
     }
 }

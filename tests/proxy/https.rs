@@ -21,17 +21,27 @@ fn by_default_nothing_is_decrypted_and_no_ca_is_made() {
 
     for _ in 0..2 {
         let mut wire = site.handshake(&proxy, "site.test", &site.ca.pem()).unwrap();
-        assert_eq!(wire.ask("GET /", "Host: site.test").response().header("via"), "");
+        assert_eq!(
+            wire.ask("GET /", "Host: site.test")
+                .response()
+                .header("via"),
+            ""
+        );
     }
 
-    assert_eq!((site.origin.count(), proxy.get("/ca.pem").status()), (2, 404));
+    assert_eq!(
+        (site.origin.count(), proxy.get("/ca.pem").status()),
+        (2, 404)
+    );
     assert!(!proxy.data("ca").exists());
 }
 
 #[test]
 fn only_listed_hosts_that_are_not_excluded_are_decrypted() {
     let site = simple_site();
-    let proxy = Proxy::with(&(site.settings() + "https = { intercept = ['.test'], exclude = ['other.test'] }"));
+    let proxy = Proxy::with(
+        &(site.settings() + "https = { intercept = ['.test'], exclude = ['other.test'] }"),
+    );
 
     assert_eq!(site.get(&proxy, "/").text(), "content");
     assert!(is_tunnelled(&site, &proxy, "other.test"));
@@ -45,8 +55,13 @@ fn only_the_chosen_clients_are_intercepted() {
 
     for (client, trusted) in [("127.0.0.2", proxy.ca()), ("127.0.0.3", site.ca.pem())] {
         let mut tunnel = Wire::between(client, proxy.address);
-        tunnel.ask(&format!("CONNECT {}", site.at("site.test")), "").head();
-        assert!(handshake(tunnel, "site.test", &trusted, HTTP1).is_ok(), "{client}");
+        tunnel
+            .ask(&format!("CONNECT {}", site.at("site.test")), "")
+            .head();
+        assert!(
+            handshake(tunnel, "site.test", &trusted, HTTP1).is_ok(),
+            "{client}"
+        );
     }
 }
 
@@ -58,9 +73,13 @@ fn decrypted_requests_are_cached_and_logged_apart_from_plain_ones() {
     assert!(!site.get(&proxy, "/a").is_hit());
     assert!(site.get(&proxy, "/a").is_hit());
 
-    let plain = proxy.get_with(site.url("/a").replace("https", "http"), "Cache-Control: only-if-cached");
+    let plain = proxy.get_with(
+        site.url("/a").replace("https", "http"),
+        "Cache-Control: only-if-cached",
+    );
     assert_eq!((plain.status(), site.origin.count()), (504, 1));
-    let is_hit_line = |line: &String| line.contains("TCP_MEM_HIT/200") && line.contains(&site.url("/a"));
+    let is_hit_line =
+        |line: &String| line.contains("TCP_MEM_HIT/200") && line.contains(&site.url("/a"));
     eventually("the hit is logged", || proxy.log(1).iter().any(is_hit_line));
 }
 
@@ -70,9 +89,13 @@ fn either_version_of_http_works_on_either_side() {
         let large = noise(1, 3 << 20);
         let site = Site::offering(
             &[protocol],
-            Origin::new(
-                |request| if request.method() == "POST" { ok(&request.body) } else { fresh(noise(1, 3 << 20)) },
-            ),
+            Origin::new(|request| {
+                if request.method() == "POST" {
+                    ok(&request.body)
+                } else {
+                    fresh(noise(1, 3 << 20))
+                }
+            }),
         );
         let proxy = site.intercepted("");
         let http2 = Http2::to(&site, &proxy);
@@ -81,10 +104,20 @@ fn either_version_of_http_works_on_either_side() {
         let hits = [site.get(&proxy, "/2"), http2.get(&site.url("/1"))];
         let echo = http2.send(Request::post(site.url("/echo")), large.clone());
 
-        assert!(misses.iter().chain(&hits).chain([&echo]).all(|response| response.body == large), "{protocol}");
+        assert!(
+            misses
+                .iter()
+                .chain(&hits)
+                .chain([&echo])
+                .all(|response| response.body == large),
+            "{protocol}"
+        );
         assert!(hits.iter().all(Message::is_hit));
         for request in site.origin.requests() {
-            assert_eq!((&*request.header("x-came-by"), request.header("host")), (came_by, site.at("site.test")));
+            assert_eq!(
+                (&*request.header("x-came-by"), request.header("host")),
+                (came_by, site.at("site.test"))
+            );
         }
     }
 }
@@ -92,7 +125,10 @@ fn either_version_of_http_works_on_either_side() {
 #[test]
 fn a_slow_stream_does_not_hold_up_the_others_of_its_connection() {
     let gate = Gate::default();
-    let site = Site::offering(&[HTTP2], Origin::replying([ok("slow").after(&gate), ok("quick")]));
+    let site = Site::offering(
+        &[HTTP2],
+        Origin::replying([ok("slow").after(&gate), ok("quick")]),
+    );
     let proxy = site.intercepted("");
     let http2 = Http2::to(&site, &proxy);
 
@@ -107,7 +143,9 @@ fn a_slow_stream_does_not_hold_up_the_others_of_its_connection() {
 
 #[test]
 fn a_body_that_breaks_off_is_seen_to_break_over_http2() {
-    let site = Site::new(Origin::replying([fresh(noise(1, 9000)).chunked().cut_after(5000)]));
+    let site = Site::new(Origin::replying([fresh(noise(1, 9000))
+        .chunked()
+        .cut_after(5000)]));
     let proxy = site.intercepted("");
 
     assert!(!Http2::to(&site, &proxy).get(&site.url("/")).is_whole);
@@ -119,7 +157,9 @@ fn cookie_fields_of_http2_reach_an_http1_origin_as_one_line() {
     let site = simple_site();
     let proxy = site.intercepted("");
 
-    let request = Request::get(site.url("/")).header("cookie", "a=1").header("cookie", "b=2");
+    let request = Request::get(site.url("/"))
+        .header("cookie", "a=1")
+        .header("cookie", "b=2");
     Http2::to(&site, &proxy).send(request, Vec::new());
 
     assert_eq!(site.origin.requests()[0].header("cookie"), "a=1; b=2");
@@ -138,7 +178,10 @@ fn a_websocket_works_inside_although_the_origin_prefers_http2() {
     let proxy = site.intercepted("");
 
     let mut wire = site.handshake(&proxy, "site.test", &proxy.ca()).unwrap();
-    let fields = format!("Host: {} | Upgrade: websocket | Connection: Upgrade", site.at("site.test"));
+    let fields = format!(
+        "Host: {} | Upgrade: websocket | Connection: Upgrade",
+        site.at("site.test")
+    );
 
     assert_eq!(wire.ask("GET /", &fields).response().status(), 101);
     assert_eq!(wire.bytes(5), b"hello");
@@ -151,7 +194,14 @@ fn a_handshake_for_another_host_than_the_tunnels_fails() {
     let site = simple_site();
     let proxy = site.intercepted("");
 
-    let error = handshake(proxy.tunnel(site.at("site.test")), "other.test", &proxy.ca(), HTTP1).err().unwrap();
+    let error = handshake(
+        proxy.tunnel(site.at("site.test")),
+        "other.test",
+        &proxy.ca(),
+        HTTP1,
+    )
+    .err()
+    .unwrap();
 
     assert!(error.to_string().contains("HandshakeFailure"), "{error}");
 }
@@ -162,11 +212,25 @@ fn a_request_for_another_site_than_the_tunnels_is_misdirected() {
     let proxy = site.intercepted("");
     let (own, other) = (site.at("site.test"), site.at("other.test"));
 
-    for (target, host) in [("/", &*other), ("/", "site.test:1"), (&format!("https://{other}/"), &own)] {
+    for (target, host) in [
+        ("/", &*other),
+        ("/", "site.test:1"),
+        (&format!("https://{other}/"), &own),
+    ] {
         let mut wire = site.handshake(&proxy, "site.test", &proxy.ca()).unwrap();
-        assert_eq!(wire.ask(&format!("GET {target}"), &format!("Host: {host}")).response().status(), 421);
+        assert_eq!(
+            wire.ask(&format!("GET {target}"), &format!("Host: {host}"))
+                .response()
+                .status(),
+            421
+        );
     }
-    assert_eq!(Http2::to(&site, &proxy).get(&format!("https://{other}/")).status(), 421);
+    assert_eq!(
+        Http2::to(&site, &proxy)
+            .get(&format!("https://{other}/"))
+            .status(),
+        421
+    );
     assert_eq!(site.origin.count(), 0);
 }
 
@@ -175,9 +239,32 @@ fn what_is_not_https_to_the_named_host_passes_untouched() {
     let site = Site::offering(&[HTTP1, "imap"], Origin::replying([ok("plain")]));
     let proxy = site.intercepted("");
 
-    assert_eq!(proxy.tunnel(site.origin.address).ask("GET /", "Host: h").response().text(), "plain");
-    assert!(handshake(proxy.tunnel(site.at("site.test")), "site.test", &site.ca.pem(), "imap").is_ok());
-    assert!(handshake(proxy.tunnel(site.at("127.0.0.1")), "site.test", &site.ca.pem(), HTTP1).is_ok());
+    assert_eq!(
+        proxy
+            .tunnel(site.origin.address)
+            .ask("GET /", "Host: h")
+            .response()
+            .text(),
+        "plain"
+    );
+    assert!(
+        handshake(
+            proxy.tunnel(site.at("site.test")),
+            "site.test",
+            &site.ca.pem(),
+            "imap"
+        )
+        .is_ok()
+    );
+    assert!(
+        handshake(
+            proxy.tunnel(site.at("127.0.0.1")),
+            "site.test",
+            &site.ca.pem(),
+            HTTP1
+        )
+        .is_ok()
+    );
 }
 
 #[test]
@@ -217,8 +304,12 @@ fn a_client_that_refuses_the_certificate_is_tunnelled_to_that_host_for_a_while()
 #[test]
 fn the_handshake_fails_if_the_origin_is_down_or_unverified_and_nothing_is_stored() {
     let origin = || Origin::replying([fresh("unverified")]);
-    let expired = Site::presenting(&[HTTP1], origin(), |leaf| leaf.not_after = rcgen::date_time_ymd(2020, 1, 1));
-    let misnamed = Site::presenting(&[HTTP1], origin(), |leaf| _ = leaf.subject_alt_names.remove(0));
+    let expired = Site::presenting(&[HTTP1], origin(), |leaf| {
+        leaf.not_after = rcgen::date_time_ymd(2020, 1, 1)
+    });
+    let misnamed = Site::presenting(&[HTTP1], origin(), |leaf| {
+        _ = leaf.subject_alt_names.remove(0)
+    });
     let (mut untrusted, mut down) = (Site::new(origin()), Site::new(origin()));
     untrusted.ca = Ca::new();
     down.go_down();
@@ -230,9 +321,15 @@ fn the_handshake_fails_if_the_origin_is_down_or_unverified_and_nothing_is_stored
         (down, "refused the connection"),
     ] {
         let proxy = site.intercepted("");
-        assert!(site.handshake(&proxy, "site.test", &proxy.ca()).is_err(), "{words}");
+        assert!(
+            site.handshake(&proxy, "site.test", &proxy.ca()).is_err(),
+            "{words}"
+        );
         proxy.await_message(words);
-        assert_eq!((site.origin.count(), &proxy.stats()["handshakes_refused"]), (0, &0.into()));
+        assert_eq!(
+            (site.origin.count(), &proxy.stats()["handshakes_refused"]),
+            (0, &0.into())
+        );
     }
 }
 
@@ -240,7 +337,10 @@ fn the_handshake_fails_if_the_origin_is_down_or_unverified_and_nothing_is_stored
 fn the_systems_roots_are_trusted() {
     let site = simple_site();
     let system = format!("export SSL_CERT_FILE={:?}", site.ca.certificate_file());
-    let proxy = Proxy::under("upstream.hosts = { 'site.test' = ['127.0.0.1'] }\nhttps.intercept = ['*']", &system);
+    let proxy = Proxy::under(
+        "upstream.hosts = { 'site.test' = ['127.0.0.1'] }\nhttps.intercept = ['*']",
+        &system,
+    );
 
     assert_eq!(site.get(&proxy, "/").text(), "content");
 }
@@ -254,14 +354,18 @@ fn an_origin_that_stops_being_trusted_is_not_relayed_although_its_site_is_stored
     site.ca = Ca::new();
     proxy.reload(&(site.settings() + "https.intercept = ['*']"));
 
-    assert_eq!((site.get(&proxy, "/new").status(), site.origin.count()), (502, 1));
+    assert_eq!(
+        (site.get(&proxy, "/new").status(), site.origin.count()),
+        (502, 1)
+    );
 }
 
 #[test]
 fn stored_content_is_served_while_the_origin_is_down_also_after_a_restart() {
     let mut site = Site::new(Origin::replying([fresh("fresh"), stale("stale").etag("a")]));
     let mut proxy = site.intercepted("");
-    let read = |site: &Site, proxy: &Proxy| ["/fresh", "/stale"].map(|path| site.get(proxy, path).text());
+    let read =
+        |site: &Site, proxy: &Proxy| ["/fresh", "/stale"].map(|path| site.get(proxy, path).text());
     read(&site, &proxy);
 
     site.go_down();

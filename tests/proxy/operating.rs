@@ -7,9 +7,16 @@ use crate::support::*;
 #[test]
 fn a_reload_takes_effect_without_dropping_a_connection_a_download_or_a_tunnel() {
     let (gate, body) = (Gate::default(), noise(1, 100_000));
-    let (slow, quick) = (Origin::replying([fresh(&body).pausing_at(500, &gate)]), Origin::replying([ok("x")]));
+    let (slow, quick) = (
+        Origin::replying([fresh(&body).pausing_at(500, &gate)]),
+        Origin::replying([ok("x")]),
+    );
     let proxy = Proxy::start();
-    let (mut idle, mut download, mut tunnel) = (proxy.connect(), proxy.connect(), proxy.tunnel(quick.address));
+    let (mut idle, mut download, mut tunnel) = (
+        proxy.connect(),
+        proxy.connect(),
+        proxy.tunnel(quick.address),
+    );
     let request = format!("GET {}", quick.url("/"));
     assert_eq!(idle.ask(&request, "").response().status(), 200);
     let mut response = download.ask(&format!("GET {}", slow.url("/")), "").head();
@@ -25,7 +32,10 @@ fn a_reload_takes_effect_without_dropping_a_connection_a_download_or_a_tunnel() 
 
 #[test]
 fn a_bad_config_leaves_the_old_one_in_force() {
-    let (origin, proxy) = (Origin::replying([ok("x")]), Proxy::with("access.deny_hosts = ['127.0.0.1']"));
+    let (origin, proxy) = (
+        Origin::replying([ok("x")]),
+        Proxy::with("access.deny_hosts = ['127.0.0.1']"),
+    );
 
     for (config, complaint) in [
         ("[access", "config.toml:1"),
@@ -36,7 +46,13 @@ fn a_bad_config_leaves_the_old_one_in_force() {
         proxy.await_message(complaint);
         assert_eq!(proxy.get(origin.url("/")).status(), 403);
     }
-    assert_eq!([proxy.metric("reload_failures_total"), proxy.metric("reloads_total")], [3, 0]);
+    assert_eq!(
+        [
+            proxy.metric("reload_failures_total"),
+            proxy.metric("reloads_total")
+        ],
+        [3, 0]
+    );
 }
 
 #[test]
@@ -47,13 +63,19 @@ fn a_reload_names_the_settings_that_need_a_restart() {
 
     proxy.await_message("cache.memory needs a restart");
     let stats = proxy.stats();
-    assert!(stats["memory"]["capacity"] == 8 << 20 && stats["offline"] == true, "{stats}");
+    assert!(
+        stats["memory"]["capacity"] == 8 << 20 && stats["offline"] == true,
+        "{stats}"
+    );
 }
 
 #[test]
 fn sigterm_lets_a_download_finish_and_does_not_wait_for_a_tunnel() {
     let (gate, body) = (Gate::default(), noise(2, 100_000));
-    let (origin, mut proxy) = (Origin::replying([fresh(&body).pausing_at(500, &gate)]), Proxy::start());
+    let (origin, mut proxy) = (
+        Origin::replying([fresh(&body).pausing_at(500, &gate)]),
+        Proxy::start(),
+    );
     let (mut tunnel, mut download) = (proxy.tunnel(origin.address), proxy.connect());
     let mut response = download.ask(&format!("GET {}", origin.url("/")), "").head();
 
@@ -92,7 +114,15 @@ fn a_second_proxy_may_not_share_the_data_directory() {
     let (proxy, anywhere) = (Proxy::start(), "127.0.0.1:0");
     let data = proxy.data("").display().to_string();
 
-    let second = forecache(&["serve", "--data-dir", &data, "--listen", anywhere, "--admin-listen", anywhere]);
+    let second = forecache(&[
+        "serve",
+        "--data-dir",
+        &data,
+        "--listen",
+        anywhere,
+        "--admin-listen",
+        anywhere,
+    ]);
 
     assert!(!second.status.success());
     assert!(String::from_utf8_lossy(&second.stderr).contains("another forecache"));
@@ -106,19 +136,32 @@ fn memory_does_not_depend_on_the_descriptor_limit() {
         let proxy = Proxy::under("", limit);
         assert_eq!(proxy.get(origin.url("/")).status(), 200);
         let status = std::fs::read_to_string(format!("/proc/{}/status", proxy.pid())).unwrap();
-        let line = status.lines().find(|line| line.starts_with("VmRSS:")).unwrap();
-        line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap()
+        let line = status
+            .lines()
+            .find(|line| line.starts_with("VmRSS:"))
+            .unwrap();
+        line.split_whitespace()
+            .nth(1)
+            .unwrap()
+            .parse::<u64>()
+            .unwrap()
     };
 
     // Few machines allow 2^30, so the highest that this one does stands in.
     let high = resident_kib("{ ulimit -n 1073741816 || ulimit -n $(ulimit -Hn); } 2>/dev/null");
 
-    assert!(high < resident_kib("ulimit -n 128") + (16 << 10), "{high} KiB");
+    assert!(
+        high < resident_kib("ulimit -n 128") + (16 << 10),
+        "{high} KiB"
+    );
 }
 
 #[test]
 fn out_of_descriptors_it_backs_off_and_then_serves_those_who_waited() {
-    let (origin, proxy) = (Origin::replying([ok("x")]), Proxy::under("", "ulimit -n 64"));
+    let (origin, proxy) = (
+        Origin::replying([ok("x")]),
+        Proxy::under("", "ulimit -n 64"),
+    );
 
     let mut crowd: Vec<_> = (0..200).map(|_| proxy.connect()).collect();
     proxy.await_message("cannot accept connections");
@@ -126,8 +169,16 @@ fn out_of_descriptors_it_backs_off_and_then_serves_those_who_waited() {
     drop(crowd);
 
     assert_eq!(last.ask("GET /proxy.pac", "").response().status(), 200);
-    eventually("it fetches again", || proxy.get(origin.url("/")).status() == 200);
-    assert_eq!(proxy.messages().matches("cannot accept connections").count(), 1);
+    eventually("it fetches again", || {
+        proxy.get(origin.url("/")).status() == 200
+    });
+    assert_eq!(
+        proxy
+            .messages()
+            .matches("cannot accept connections")
+            .count(),
+        1
+    );
 }
 
 #[test]
@@ -135,17 +186,33 @@ fn out_of_descriptors_it_backs_off_and_then_serves_those_who_waited() {
 fn a_client_with_the_gateways_address_sets_off_a_warning_and_gets_no_admin_rights() {
     const INSIDE: &str = "INSIDE_TEST_NAMESPACE";
     if std::env::var_os(INSIDE).is_none() {
-        let script =
-            "ip link set lo up && ip route add default via 127.0.0.9 dev lo && exec \"$0\" --ignored --exact $1";
+        let script = "ip link set lo up && ip route add default via 127.0.0.9 dev lo && exec \"$0\" --ignored --exact $1";
         let mut again = Command::new("unshare");
-        again.args(["--map-root-user", "--net", "sh", "-c", script]).arg(std::env::current_exe().unwrap());
-        let output = again.arg(std::thread::current().name().unwrap()).env(INSIDE, "1").output().unwrap();
-        return assert!(String::from_utf8_lossy(&output.stdout).contains("ok. 1 passed"), "{output:?}");
+        again
+            .args(["--map-root-user", "--net", "sh", "-c", script])
+            .arg(std::env::current_exe().unwrap());
+        let output = again
+            .arg(std::thread::current().name().unwrap())
+            .env(INSIDE, "1")
+            .output()
+            .unwrap();
+        return assert!(
+            String::from_utf8_lossy(&output.stdout).contains("ok. 1 passed"),
+            "{output:?}"
+        );
     }
     let proxy = Proxy::with("admin.token = 'open-sesame'");
 
-    Wire::between("127.0.0.9", proxy.address).ask("GET /proxy.pac", "").response();
+    Wire::between("127.0.0.9", proxy.address)
+        .ask("GET /proxy.pac", "")
+        .response();
 
     proxy.await_message("network_mode: host");
-    assert_eq!(Wire::between("127.0.0.9", proxy.admin).ask("GET /api/stats", "").response().status(), 401);
+    assert_eq!(
+        Wire::between("127.0.0.9", proxy.admin)
+            .ask("GET /api/stats", "")
+            .response()
+            .status(),
+        401
+    );
 }

@@ -14,7 +14,9 @@ const RENDERED: &str = "colour rgb(1, 2, 3)";
 
 fn site() -> Site {
     let origin = Origin::new(|request| match request.target() {
-        "/a.css" => fresh("body { color: #010203 }").with("Content-Type: text/css | Vary: Accept-Encoding"),
+        "/a.css" => {
+            fresh("body { color: #010203 }").with("Content-Type: text/css | Vary: Accept-Encoding")
+        }
         "/b.js" => fresh(SCRIPT).with("Content-Type: text/javascript | Vary: Origin"),
         _ => fresh(PAGE).with("Content-Type: text/html"),
     });
@@ -28,7 +30,11 @@ fn plain_url(site: &Site) -> String {
 /// With a time limit, and none of this machine's settings.
 fn program(name: &str, home: &Path) -> Command {
     let mut command = Command::new("timeout");
-    command.args(["120", name]).env_clear().env("HOME", home).envs(std::env::var("PATH").map(|path| ("PATH", path)));
+    command
+        .args(["120", name])
+        .env_clear()
+        .env("HOME", home)
+        .envs(std::env::var("PATH").map(|path| ("PATH", path)));
     command.current_dir(home);
     command
 }
@@ -36,7 +42,11 @@ fn program(name: &str, home: &Path) -> Command {
 #[track_caller]
 fn output(command: &mut Command) -> String {
     let output = command.output().unwrap();
-    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    assert!(
+        output.status.success(),
+        "{command:?}: {}",
+        String::from_utf8_lossy(&output.stderr)
+    );
     String::from_utf8(output.stdout).unwrap()
 }
 
@@ -46,25 +56,58 @@ fn chromium(proxy: &Proxy, url: &str, trusted: &Path) -> String {
     std::fs::create_dir_all(home.path().join(".pki/nssdb")).unwrap();
     let certutil = |arguments: &str| {
         let mut command = program("certutil", home.path());
-        command.args(["-d", "sql:.pki/nssdb"]).args(arguments.split(' '));
+        command
+            .args(["-d", "sql:.pki/nssdb"])
+            .args(arguments.split(' '));
         command
     };
     output(&mut certutil("-N --empty-password"));
     output(certutil("-A -n trusted -t C,, -i").arg(trusted));
 
     let mut browser = program("chromium", home.path());
-    browser.args(["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--user-data-dir=profile"]);
-    browser.args(["--disable-background-networking", "--disable-component-update", "--disable-sync"]);
-    browser.args(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
+    browser.args([
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--user-data-dir=profile",
+    ]);
+    browser.args([
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+    ]);
+    browser.args(
+        rustix::process::geteuid()
+            .is_root()
+            .then_some("--no-sandbox"),
+    );
     browser.arg("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1");
-    output(browser.arg(format!("--proxy-server={}", proxy.address)).args(["--dump-dom", url]))
+    output(
+        browser
+            .arg(format!("--proxy-server={}", proxy.address))
+            .args(["--dump-dom", url]),
+    )
 }
 
 /// The response's head and body.
 fn curl(proxy: &Proxy, url: &str, trusted: &Path, options: &[&str]) -> String {
     let mut curl = program("curl", &proxy.data(""));
-    curl.args(["--silent", "--show-error", "--fail", "--include", "--suppress-connect-headers"]).args(options);
-    output(curl.arg("--proxy").arg(proxy.address.to_string()).arg("--cacert").arg(trusted).arg(url))
+    curl.args([
+        "--silent",
+        "--show-error",
+        "--fail",
+        "--include",
+        "--suppress-connect-headers",
+    ])
+    .args(options);
+    output(
+        curl.arg("--proxy")
+            .arg(proxy.address.to_string())
+            .arg("--cacert")
+            .arg(trusted)
+            .arg(url),
+    )
 }
 
 fn await_hits(proxy: &Proxy, count: u64) {
@@ -91,9 +134,15 @@ fn curl_gets_hits_over_intercepted_https() {
     let get = |options| curl(&proxy, &site.url("/"), &proxy.data("ca/ca.pem"), options);
     get(&[]);
 
-    for (options, version) in [(&["--http2"][..], "HTTP/2 200"), (&["--http1.1", "--tls-max", "1.2"], "HTTP/1.1 200")] {
+    for (options, version) in [
+        (&["--http2"][..], "HTTP/2 200"),
+        (&["--http1.1", "--tls-max", "1.2"], "HTTP/1.1 200"),
+    ] {
         let response = get(options);
-        assert!(response.starts_with(version) && response.contains("; hit") && response.ends_with(PAGE), "{response}");
+        assert!(
+            response.starts_with(version) && response.contains("; hit") && response.ends_with(PAGE),
+            "{response}"
+        );
     }
 }
 
@@ -108,7 +157,14 @@ fn chromium_misses_then_hits_over_http_and_tunnels_https() {
     assert_eq!(site.origin.count(), 3);
 
     assert!(chromium(&proxy, &site.url("/"), &trusted).contains(RENDERED));
-    assert_eq!(site.origin.requests().iter().filter(|request| request.header("via").is_empty()).count(), 3);
+    assert_eq!(
+        site.origin
+            .requests()
+            .iter()
+            .filter(|request| request.header("via").is_empty())
+            .count(),
+        3
+    );
 }
 
 #[test]
@@ -117,7 +173,9 @@ fn chromium_gets_hits_over_intercepted_https_from_a_constrained_ca() {
     let site = site();
     let proxy = site.intercepted("https.name_constraints = ['site.test']");
 
-    (0..2).for_each(|_| assert!(chromium(&proxy, &site.url("/"), &proxy.data("ca/ca.pem")).contains(RENDERED)));
+    (0..2).for_each(|_| {
+        assert!(chromium(&proxy, &site.url("/"), &proxy.data("ca/ca.pem")).contains(RENDERED))
+    });
 
     await_hits(&proxy, 3);
     assert_eq!(site.origin.count(), 3);
@@ -130,31 +188,62 @@ fn pip_gets_hits_over_intercepted_https() {
     let home = tempfile::tempdir().unwrap();
     let python = |arguments: &str| {
         let mut command = program("python3", home.path());
-        command.args(arguments.split(' ')).env("PIP_CONFIG_FILE", "/dev/null");
+        command
+            .args(arguments.split(' '))
+            .env("PIP_CONFIG_FILE", "/dev/null");
         command
     };
     let about = home.path().join("demo-1.0.dist-info");
     std::fs::create_dir(&about).unwrap();
-    std::fs::write(about.join("METADATA"), "Metadata-Version: 2.1\nName: demo\nVersion: 1.0\n").unwrap();
-    std::fs::write(about.join("WHEEL"), "Wheel-Version: 1.0\nTag: py3-none-any\n").unwrap();
-    output(&mut python(&format!("-m zipfile -c {WHEEL} demo-1.0.dist-info")));
+    std::fs::write(
+        about.join("METADATA"),
+        "Metadata-Version: 2.1\nName: demo\nVersion: 1.0\n",
+    )
+    .unwrap();
+    std::fs::write(
+        about.join("WHEEL"),
+        "Wheel-Version: 1.0\nTag: py3-none-any\n",
+    )
+    .unwrap();
+    output(&mut python(&format!(
+        "-m zipfile -c {WHEEL} demo-1.0.dist-info"
+    )));
     let wheel = std::fs::read(home.path().join(WHEEL)).unwrap();
     let served = wheel.clone();
     let site = Site::new(Origin::new(move |request| match request.target() {
-        "/simple/demo/" => ok(format!("<!doctype html><a href='/{WHEEL}'>{WHEEL}</a>")).with("Content-Type: text/html"),
+        "/simple/demo/" => ok(format!("<!doctype html><a href='/{WHEEL}'>{WHEEL}</a>"))
+            .with("Content-Type: text/html"),
         _ => fresh(&served),
     }));
     let proxy = site.intercepted("");
 
     for folder in ["first", "second"] {
-        let mut pip = python("-m pip download demo --no-cache-dir --disable-pip-version-check --retries 0");
-        pip.args(["--dest", folder, "--index-url", &site.url("/simple"), "--cert"]).arg(proxy.data("ca/ca.pem"));
+        let mut pip =
+            python("-m pip download demo --no-cache-dir --disable-pip-version-check --retries 0");
+        pip.args([
+            "--dest",
+            folder,
+            "--index-url",
+            &site.url("/simple"),
+            "--cert",
+        ])
+        .arg(proxy.data("ca/ca.pem"));
         output(pip.arg("--proxy").arg(format!("http://{}", proxy.address)));
-        assert_eq!(std::fs::read(home.path().join(folder).join(WHEEL)).unwrap(), wheel);
+        assert_eq!(
+            std::fs::read(home.path().join(folder).join(WHEEL)).unwrap(),
+            wheel
+        );
     }
 
     await_hits(&proxy, 1);
-    assert_eq!(site.origin.requests().iter().filter(|request| request.target().ends_with(WHEEL)).count(), 1);
+    assert_eq!(
+        site.origin
+            .requests()
+            .iter()
+            .filter(|request| request.target().ends_with(WHEEL))
+            .count(),
+        1
+    );
 }
 
 #[test]

@@ -29,10 +29,15 @@ fn body(url: &str, size: usize) -> &'static [u8] {
 
 impl Trace {
     fn read(name: &str) -> Self {
-        let file =
-            std::fs::File::open(format!("{}/../shared/traces/{name}.log.gz", env!("CARGO_MANIFEST_DIR"))).unwrap();
+        let file = std::fs::File::open(format!(
+            "{}/../shared/traces/{name}.log.gz",
+            env!("CARGO_MANIFEST_DIR")
+        ))
+        .unwrap();
         let mut text = String::new();
-        flate2::read::GzDecoder::new(file).read_to_string(&mut text).unwrap();
+        flate2::read::GzDecoder::new(file)
+            .read_to_string(&mut text)
+            .unwrap();
 
         let sizes = Arc::new(std::sync::OnceLock::<HashMap<String, usize>>::new());
         let known = sizes.clone();
@@ -43,22 +48,42 @@ impl Trace {
         let mut hosts = HashMap::new();
         let visit = |line: &str| {
             let fields: Vec<_> = line.split_whitespace().collect();
-            let (host, path) = fields[6].trim_start_matches("http://").split_once('/').unwrap_or_default();
+            let (host, path) = fields[6]
+                .trim_start_matches("http://")
+                .split_once('/')
+                .unwrap_or_default();
             let count = hosts.len();
             let url = format!(
                 "http://h{}.localhost:{}/{path}",
                 hosts.entry(host.to_owned()).or_insert(count),
                 origin.address.port()
             );
-            let (end_ms, elapsed_ms): (u64, u64) =
-                (fields[0].replace('.', "").parse().unwrap(), fields[1].parse().unwrap());
+            let (end_ms, elapsed_ms): (u64, u64) = (
+                fields[0].replace('.', "").parse().unwrap(),
+                fields[1].parse().unwrap(),
+            );
             let client = fields[2].replacen("10.0.", "127.1.", 1);
-            Visit { start_ms: end_ms - elapsed_ms, elapsed_ms, client, url, size: fields[4].parse().unwrap() }
+            Visit {
+                start_ms: end_ms - elapsed_ms,
+                elapsed_ms,
+                client,
+                url,
+                size: fields[4].parse().unwrap(),
+            }
         };
         let mut visits: Vec<_> = text.lines().map(visit).collect();
         visits.sort_by_key(|visit| visit.start_ms);
-        let sizes = sizes.get_or_init(|| visits.iter().map(|visit| (visit.url.clone(), visit.size)).collect());
-        Self { unique_bytes: sizes.values().sum(), visits, _origin: origin }
+        let sizes = sizes.get_or_init(|| {
+            visits
+                .iter()
+                .map(|visit| (visit.url.clone(), visit.size))
+                .collect()
+        });
+        Self {
+            unique_bytes: sizes.values().sum(),
+            visits,
+            _origin: origin,
+        }
     }
 
     fn cut(&self) -> usize {
@@ -67,12 +92,25 @@ impl Trace {
 
     /// Runs a command on the first `count` visits as a log, each `overhead` bytes larger.
     fn run(&self, command: &str, count: usize, overhead: usize, arguments: &[&str]) -> Vec<u8> {
-        let line = |Visit { start_ms, elapsed_ms, client, url, size }: &Visit| {
+        let line = |Visit {
+                        start_ms,
+                        elapsed_ms,
+                        client,
+                        url,
+                        size,
+                    }: &Visit| {
             let end = (start_ms + elapsed_ms) as f64 / 1000.0;
-            format!("{end:.3} {elapsed_ms} {client} TCP_MISS/200 {} GET {url} - HIER_DIRECT/- -\n", size + overhead)
+            format!(
+                "{end:.3} {elapsed_ms} {client} TCP_MISS/200 {} GET {url} - HIER_DIRECT/- -\n",
+                size + overhead
+            )
         };
         let log = tempfile::NamedTempFile::new().unwrap();
-        std::fs::write(&log, self.visits[..count].iter().map(line).collect::<String>()).unwrap();
+        std::fs::write(
+            &log,
+            self.visits[..count].iter().map(line).collect::<String>(),
+        )
+        .unwrap();
         let output = forecache(&[&[command, log.path().to_str().unwrap()], arguments].concat());
         assert!(output.status.success(), "{output:?}");
         output.stdout
@@ -84,7 +122,12 @@ impl Trace {
             "cache = {{ memory = {bytes}, disk = 0, policy = '{policy}' }}\nprefetch.predictor = 'none'"
         ));
         proxy.stop();
-        self.run("train", self.cut(), 0, &["--out", proxy.data("model.json").to_str().unwrap()]);
+        self.run(
+            "train",
+            self.cut(),
+            0,
+            &["--out", proxy.data("model.json").to_str().unwrap()],
+        );
         proxy.resume();
         proxy
     }
@@ -93,14 +136,23 @@ impl Trace {
 /// Checks every body, and gives the hit ratio in percent.
 fn replay(proxy: &Proxy, visits: &[Visit]) -> f64 {
     let mut open: Option<(&str, Wire)> = None;
-    let hits = visits.iter().filter(|Visit { client, url, size, .. }| {
-        assert!(client.starts_with("127."));
-        open.take_if(|(owner, _)| owner != client);
-        let (_, wire) = open.get_or_insert_with(|| (client, Wire::between(client, proxy.address)));
-        let response = wire.ask(&format!("GET {url}"), "").response();
-        assert!(response.is_whole && response.body == body(url, *size), "{url}: {}", response.first_line);
-        response.is_hit()
-    });
+    let hits = visits.iter().filter(
+        |Visit {
+             client, url, size, ..
+         }| {
+            assert!(client.starts_with("127."));
+            open.take_if(|(owner, _)| owner != client);
+            let (_, wire) =
+                open.get_or_insert_with(|| (client, Wire::between(client, proxy.address)));
+            let response = wire.ask(&format!("GET {url}"), "").response();
+            assert!(
+                response.is_whole && response.body == body(url, *size),
+                "{url}: {}",
+                response.first_line
+            );
+            response.is_hit()
+        },
+    );
     100.0 * hits.count() as f64 / visits.len() as f64
 }
 
@@ -109,10 +161,16 @@ fn replay(proxy: &Proxy, visits: &[Visit]) -> f64 {
 fn the_end_of_a_lans_trace_comes_back_intact_and_learning_beats_lru() {
     let trace = Trace::read("bu");
 
-    let [lru, published, ours] = ["lru", "svm-lru", "two-tier"]
-        .map(|policy| replay(&trace.proxy(policy, trace.unique_bytes / 50), &trace.visits[trace.cut()..]));
+    let [lru, published, ours] = ["lru", "svm-lru", "two-tier"].map(|policy| {
+        replay(
+            &trace.proxy(policy, trace.unique_bytes / 50),
+            &trace.visits[trace.cut()..],
+        )
+    });
 
-    println!("hit ratio from a cold start: lru {lru:.1}, svm-lru {published:.1}, two-tier {ours:.1}");
+    println!(
+        "hit ratio from a cold start: lru {lru:.1}, svm-lru {published:.1}, two-tier {ours:.1}"
+    );
     assert!(lru < published && published < ours);
 }
 
@@ -132,11 +190,26 @@ fn the_running_proxy_gets_the_simulators_hit_ratio() {
         replay(&proxy, &trace.visits[..trace.cut()]);
         let live = replay(&proxy, &trace.visits[trace.cut()..]);
 
-        let arguments = ["--json", "--policy", policy, "--prefetch", "none", "--sizes", &format!("{bytes}B")];
-        let rows: serde_json::Value =
-            serde_json::from_slice(&trace.run("simulate", trace.visits.len(), overhead, &arguments)).unwrap();
+        let arguments = [
+            "--json",
+            "--policy",
+            policy,
+            "--prefetch",
+            "none",
+            "--sizes",
+            &format!("{bytes}B"),
+        ];
+        let rows: serde_json::Value = serde_json::from_slice(&trace.run(
+            "simulate",
+            trace.visits.len(),
+            overhead,
+            &arguments,
+        ))
+        .unwrap();
         let simulated = 100.0 * rows[0]["hit_ratio"].as_f64().unwrap();
-        println!("{policy}: live {live:.1}, simulated {simulated:.1}, with {overhead} bytes of overhead an object");
+        println!(
+            "{policy}: live {live:.1}, simulated {simulated:.1}, with {overhead} bytes of overhead an object"
+        );
         assert!((live - simulated).abs() <= 2.0, "{policy}");
     }
 }

@@ -19,7 +19,9 @@ fn rules_forbid_shorten_and_lengthen_caching() {
     let origin = counting(|request, reply| match request.target() {
         "/long/plain" => reply,
         "/long/private" => reply.with("Cache-Control: private"),
-        _ => reply.with("Cache-Control: max-age=3600 | Age: 100").etag("a"),
+        _ => reply
+            .with("Cache-Control: max-age=3600 | Age: 100")
+            .etag("a"),
     });
     let proxy = Proxy::with(
         "rules = [{ paths = ['/never'], cache = 'never' }, { paths = ['/check'], cache = 'revalidate' },
@@ -27,11 +29,21 @@ fn rules_forbid_shorten_and_lengthen_caching() {
                   { hosts = ['other.test'], cache = 'never' }]",
     );
 
-    let reused = ["/never", "/check", "/short", "/long/private", "/long/plain", "/"]
-        .map(|path| is_reused(&proxy, origin.url(path)));
+    let reused = [
+        "/never",
+        "/check",
+        "/short",
+        "/long/private",
+        "/long/plain",
+        "/",
+    ]
+    .map(|path| is_reused(&proxy, origin.url(path)));
 
     assert_eq!(reused, [false, false, false, false, true, true]);
-    assert_eq!([1, 3].map(|at| origin.requests()[at].header("if-none-match")), ["", "\"a\""]);
+    assert_eq!(
+        [1, 3].map(|at| origin.requests()[at].header("if-none-match")),
+        ["", "\"a\""]
+    );
 }
 
 #[test]
@@ -40,14 +52,25 @@ fn apt_indexes_are_always_revalidated_and_its_files_live_long() {
         true => reply.with("Cache-Control: max-age=0"),
         false => reply.with(&format!("Last-Modified: {OLD_DATE}")),
     });
-    let paths =
-        ["/dists/s/InRelease", "/dists/s/main/binary-all/Packages.gz", "/dists/s/by-hash/SHA256/ab", "/pool/a/a_1.deb"];
+    let paths = [
+        "/dists/s/InRelease",
+        "/dists/s/main/binary-all/Packages.gz",
+        "/dists/s/by-hash/SHA256/ab",
+        "/pool/a/a_1.deb",
+    ];
 
-    for (config, expected) in
-        [("", [false, false, true, false]), ("cache.long_lived_presets = ['apt']", [false, false, true, true])]
-    {
+    for (config, expected) in [
+        ("", [false, false, true, false]),
+        (
+            "cache.long_lived_presets = ['apt']",
+            [false, false, true, true],
+        ),
+    ] {
         let proxy = Proxy::with(config);
-        assert_eq!(paths.map(|path| is_reused(&proxy, origin.url(path))), expected);
+        assert_eq!(
+            paths.map(|path| is_reused(&proxy, origin.url(path))),
+            expected
+        );
     }
 }
 
@@ -55,7 +78,10 @@ fn apt_indexes_are_always_revalidated_and_its_files_live_long() {
 fn a_blob_behind_a_signed_redirect_hits_with_a_key_rule_and_the_redirect_is_never_replayed() {
     let signatures = AtomicUsize::new(0);
     let origin = Origin::new(move |request| match request.target().starts_with("/v2/") {
-        true => status(307).with(&format!("Location: /store/ab?signature={}", signatures.fetch_add(1, SeqCst))),
+        true => status(307).with(&format!(
+            "Location: /store/ab?signature={}",
+            signatures.fetch_add(1, SeqCst)
+        )),
         false => fresh("blob"),
     });
     let proxy = Proxy::with(
@@ -63,7 +89,9 @@ fn a_blob_behind_a_signed_redirect_hits_with_a_key_rule_and_the_redirect_is_neve
     );
 
     let pulls = [0, 1].map(|pull| {
-        let location = proxy.get(origin.url("/v2/a/blobs/sha256:ab")).header("location");
+        let location = proxy
+            .get(origin.url("/v2/a/blobs/sha256:ab"))
+            .header("location");
         assert_eq!(location, format!("/store/ab?signature={pull}"));
         proxy.get(origin.url(&location)).is_hit()
     });
@@ -74,14 +102,23 @@ fn a_blob_behind_a_signed_redirect_hits_with_a_key_rule_and_the_redirect_is_neve
 
 #[test]
 fn only_listed_mirrors_speak_for_each_other_and_never_with_credentials() {
-    let [a, b, unlisted] = ["a", "b", "c"].map(|name| Origin::replying([fresh(name).with("Cache-Control: public")]));
-    let proxy = Proxy::with(&format!("[[rules]]\nmirrors = ['{}', '{}']", a.url("/debian/"), b.url("/pub/")));
+    let [a, b, unlisted] =
+        ["a", "b", "c"].map(|name| Origin::replying([fresh(name).with("Cache-Control: public")]));
+    let proxy = Proxy::with(&format!(
+        "[[rules]]\nmirrors = ['{}', '{}']",
+        a.url("/debian/"),
+        b.url("/pub/")
+    ));
 
     proxy.get(b.url("/pub/file"));
     proxy.get_with(b.url("/pub/own"), "Authorization: Basic eDp5");
 
-    let answers =
-        [a.url("/debian/file"), a.url("/debian/own"), unlisted.url("/debian/file")].map(|url| proxy.get(url).text());
+    let answers = [
+        a.url("/debian/file"),
+        a.url("/debian/own"),
+        unlisted.url("/debian/file"),
+    ]
+    .map(|url| proxy.get(url).text());
     assert_eq!(answers, ["b", "a", "c"]);
     assert_eq!(proxy.purge(&[&b.url("/pub/file")]), "purged 1 object\n");
 }

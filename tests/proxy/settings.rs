@@ -12,25 +12,59 @@ fn the_reference_lists_every_setting_with_its_default() {
         let bare = line.trim_start_matches("# ");
         if bare.starts_with('[') {
             section = bare.trim_matches(['[', ']']);
-        } else if let Some((key, value)) = bare.split_once(" = ").filter(|(key, _)| !key.contains(' ')) {
+        } else if let Some((key, value)) =
+            bare.split_once(" = ").filter(|(key, _)| !key.contains(' '))
+        {
             let start = format!("| `{section}.{key}` |");
-            let row = reference.lines().find(|row| row.starts_with(&start)).unwrap_or_else(|| panic!("no {start}"));
-            assert!(bare != line || row.contains(&format!("`{}`", value.replace('"', ""))), "{row} is not {value}");
+            let row = reference
+                .lines()
+                .find(|row| row.starts_with(&start))
+                .unwrap_or_else(|| panic!("no {start}"));
+            assert!(
+                bare != line || row.contains(&format!("`{}`", value.replace('"', ""))),
+                "{row} is not {value}"
+            );
             settings += 1;
         }
     }
-    assert_eq!(reference.lines().filter(|row| row.starts_with("| `")).count(), settings);
+    assert_eq!(
+        reference
+            .lines()
+            .filter(|row| row.starts_with("| `"))
+            .count(),
+        settings
+    );
 }
 
 #[test]
 fn the_compose_files_give_valid_settings() {
-    for compose in [include_str!("../../docker/compose.yaml"), include_str!("../../docker/compose.cluster.yaml")] {
+    for compose in [
+        include_str!("../../docker/compose.yaml"),
+        include_str!("../../docker/compose.cluster.yaml"),
+    ] {
         let variables: Vec<_> = (compose.lines())
-            .filter_map(|line| line.trim().split_once(": ").filter(|(name, _)| name.starts_with("FORECACHE_")))
-            .map(|(name, value)| (name, if value.starts_with("${") { "open-sesame" } else { value }))
+            .filter_map(|line| {
+                line.trim()
+                    .split_once(": ")
+                    .filter(|(name, _)| name.starts_with("FORECACHE_"))
+            })
+            .map(|(name, value)| {
+                (
+                    name,
+                    if value.starts_with("${") {
+                        "open-sesame"
+                    } else {
+                        value
+                    },
+                )
+            })
             .collect();
         let mut check = std::process::Command::new(BINARY);
-        check.args(["check", "--config", concat!(env!("CARGO_MANIFEST_DIR"), "/docker/forecache.toml")]);
+        check.args([
+            "check",
+            "--config",
+            concat!(env!("CARGO_MANIFEST_DIR"), "/docker/forecache.toml"),
+        ]);
 
         assert!(!variables.is_empty());
         let output = check.envs(variables).output().unwrap();

@@ -7,8 +7,7 @@ use std::time::{Duration, Instant};
 
 use crate::support::*;
 
-const CONFIG: &str =
-    "cache = { memory = '8MiB', disk = '40MiB' }\nlimits.body_timeout = '500ms'\nlog.rotate_size = '4MiB'";
+const CONFIG: &str = "cache = { memory = '8MiB', disk = '40MiB' }\nlimits.body_timeout = '500ms'\nlog.rotate_size = '4MiB'";
 const URLS: u64 = 400;
 const STEPS_PER_CLIENT: u64 = 500;
 const CLIENTS: usize = 8;
@@ -25,7 +24,10 @@ fn body(url: u64, version: u64) -> &'static [u8] {
 fn unreliable_origin() -> Origin {
     let count = AtomicU64::new(0);
     Origin::new(move |request| {
-        let (url, turn): (u64, u64) = (request.target()[1..].parse().unwrap(), count.fetch_add(1, Relaxed));
+        let (url, turn): (u64, u64) = (
+            request.target()[1..].parse().unwrap(),
+            count.fetch_add(1, Relaxed),
+        );
         let (version, mut random) = (turn / 300, fastrand::Rng::with_seed(turn));
         let bytes = body(url, version);
         let reply = match url / 4 % 5 {
@@ -35,7 +37,10 @@ fn unreliable_origin() -> Origin {
             3 => file(request, bytes, &version.to_string()).with("Cache-Control: no-store"),
             _ => file(request, bytes, &version.to_string()),
         };
-        let (reply, somewhere) = (reply.with(&format!("X-Version: {version}")), random.usize(..bytes.len()));
+        let (reply, somewhere) = (
+            reply.with(&format!("X-Version: {version}")),
+            random.usize(..bytes.len()),
+        );
         match random.u8(..100) {
             0..3 => hang_up(),
             3..8 => reply.cut_after(somewhere),
@@ -68,13 +73,21 @@ fn opening_later() -> Gate {
 /// Whether a whole response came. One that came must be right.
 fn step(proxy: &Proxy, origin: &Origin, random: &mut fastrand::Rng) -> bool {
     let url = random.u64(..URLS).min(random.u64(..URLS));
-    let (target, start) = (origin.url(&format!("/{url}")), random.usize(..body(url, 0).len() / 2));
+    let (target, start) = (
+        origin.url(&format!("/{url}")),
+        random.usize(..body(url, 0).len() / 2),
+    );
     let range = format!("Range: bytes={start}-{}", start + random.usize(..600_000));
     let response = match random.u16(..1000) {
         0..20 => {
             let purge = format!("{{\"prefix\": \"{target}\"}}");
             let mut admin = Wire::to(proxy.admin);
-            admin.ask("POST /api/purge", &format!("Content-Length: {}", purge.len())).send(purge);
+            admin
+                .ask(
+                    "POST /api/purge",
+                    &format!("Content-Length: {}", purge.len()),
+                )
+                .send(purge);
             return admin.response().status() == 200;
         }
         20..24 => {
@@ -82,7 +95,11 @@ fn step(proxy: &Proxy, origin: &Origin, random: &mut fastrand::Rng) -> bool {
             return true;
         }
         24..120 => {
-            return !proxy.connect().ask(&format!("GET {target}"), "Connection: close").bytes(start + 1).is_empty();
+            return !proxy
+                .connect()
+                .ask(&format!("GET {target}"), "Connection: close")
+                .bytes(start + 1)
+                .is_empty();
         }
         120..150 => proxy.get_with(target, "Cache-Control: no-cache"),
         150..500 => proxy.get_with(target, &range),
@@ -92,19 +109,33 @@ fn step(proxy: &Proxy, origin: &Origin, random: &mut fastrand::Rng) -> bool {
         return false;
     }
     let whole = body(url, response.header("x-version").parse().unwrap());
-    let expected = if response.status() == 206 { &whole[start..][..response.body.len()] } else { whole };
-    assert!(response.body == expected, "wrong body for /{url}: {} {:?}", response.first_line, response.fields);
+    let expected = if response.status() == 206 {
+        &whole[start..][..response.body.len()]
+    } else {
+        whole
+    };
+    assert!(
+        response.body == expected,
+        "wrong body for /{url}: {} {:?}",
+        response.first_line,
+        response.fields
+    );
     true
 }
 
 #[test]
 fn no_body_is_wrong_and_nothing_is_left_behind() {
     let seconds = std::env::var("SOAK_SECONDS").map_or(0, |seconds| seconds.parse().unwrap());
-    let (origin, proxy, end) =
-        (unreliable_origin(), Proxy::with(CONFIG), Instant::now() + Duration::from_secs(seconds));
-    let descriptors = || std::fs::read_dir(format!("/proc/{}/fd", proxy.pid())).map_or(0, Iterator::count);
+    let (origin, proxy, end) = (
+        unreliable_origin(),
+        Proxy::with(CONFIG),
+        Instant::now() + Duration::from_secs(seconds),
+    );
+    let descriptors =
+        || std::fs::read_dir(format!("/proc/{}/fd", proxy.pid())).map_or(0, Iterator::count);
     let resident = || {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", proxy.pid())).unwrap_or_default();
+        let status =
+            std::fs::read_to_string(format!("/proc/{}/status", proxy.pid())).unwrap_or_default();
         status
             .lines()
             .find(|line| line.starts_with("VmRSS"))
@@ -127,16 +158,27 @@ fn no_body_is_wrong_and_nothing_is_left_behind() {
         })
     });
 
-    let (steps, whole) = counts.iter().fold((0, 0), |sums, count| (sums.0 + count.0, sums.1 + count.1));
-    assert!(whole * 100 > steps * 85 && proxy.stats()["hits"].as_u64().unwrap() > steps / 10, "{whole} of {steps}");
+    let (steps, whole) = counts
+        .iter()
+        .fold((0, 0), |sums, count| (sums.0 + count.0, sums.1 + count.1));
+    assert!(
+        whole * 100 > steps * 85 && proxy.stats()["hits"].as_u64().unwrap() > steps / 10,
+        "{whole} of {steps}"
+    );
     eventually("tasks and descriptors are back at their baseline", || {
         // A reload closes the pooled connections.
         proxy.reload(CONFIG);
         let (tasks, open) = (proxy.metric("tasks"), descriptors());
-        println!("{tasks} tasks, from {tasks_before}; {open} descriptors, from {descriptors_before}");
+        println!(
+            "{tasks} tasks, from {tasks_before}; {open} descriptors, from {descriptors_before}"
+        );
         tasks <= tasks_before && open <= descriptors_before
     });
     // The proxy gives memory back in a lull.
     std::thread::sleep(Duration::from_secs(seconds.min(25)));
-    println!("{steps} steps, {whole} answered whole, {} hits; at the end {}", proxy.stats()["hits"], resident());
+    println!(
+        "{steps} steps, {whole} answered whole, {} hits; at the end {}",
+        proxy.stats()["hits"],
+        resident()
+    );
 }

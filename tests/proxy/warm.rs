@@ -12,7 +12,10 @@ fn server() -> Origin {
 fn visit(proxy: &Proxy, client: u8, targets: &[SocketAddr]) {
     for target in targets {
         let mut wire = Wire::between(&format!("127.0.1.{client}"), proxy.address);
-        assert_eq!(wire.ask(&format!("CONNECT {target}"), "").head().status(), 200);
+        assert_eq!(
+            wire.ask(&format!("CONNECT {target}"), "").head().status(),
+            200
+        );
         assert_eq!(wire.ask("GET /", "Host: h").response().text(), "hello");
     }
 }
@@ -45,7 +48,10 @@ fn a_tunnel_that_followed_twice_starts_on_a_warm_socket() {
 #[test]
 fn there_are_no_more_warm_sockets_than_allowed_and_unused_ones_are_closed() {
     let servers = [(); 4].map(|()| server());
-    let proxy = taught("https.warm_sockets = 2", &servers.each_ref().map(|server| server.address));
+    let proxy = taught(
+        "https.warm_sockets = 2",
+        &servers.each_ref().map(|server| server.address),
+    );
 
     visit(&proxy, 3, &[servers[0].address]);
 
@@ -79,12 +85,27 @@ fn a_warm_socket_that_the_origin_has_closed_is_not_used() {
 fn no_socket_is_warmed_where_the_client_may_not_go() {
     let [page, by_host, by_address, open] =
         [1, 2, 3, 1].map(|host| Origin::new_on(&format!("127.0.0.{host}:0"), |_| ok("hello")));
-    let proxy = taught("", &[page.address, by_host.address, by_address.address, open.address]);
+    let proxy = taught(
+        "",
+        &[
+            page.address,
+            by_host.address,
+            by_address.address,
+            open.address,
+        ],
+    );
     proxy.reload("access = { deny_hosts = ['127.0.0.2'], deny_destinations = ['127.0.0.3'] }");
 
     visit(&proxy, 3, &[page.address]);
     eventually("the permitted socket is warm", || open.connections() == 3);
     visit(&proxy, 3, &[open.address]);
 
-    assert_eq!((counts(&proxy), by_host.connections(), by_address.connections()), ([1, 1, 0], 2, 2));
+    assert_eq!(
+        (
+            counts(&proxy),
+            by_host.connections(),
+            by_address.connections()
+        ),
+        ([1, 1, 0], 2, 2)
+    );
 }

@@ -34,8 +34,14 @@ impl Message {
 
     /// All lines of a field joined by ", ", or "" if there are none.
     pub fn header(&self, name: &str) -> String {
-        let lines = self.fields.iter().filter(|(found, _)| found.eq_ignore_ascii_case(name));
-        lines.map(|(_, value)| value.as_str()).collect::<Vec<_>>().join(", ")
+        let lines = self
+            .fields
+            .iter()
+            .filter(|(found, _)| found.eq_ignore_ascii_case(name));
+        lines
+            .map(|(_, value)| value.as_str())
+            .collect::<Vec<_>>()
+            .join(", ")
     }
 
     pub fn text(&self) -> String {
@@ -57,7 +63,13 @@ impl Wire {
     /// From another loopback address, which the proxy takes for another client.
     pub fn between(source: &str, address: SocketAddr) -> Self {
         use rustix::net::{AddressFamily, SocketFlags, SocketType, bind, connect, socket_with};
-        let socket = socket_with(AddressFamily::INET, SocketType::STREAM, SocketFlags::CLOEXEC, None).unwrap();
+        let socket = socket_with(
+            AddressFamily::INET,
+            SocketType::STREAM,
+            SocketFlags::CLOEXEC,
+            None,
+        )
+        .unwrap();
         bind(&socket, &SocketAddr::new(source.parse().unwrap(), 0)).unwrap();
         connect(&socket, &address).unwrap();
         Self::on(socket.into())
@@ -71,7 +83,10 @@ impl Wire {
     }
 
     pub fn shut_write_side(&self) {
-        self.0.get_ref().shutdown(std::net::Shutdown::Write).unwrap();
+        self.0
+            .get_ref()
+            .shutdown(std::net::Shutdown::Write)
+            .unwrap();
     }
 }
 
@@ -99,9 +114,17 @@ impl<S: Read + Write> Wire<S> {
     pub fn head(&mut self) -> Message {
         let first_line = self.line().unwrap_or_default();
         let lines = std::iter::from_fn(|| self.line()).take_while(|line| !line.is_empty());
-        let fields =
-            lines.map(|line| line.split_once(':').map(|(name, value)| (name.into(), value.trim().into())).unwrap());
-        Message { fields: fields.collect(), is_whole: !first_line.is_empty(), first_line, body: Vec::new() }
+        let fields = lines.map(|line| {
+            line.split_once(':')
+                .map(|(name, value)| (name.into(), value.trim().into()))
+                .unwrap()
+        });
+        Message {
+            fields: fields.collect(),
+            is_whole: !first_line.is_empty(),
+            first_line,
+            body: Vec::new(),
+        }
     }
 
     pub fn read_body(&mut self, message: &mut Message, may_run_to_the_end: bool) {
@@ -138,7 +161,10 @@ impl<S: Read + Write> Wire<S> {
 
     /// Whether the other side closes without sending more, and before the test's patience runs out.
     pub fn closes(&mut self) -> bool {
-        self.0.fill_buf().map_or_else(|error| error.kind() == std::io::ErrorKind::ConnectionReset, <[u8]>::is_empty)
+        self.0.fill_buf().map_or_else(
+            |error| error.kind() == std::io::ErrorKind::ConnectionReset,
+            <[u8]>::is_empty,
+        )
     }
 
     fn line(&mut self) -> Option<String> {
@@ -149,5 +175,9 @@ impl<S: Read + Write> Wire<S> {
 }
 
 pub fn field_lines(fields: &str) -> String {
-    fields.split(" | ").filter(|field| !field.is_empty()).map(|field| format!("{field}\r\n")).collect()
+    fields
+        .split(" | ")
+        .filter(|field| !field.is_empty())
+        .map(|field| format!("{field}\r\n"))
+        .collect()
 }

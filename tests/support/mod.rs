@@ -35,7 +35,12 @@ pub fn noise(seed: u64, length: usize) -> Vec<u8> {
 pub fn at_once<T: Send>(count: usize, client: impl Fn(usize) -> T + Sync) -> Vec<T> {
     std::thread::scope(|scope| {
         let client = &client;
-        let running: Vec<_> = (0..count).map(|index| scope.spawn(move || client(index))).collect();
-        running.into_iter().map(|thread| thread.join().unwrap()).collect()
+        let running: Vec<_> = (0..count)
+            .map(|index| scope.spawn(move || client(index)))
+            .collect();
+        running
+            .into_iter()
+            .map(|thread| thread.join().unwrap())
+            .collect()
     })
 }

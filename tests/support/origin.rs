@@ -21,7 +21,10 @@ pub struct Reply {
 }
 
 pub fn status(status: u16) -> Reply {
-    Reply { status: Some(status), ..Reply::default() }
+    Reply {
+        status: Some(status),
+        ..Reply::default()
+    }
 }
 
 /// With no word on caching.
@@ -49,18 +52,28 @@ pub fn hang_up() -> Reply {
 pub fn file(request: &Message, bytes: &[u8], tag: &str) -> Reply {
     let (quoted, length) = (format!("\"{tag}\""), bytes.len());
     let range = request.header("range");
-    let range = range.strip_prefix("bytes=").filter(|_| ["", &quoted].contains(&&*request.header("if-range")));
-    let reply = match range.and_then(|range| range.split_once('-')).filter(|(_, last)| !last.contains(',')) {
+    let range = range
+        .strip_prefix("bytes=")
+        .filter(|_| ["", &quoted].contains(&&*request.header("if-range")));
+    let reply = match range
+        .and_then(|range| range.split_once('-'))
+        .filter(|(_, last)| !last.contains(','))
+    {
         _ if request.header("if-none-match") == quoted => status(304),
         Some((first, last)) => {
             let (start, end) = match first.parse::<usize>() {
-                Ok(start) => (start, last.parse().map_or(length, |last: usize| length.min(last + 1))),
+                Ok(start) => (
+                    start,
+                    last.parse()
+                        .map_or(length, |last: usize| length.min(last + 1)),
+                ),
                 Err(_) => (length - last.parse::<usize>().unwrap().min(length), length),
             };
             match bytes.get(start..end).filter(|part| !part.is_empty()) {
-                Some(part) => {
-                    status(206).body(part).with(&format!("Content-Range: bytes {start}-{}/{length}", end - 1))
-                }
+                Some(part) => status(206).body(part).with(&format!(
+                    "Content-Range: bytes {start}-{}/{length}",
+                    end - 1
+                )),
                 None => status(416),
             }
         }
@@ -81,28 +94,48 @@ impl Reply {
     }
 
     pub fn body(self, body: impl AsRef<[u8]>) -> Self {
-        Self { body: body.as_ref().to_vec(), ..self }
+        Self {
+            body: body.as_ref().to_vec(),
+            ..self
+        }
     }
 
     pub fn chunked(self) -> Self {
-        Self { is_chunked: true, ..self }
+        Self {
+            is_chunked: true,
+            ..self
+        }
     }
 
     pub fn cut_after(self, bytes: usize) -> Self {
-        Self { cut_after: Some(bytes), ..self }
+        Self {
+            cut_after: Some(bytes),
+            ..self
+        }
     }
 
     pub fn after(self, gate: &Gate) -> Self {
-        Self { pause: Some((None, gate.clone())), ..self }
+        Self {
+            pause: Some((None, gate.clone())),
+            ..self
+        }
     }
 
     pub fn pausing_at(self, byte: usize, gate: &Gate) -> Self {
-        Self { pause: Some((Some(byte), gate.clone())), ..self }
+        Self {
+            pause: Some((Some(byte), gate.clone())),
+            ..self
+        }
     }
 
     /// False if the connection is to close.
     fn write(&self, wire: &mut Wire, is_head: bool, sent: &AtomicUsize) -> bool {
-        let pause_at = |place| self.pause.iter().filter(|(at, _)| *at == place).for_each(|(_, gate)| gate.wait());
+        let pause_at = |place| {
+            self.pause
+                .iter()
+                .filter(|(at, _)| *at == place)
+                .for_each(|(_, gate)| gate.wait())
+        };
         pause_at(None);
         let Some(status) = self.status else {
             wire.send(&self.body);
@@ -110,20 +143,41 @@ impl Reply {
         };
         let framing = match () {
             _ if self.is_chunked => "Transfer-Encoding: chunked\r\n".to_owned(),
-            _ if matches!(status, 204 | 304) || self.fields.contains("Content-Length") => String::new(),
+            _ if matches!(status, 204 | 304) || self.fields.contains("Content-Length") => {
+                String::new()
+            }
             _ => format!("Content-Length: {}\r\n", self.body.len()),
         };
-        let mut out = format!("HTTP/1.1 {status} Scripted\r\n{}{framing}\r\n", self.fields).into_bytes();
-        let end = if is_head { 0 } else { self.cut_after.unwrap_or(usize::MAX).min(self.body.len()) };
+        let mut out =
+            format!("HTTP/1.1 {status} Scripted\r\n{}{framing}\r\n", self.fields).into_bytes();
+        let end = if is_head {
+            0
+        } else {
+            self.cut_after.unwrap_or(usize::MAX).min(self.body.len())
+        };
         let mut at = 0;
         while at < end {
             pause_at(Some(at));
-            let pause = self.pause.as_ref().and_then(|(pause, _)| pause.filter(|&pause| pause > at));
+            let pause = self
+                .pause
+                .as_ref()
+                .and_then(|(pause, _)| pause.filter(|&pause| pause > at));
             let piece = &self.body[at..end.min(at + (64 << 10)).min(pause.unwrap_or(end))];
-            let (before, after) =
-                if self.is_chunked { (format!("{:x}\r\n", piece.len()), "\r\n") } else { (String::new(), "") };
+            let (before, after) = if self.is_chunked {
+                (format!("{:x}\r\n", piece.len()), "\r\n")
+            } else {
+                (String::new(), "")
+            };
             sent.fetch_add(piece.len(), SeqCst);
-            if !wire.send([&std::mem::take(&mut out), before.as_bytes(), piece, after.as_bytes()].concat()) {
+            if !wire.send(
+                [
+                    &std::mem::take(&mut out),
+                    before.as_bytes(),
+                    piece,
+                    after.as_bytes(),
+                ]
+                .concat(),
+            ) {
                 return false;
             }
             at += piece.len();
@@ -146,7 +200,11 @@ impl Gate {
     }
 
     pub fn wait(&self) {
-        drop(self.0.1.wait_timeout_while(self.0.0.lock().unwrap(), 2 * PATIENCE, |is_open| !*is_open));
+        drop(
+            self.0
+                .1
+                .wait_timeout_while(self.0.0.lock().unwrap(), 2 * PATIENCE, |is_open| !*is_open),
+        );
     }
 }
 
@@ -174,7 +232,10 @@ impl Origin {
         Self::new_on("127.0.0.1:0", answer)
     }
 
-    pub fn new_on(address: &str, answer: impl Fn(&Message) -> Reply + Send + Sync + 'static) -> Self {
+    pub fn new_on(
+        address: &str,
+        answer: impl Fn(&Message) -> Reply + Send + Sync + 'static,
+    ) -> Self {
         Self::listen(address, move |mut wire, record| {
             loop {
                 let mut request = wire.head();
@@ -183,7 +244,11 @@ impl Origin {
                 }
                 wire.read_body(&mut request, false);
                 record.requests.lock().unwrap().push(request.clone());
-                if !answer(&request).write(&mut wire, request.method() == "HEAD", &record.bytes_sent) {
+                if !answer(&request).write(
+                    &mut wire,
+                    request.method() == "HEAD",
+                    &record.bytes_sent,
+                ) {
                     return;
                 }
             }
@@ -197,10 +262,17 @@ impl Origin {
 
     fn listen(address: &str, converse: impl Fn(Wire, &Record) + Send + Sync + 'static) -> Self {
         let (listener, converse) = (TcpListener::bind(address).unwrap(), Arc::new(converse));
-        let origin = Self { address: listener.local_addr().unwrap(), record: Arc::default() };
+        let origin = Self {
+            address: listener.local_addr().unwrap(),
+            record: Arc::default(),
+        };
         let record = origin.record.clone();
         std::thread::spawn(move || {
-            for stream in listener.incoming().flatten().take_while(|_| !record.is_closed.load(SeqCst)) {
+            for stream in listener
+                .incoming()
+                .flatten()
+                .take_while(|_| !record.is_closed.load(SeqCst))
+            {
                 record.connections.fetch_add(1, SeqCst);
                 let (converse, record) = (converse.clone(), record.clone());
                 std::thread::spawn(move || converse(Wire::on(stream), &record));
@@ -246,5 +318,8 @@ impl Drop for Origin {
 
 /// An address on which nothing listens. Other tests' ports are on 127.0.0.1, so none can come to have it.
 pub fn dead_address() -> SocketAddr {
-    TcpListener::bind("127.0.0.99:0").unwrap().local_addr().unwrap()
+    TcpListener::bind("127.0.0.99:0")
+        .unwrap()
+        .local_addr()
+        .unwrap()
 }

@@ -42,7 +42,14 @@ impl Proxy {
         std::fs::write(home.path().join("config.toml"), config).unwrap();
         let messages = Arc::default();
         let (child, address, admin) = launch(home.path(), shell_setup, &messages);
-        Self { address, admin, child, home, shell_setup: shell_setup.to_owned(), messages }
+        Self {
+            address,
+            admin,
+            child,
+            home,
+            shell_setup: shell_setup.to_owned(),
+            messages,
+        }
     }
 
     /// A path in the data directory.
@@ -64,12 +71,18 @@ impl Proxy {
 
     /// `fields` are written as `Name: value | Name: value`.
     pub fn get_with(&self, url: impl AsRef<str>, fields: &str) -> Message {
-        self.connect().ask(&format!("GET {}", url.as_ref()), fields).response()
+        self.connect()
+            .ask(&format!("GET {}", url.as_ref()), fields)
+            .response()
     }
 
     pub fn send(&self, method: &str, url: impl AsRef<str>, body: &str) -> Message {
         let mut wire = self.connect();
-        wire.ask(&format!("{method} {}", url.as_ref()), &format!("Content-Length: {}", body.len())).send(body);
+        wire.ask(
+            &format!("{method} {}", url.as_ref()),
+            &format!("Content-Length: {}", body.len()),
+        )
+        .send(body);
         wire.response()
     }
 
@@ -81,7 +94,9 @@ impl Proxy {
     }
 
     pub fn admin_get(&self, path: &str) -> Message {
-        Wire::to(self.admin).ask(&format!("GET {path}"), "Host: localhost").response()
+        Wire::to(self.admin)
+            .ask(&format!("GET {path}"), "Host: localhost")
+            .response()
     }
 
     pub fn stats(&self) -> serde_json::Value {
@@ -91,13 +106,24 @@ impl Proxy {
     /// `name` is without its `forecache_` prefix.
     #[track_caller]
     pub fn metric(&self, name: &str) -> u64 {
-        let (page, start) = (self.admin_get("/metrics").text(), format!("forecache_{name} "));
-        page.lines().find_map(|line| line.strip_prefix(&start)?.parse().ok()).expect(name)
+        let (page, start) = (
+            self.admin_get("/metrics").text(),
+            format!("forecache_{name} "),
+        );
+        page.lines()
+            .find_map(|line| line.strip_prefix(&start)?.parse().ok())
+            .expect(name)
     }
 
     /// Runs `forecache purge` with these arguments, and gives what it prints.
     pub fn purge(&self, arguments: &[&str]) -> String {
-        let output = forecache(&[&["purge", "--admin-listen", &self.admin.to_string()], arguments].concat());
+        let output = forecache(
+            &[
+                &["purge", "--admin-listen", &self.admin.to_string()],
+                arguments,
+            ]
+            .concat(),
+        );
         assert!(output.status.success(), "{output:?}");
         String::from_utf8(output.stdout).unwrap()
     }
@@ -105,7 +131,9 @@ impl Proxy {
     /// The access log, once it has at least this many lines.
     pub fn log(&self, lines: usize) -> Vec<String> {
         let read = || std::fs::read_to_string(self.data("access.log")).unwrap_or_default();
-        eventually("the log has its lines", || read().matches('\n').count() >= lines);
+        eventually("the log has its lines", || {
+            read().matches('\n').count() >= lines
+        });
         read().lines().map(str::to_owned).collect()
     }
 
@@ -145,7 +173,9 @@ impl Proxy {
     }
 
     pub fn wait(&mut self) -> ExitStatus {
-        eventually("the proxy exits", || self.child.try_wait().unwrap().is_some());
+        eventually("the proxy exits", || {
+            self.child.try_wait().unwrap().is_some()
+        });
         self.child.wait().unwrap()
     }
 
@@ -156,7 +186,8 @@ impl Proxy {
 
     /// After `stop` or `kill`. The ports change.
     pub fn resume(&mut self) {
-        (self.child, self.address, self.admin) = launch(self.home.path(), &self.shell_setup, &self.messages);
+        (self.child, self.address, self.admin) =
+            launch(self.home.path(), &self.shell_setup, &self.messages);
     }
 
     pub fn restart(&mut self) {
@@ -176,20 +207,34 @@ impl Drop for Proxy {
     }
 }
 
-fn launch(home: &Path, shell_setup: &str, messages: &Arc<Mutex<String>>) -> (Child, SocketAddr, SocketAddr) {
+fn launch(
+    home: &Path,
+    shell_setup: &str,
+    messages: &Arc<Mutex<String>>,
+) -> (Child, SocketAddr, SocketAddr) {
     let serve = "serve --config config.toml --data-dir data --listen 127.0.0.1:0 --admin-listen 127.0.0.1:0";
     let mut shell = Command::new("sh");
-    shell.arg("-c").arg(format!("{shell_setup} && exec \"$0\" {serve} 2>&1")).arg(BINARY).current_dir(home);
+    shell
+        .arg("-c")
+        .arg(format!("{shell_setup} && exec \"$0\" {serve} 2>&1"))
+        .arg(BINARY)
+        .current_dir(home);
     let mut child = shell.stdout(Stdio::piped()).spawn().unwrap();
     let messages = messages.clone();
-    let lines = BufReader::new(child.stdout.take().unwrap()).lines().map_while(Result::ok);
+    let lines = BufReader::new(child.stdout.take().unwrap())
+        .lines()
+        .map_while(Result::ok);
     let record = messages.clone();
     let mut lines = lines.inspect(move |line| *record.lock().unwrap() += &format!("{line}\n"));
     let addresses = lines.find_map(|line| {
-        let (proxy, rest) = line.split_once("proxy on ")?.1.split_once(", dashboard on http://")?;
+        let (proxy, rest) = line
+            .split_once("proxy on ")?
+            .1
+            .split_once(", dashboard on http://")?;
         Some((proxy.parse().ok()?, rest.split('/').next()?.parse().ok()?))
     });
-    let (address, admin) = addresses.unwrap_or_else(|| panic!("it did not start: {}", messages.lock().unwrap()));
+    let (address, admin) =
+        addresses.unwrap_or_else(|| panic!("it did not start: {}", messages.lock().unwrap()));
     std::thread::spawn(move || lines.for_each(drop));
     (child, address, admin)
 }

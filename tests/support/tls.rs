@@ -11,7 +11,9 @@ use http::{Request, Response};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, KeyUsagePurpose};
+use rcgen::{
+    BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, KeyUsagePurpose,
+};
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -35,7 +37,11 @@ fn crypto() -> Arc<CryptoProvider> {
 }
 
 fn runtime() -> Runtime {
-    tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap()
+    tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(1)
+        .enable_all()
+        .build()
+        .unwrap()
 }
 
 pub struct Ca {
@@ -50,12 +56,18 @@ impl Ca {
 
     pub fn adjusted(adjust: impl FnOnce(&mut CertificateParams)) -> Self {
         let mut parameters = CertificateParams::default();
-        parameters.distinguished_name.push(DnType::CommonName, format!("test CA {}", fastrand::u64(..)));
+        parameters
+            .distinguished_name
+            .push(DnType::CommonName, format!("test CA {}", fastrand::u64(..)));
         parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign];
         adjust(&mut parameters);
-        let issuer = CertifiedIssuer::self_signed(parameters, KeyPair::generate().unwrap()).unwrap();
-        let ca = Self { issuer, folder: tempfile::tempdir().unwrap() };
+        let issuer =
+            CertifiedIssuer::self_signed(parameters, KeyPair::generate().unwrap()).unwrap();
+        let ca = Self {
+            issuer,
+            folder: tempfile::tempdir().unwrap(),
+        };
         std::fs::write(ca.certificate_file(), ca.pem()).unwrap();
         std::fs::write(ca.key_file(), ca.issuer.key().serialize_pem()).unwrap();
         ca
@@ -92,25 +104,45 @@ impl Site {
         Self::presenting(protocols, origin, |_| {})
     }
 
-    pub fn presenting(protocols: &[&str], origin: Origin, adjust: impl FnOnce(&mut CertificateParams)) -> Self {
+    pub fn presenting(
+        protocols: &[&str],
+        origin: Origin,
+        adjust: impl FnOnce(&mut CertificateParams),
+    ) -> Self {
         let (ca, key) = (Ca::new(), KeyPair::generate().unwrap());
         let mut leaf = CertificateParams::new(HOSTS.map(String::from)).unwrap();
         adjust(&mut leaf);
         let chain = vec![leaf.signed_by(&key, &ca.issuer).unwrap().into()];
-        let builder = ServerConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions().unwrap();
+        let builder = ServerConfig::builder_with_provider(crypto())
+            .with_safe_default_protocol_versions()
+            .unwrap();
         let key = PrivateKeyDer::Pkcs8(key.serialize_der().into());
-        let mut config = builder.with_no_client_auth().with_single_cert(chain, key).unwrap();
+        let mut config = builder
+            .with_no_client_auth()
+            .with_single_cert(chain, key)
+            .unwrap();
         config.alpn_protocols = protocols.iter().map(|&name| name.into()).collect();
 
-        let (front, acceptor, behind) = (runtime(), TlsAcceptor::from(Arc::new(config)), origin.address);
-        let listener = front.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+        let (front, acceptor, behind) = (
+            runtime(),
+            TlsAcceptor::from(Arc::new(config)),
+            origin.address,
+        );
+        let listener = front
+            .block_on(tokio::net::TcpListener::bind("127.0.0.1:0"))
+            .unwrap();
         let port = listener.local_addr().unwrap().port();
         front.spawn(async move {
             while let Ok((socket, _)) = listener.accept().await {
                 tokio::spawn(terminate(acceptor.clone(), socket, behind));
             }
         });
-        Self { origin, ca, port, front: Some(front) }
+        Self {
+            origin,
+            ca,
+            port,
+            front: Some(front),
+        }
     }
 
     /// Settings under which a proxy finds and trusts this site, and reaches nothing else.
@@ -125,7 +157,10 @@ impl Site {
 
     /// A proxy that decrypts every host, with these further settings.
     pub fn intercepted(&self, settings: &str) -> Proxy {
-        Proxy::with(&format!("{}https.intercept = ['*']\n{settings}", self.settings()))
+        Proxy::with(&format!(
+            "{}https.intercept = ['*']\n{settings}",
+            self.settings()
+        ))
     }
 
     pub fn at(&self, host: &str) -> String {
@@ -140,7 +175,11 @@ impl Site {
     #[track_caller]
     pub fn get(&self, proxy: &Proxy, path: &str) -> Message {
         let mut wire = self.handshake(proxy, "site.test", &proxy.ca()).unwrap();
-        wire.ask(&format!("GET {path}"), &format!("Host: {}", self.at("site.test"))).response()
+        wire.ask(
+            &format!("GET {path}"),
+            &format!("Host: {}", self.at("site.test")),
+        )
+        .response()
     }
 
     pub fn handshake(&self, proxy: &Proxy, host: &str, trusted_pem: &str) -> io::Result<TlsWire> {
@@ -153,32 +192,60 @@ impl Site {
     }
 }
 
-async fn terminate(acceptor: TlsAcceptor, socket: tokio::net::TcpStream, origin: SocketAddr) -> io::Result<()> {
+async fn terminate(
+    acceptor: TlsAcceptor,
+    socket: tokio::net::TcpStream,
+    origin: SocketAddr,
+) -> io::Result<()> {
     let mut stream = acceptor.accept(socket).await?;
     if stream.get_ref().1.alpn_protocol() == Some(HTTP2.as_bytes()) {
         let service = hyper::service::service_fn(move |request| pass_on(request, origin));
         let builder = hyper::server::conn::http2::Builder::new(TokioExecutor::new());
-        return builder.serve_connection(TokioIo::new(stream), service).await.map_err(io::Error::other);
+        return builder
+            .serve_connection(TokioIo::new(stream), service)
+            .await
+            .map_err(io::Error::other);
     }
-    tokio::io::copy_bidirectional(&mut stream, &mut tokio::net::TcpStream::connect(origin).await?).await.map(drop)
+    tokio::io::copy_bidirectional(
+        &mut stream,
+        &mut tokio::net::TcpStream::connect(origin).await?,
+    )
+    .await
+    .map(drop)
 }
 
-async fn pass_on(request: Request<Incoming>, origin: SocketAddr) -> Result<Response<Full<Bytes>>, Infallible> {
+async fn pass_on(
+    request: Request<Incoming>,
+    origin: SocketAddr,
+) -> Result<Response<Full<Bytes>>, Infallible> {
     let (head, body) = request.into_parts();
     let body = body.collect().await.unwrap().to_bytes();
-    let mut fields =
-        format!("Host: {} | X-Came-By: h2 | Content-Length: {}", head.uri.authority().unwrap(), body.len());
-    for (name, value) in head.headers.iter().filter(|(name, _)| *name != "content-length") {
+    let mut fields = format!(
+        "Host: {} | X-Came-By: h2 | Content-Length: {}",
+        head.uri.authority().unwrap(),
+        body.len()
+    );
+    for (name, value) in head
+        .headers
+        .iter()
+        .filter(|(name, _)| *name != "content-length")
+    {
         fields += &format!(" | {name}: {}", value.to_str().unwrap());
     }
     let exchange = tokio::task::spawn_blocking(move || {
         let mut wire = Wire::to(origin);
-        wire.ask(&format!("{} {}", head.method, head.uri.path_and_query().unwrap()), &fields).send(body);
+        wire.ask(
+            &format!("{} {}", head.method, head.uri.path_and_query().unwrap()),
+            &fields,
+        )
+        .send(body);
         wire.response()
     });
     let answer = exchange.await.unwrap();
     let start = Response::builder().status(answer.status());
-    let response = answer.fields.iter().fold(start, |response, (name, value)| response.header(name, value));
+    let response = answer.fields.iter().fold(start, |response, (name, value)| {
+        response.header(name, value)
+    });
     Ok(response.body(answer.body.into()).unwrap())
 }
 
@@ -191,21 +258,32 @@ impl Proxy {
 
 fn client_config(trusted_pem: &str, protocol: &str) -> Arc<ClientConfig> {
     let mut roots = RootCertStore::empty();
-    roots.add(CertificateDer::from_pem_slice(trusted_pem.as_bytes()).unwrap()).unwrap();
-    let builder = ClientConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions().unwrap();
+    roots
+        .add(CertificateDer::from_pem_slice(trusted_pem.as_bytes()).unwrap())
+        .unwrap();
+    let builder = ClientConfig::builder_with_provider(crypto())
+        .with_safe_default_protocol_versions()
+        .unwrap();
     let mut config = builder.with_root_certificates(roots).with_no_client_auth();
     config.alpn_protocols = vec![protocol.into()];
     Arc::new(config)
 }
 
-pub fn handshake(tunnel: Wire, name: &str, trusted_pem: &str, protocol: &str) -> io::Result<TlsWire> {
+pub fn handshake(
+    tunnel: Wire,
+    name: &str,
+    trusted_pem: &str,
+    protocol: &str,
+) -> io::Result<TlsWire> {
     let name = name.to_owned().try_into().unwrap();
     let mut connection = ClientConnection::new(client_config(trusted_pem, protocol), name).unwrap();
     let mut socket = tunnel.0.into_inner();
     while connection.is_handshaking() {
         connection.complete_io(&mut socket)?;
     }
-    Ok(Wire(io::BufReader::new(StreamOwned::new(connection, socket))))
+    Ok(Wire(io::BufReader::new(StreamOwned::new(
+        connection, socket,
+    ))))
 }
 
 pub fn leaf(wire: &TlsWire) -> CertificateDer<'static> {
@@ -225,8 +303,16 @@ impl Http2 {
         socket.set_nonblocking(true).unwrap();
         let sender = runtime.block_on(async {
             let socket = tokio::net::TcpStream::from_std(socket).unwrap();
-            let stream = TokioIo::new(connector.connect("site.test".try_into().unwrap(), socket).await.unwrap());
-            let (sender, driver) = hyper::client::conn::http2::handshake(TokioExecutor::new(), stream).await.unwrap();
+            let stream = TokioIo::new(
+                connector
+                    .connect("site.test".try_into().unwrap(), socket)
+                    .await
+                    .unwrap(),
+            );
+            let (sender, driver) =
+                hyper::client::conn::http2::handshake(TokioExecutor::new(), stream)
+                    .await
+                    .unwrap();
             tokio::spawn(driver);
             sender
         });
@@ -239,10 +325,18 @@ impl Http2 {
 
     pub fn send(&self, request: http::request::Builder, body: Vec<u8>) -> Message {
         let exchange = async {
-            let sent = self.sender.clone().send_request(request.body(body.into()).unwrap());
-            let Ok(response) = sent.await else { return Message::default() };
+            let sent = self
+                .sender
+                .clone()
+                .send_request(request.body(body.into()).unwrap());
+            let Ok(response) = sent.await else {
+                return Message::default();
+            };
             let (head, body) = response.into_parts();
-            let fields = head.headers.iter().map(|(name, value)| (name.to_string(), value.to_str().unwrap().into()));
+            let fields = head
+                .headers
+                .iter()
+                .map(|(name, value)| (name.to_string(), value.to_str().unwrap().into()));
             let body = body.collect().await;
             Message {
                 first_line: format!("HTTP/2 {}", head.status),
@@ -251,6 +345,8 @@ impl Http2 {
                 body: body.map(|body| body.to_bytes().into()).unwrap_or_default(),
             }
         };
-        self.runtime.block_on(async { tokio::time::timeout(PATIENCE, exchange).await }).unwrap()
+        self.runtime
+            .block_on(async { tokio::time::timeout(PATIENCE, exchange).await })
+            .unwrap()
     }
 }

@@ -63,11 +63,17 @@ impl<'a> Collector<'a> {
         source: impl Read,
         wanted: std::ops::RangeInclusive<u64>,
     ) -> Result<(), ReadError> {
-        let failed = |source: io::Error| ReadError::Io { file: name.to_owned(), source };
+        let failed = |source: io::Error| ReadError::Io {
+            file: name.to_owned(),
+            source,
+        };
         if self.files.len() > u16::MAX.into() {
             return Err(failed(io::Error::other("too many logs at once")));
         }
-        self.files.push(File { name: name.to_owned(), span: None });
+        self.files.push(File {
+            name: name.to_owned(),
+            span: None,
+        });
         let mut lines = Lines::open(source).map_err(failed)?;
         let (mut is_understood, mut states_sharing, mut first_unknown) = (false, false, None);
         for number in 1..=*wanted.end() {
@@ -76,24 +82,33 @@ impl<'a> Collector<'a> {
                 Ok(Some(line)) => line,
                 Ok(None) => break,
                 Err(error) if is_understood && error.kind() == ErrorKind::UnexpectedEof => {
-                    self.tally.warnings.push(format!("{name} is cut short at line {number}"));
+                    self.tally
+                        .warnings
+                        .push(format!("{name} is cut short at line {number}"));
                     break;
                 }
                 Err(error) => return Err(failed(error)),
             };
             self.tally.lines += 1;
             // Zeros are what a log that was truncated under its writer begins with.
-            let text = line.text.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\0' | '\x1a'));
+            let text = line.text.trim_matches(|c: char| {
+                c.is_whitespace() || matches!(c, '\u{feff}' | '\0' | '\x1a')
+            });
             if text.is_empty() || text.starts_with('#') {
                 self.tally.skip(Skip::Blank, name, number);
                 continue;
             }
             // A line of ours that is torn before `shareable=` would pass for somebody else's.
-            let is_whole = |entry: &Entry| line.is_terminated || entry.shareable.is_some() || !states_sharing;
-            match parse(text).filter(|entry| !line.is_too_long && entry.is_plausible() && is_whole(entry)) {
+            let is_whole =
+                |entry: &Entry| line.is_terminated || entry.shareable.is_some() || !states_sharing;
+            match parse(text)
+                .filter(|entry| !line.is_too_long && entry.is_plausible() && is_whole(entry))
+            {
                 Some(entry) => {
-                    (is_understood, states_sharing) = (true, states_sharing || entry.shareable.is_some());
-                    self.keep(&entry, number).unwrap_or_else(|reason| self.tally.skip(reason, name, number));
+                    (is_understood, states_sharing) =
+                        (true, states_sharing || entry.shareable.is_some());
+                    self.keep(&entry, number)
+                        .unwrap_or_else(|reason| self.tally.skip(reason, name, number));
                 }
                 None => {
                     first_unknown.get_or_insert_with(|| text.chars().take(200).collect());
@@ -102,7 +117,10 @@ impl<'a> Collector<'a> {
             }
         }
         match first_unknown.filter(|_| !is_understood) {
-            Some(first_line) => Err(ReadError::UnknownFormat { file: name.to_owned(), first_line }),
+            Some(first_line) => Err(ReadError::UnknownFormat {
+                file: name.to_owned(),
+                first_line,
+            }),
             None => Ok(()),
         }
     }
@@ -112,36 +130,67 @@ impl<'a> Collector<'a> {
         let files = &self.files;
         // Ties go to the older file, so the order in which the files were named does not matter.
         self.found.sort_unstable_by(|a, b| {
-            let place = |found: &Found| (files[usize::from(found.file)].span, found.file, found.line);
-            a.request.at.cmp(&b.request.at).then_with(|| place(a).cmp(&place(b)))
+            let place =
+                |found: &Found| (files[usize::from(found.file)].span, found.file, found.line);
+            a.request
+                .at
+                .cmp(&b.request.at)
+                .then_with(|| place(a).cmp(&place(b)))
         });
         let mut known: Vec<(Option<u64>, u32)> = vec![(None, 0); self.trace.urls.len()];
-        let complete = |Found { request, line, file, has_size }| {
+        let complete = |Found {
+                            request,
+                            line,
+                            file,
+                            has_size,
+                        }| {
             let (size, fetch_ms) = &mut known[request.url as usize];
             *size = Some(request.size).filter(|_| has_size).or(*size);
-            *fetch_ms = if request.fetch_ms > 0 { request.fetch_ms } else { *fetch_ms };
+            *fetch_ms = if request.fetch_ms > 0 {
+                request.fetch_ms
+            } else {
+                *fetch_ms
+            };
             if size.is_none() {
-                self.tally.skip(Skip::UnknownSize, &files[usize::from(file)].name, line.into());
+                self.tally.skip(
+                    Skip::UnknownSize,
+                    &files[usize::from(file)].name,
+                    line.into(),
+                );
             }
-            Some(Request { size: (*size)?, fetch_ms: *fetch_ms, ..request })
+            Some(Request {
+                size: (*size)?,
+                fetch_ms: *fetch_ms,
+                ..request
+            })
         };
         self.trace.requests = self.found.into_iter().filter_map(complete).collect();
         self.trace.requests.shrink_to_fit();
         self.tally.used = self.trace.requests.len() as u64;
-        Log { trace: self.trace, tally: self.tally }
+        Log {
+            trace: self.trace,
+            tally: self.tally,
+        }
     }
 
     fn keep(&mut self, entry: &Entry, line: u64) -> Result<(), Skip> {
         entry.flaw().map_or(Ok(()), Err)?;
         let sharing = entry.sharing();
         // What is never stored needs no size but that of the transfer.
-        let size = entry.object_size().or((sharing == Sharing::Forbidden).then(|| entry.bytes.unwrap_or(0)));
+        let size = entry
+            .object_size()
+            .or((sharing == Sharing::Forbidden).then(|| entry.bytes.unwrap_or(0)));
         let request = Request {
-            client: self.client_index(&entry.client).ok_or(Skip::ExcludedClient)?,
+            client: self
+                .client_index(&entry.client)
+                .ok_or(Skip::ExcludedClient)?,
             at: entry.started(),
             size: size.unwrap_or(0),
             url: self.url_index(&entry.url),
-            referrer: entry.referrer.as_deref().and_then(|referrer| self.referrer_index(referrer, &entry.url)),
+            referrer: entry
+                .referrer
+                .as_deref()
+                .and_then(|referrer| self.referrer_index(referrer, &entry.url)),
             fetch_ms: entry.origin_ms(),
             lifetime_seconds: entry.lifetime_seconds,
             destination: entry.kind(),
@@ -150,7 +199,12 @@ impl<'a> Collector<'a> {
         let file = self.files.len() - 1;
         let span = &mut self.files[file].span;
         *span = Some((span.map_or(request.at, |(first, _)| first), request.at));
-        self.found.push(Found { request, line: line as u32, file: file as u16, has_size: size.is_some() });
+        self.found.push(Found {
+            request,
+            line: line as u32,
+            file: file as u16,
+            has_size: size.is_some(),
+        });
         Ok(())
     }
 
@@ -168,7 +222,9 @@ impl<'a> Collector<'a> {
             return Some(self.url_index(&referrer[..site.len() + path.len()]));
         }
         self.own_site = match self.own_site {
-            (leader, lead) if leader == Id::of(site) || lead == 0 => (Id::of(site), lead.saturating_add(1)),
+            (leader, lead) if leader == Id::of(site) || lead == 0 => {
+                (Id::of(site), lead.saturating_add(1))
+            }
             (leader, lead) => (leader, lead - 1),
         };
         (self.own_site.0 == Id::of(site)).then(|| self.url_index(path))
@@ -192,9 +248,13 @@ impl<'a> Collector<'a> {
 
 /// Each line shows its own format. One that fits none is tried again from each later word, past any syslog header.
 fn parse(line: &str) -> Option<Entry<'_>> {
-    let suffixes = std::iter::successors(Some(line), |rest| Some(common::word(rest).1).filter(|rest| !rest.is_empty()));
-    suffixes.take(LONGEST_PREFIX + 1).find_map(|text| match text.starts_with('{') {
-        true => json::parse(text),
-        false => squid::parse(text).or_else(|| common::parse(text)),
-    })
+    let suffixes = std::iter::successors(Some(line), |rest| {
+        Some(common::word(rest).1).filter(|rest| !rest.is_empty())
+    });
+    suffixes
+        .take(LONGEST_PREFIX + 1)
+        .find_map(|text| match text.starts_with('{') {
+            true => json::parse(text),
+            false => squid::parse(text).or_else(|| common::parse(text)),
+        })
 }

@@ -14,10 +14,16 @@ pub fn parse(line: &str) -> Option<Entry<'_>> {
     let (status, rest) = word(rest);
     let (bytes, rest) = word(rest);
     let (method, target) = word(request);
-    let url = target.rsplit_once(' ').filter(|(_, last)| last.starts_with("HTTP/")).map_or(target, |(url, _)| url);
+    let url = target
+        .rsplit_once(' ')
+        .filter(|(_, last)| last.starts_with("HTTP/"))
+        .map_or(target, |(url, _)| url);
     let (referrer, rest) = quoted(rest).unwrap_or(("", rest));
     let (_agent, rest) = quoted(rest).unwrap_or(("", rest));
-    let tag = rest.split_ascii_whitespace().find(|field| field.starts_with("TCP_")).unwrap_or_default();
+    let tag = rest
+        .split_ascii_whitespace()
+        .find(|field| field.starts_with("TCP_"))
+        .unwrap_or_default();
     Some(Entry {
         ended: time(date)?,
         client: client.into(),
@@ -25,7 +31,11 @@ pub fn parse(line: &str) -> Option<Entry<'_>> {
         status: status.parse().ok()?,
         bytes: byte_count(bytes)?,
         method: method.into(),
-        url: if url.contains("\\\"") { url.trim_end().replace("\\\"", "\"").into() } else { url.trim_end().into() },
+        url: if url.contains("\\\"") {
+            url.trim_end().replace("\\\"", "\"").into()
+        } else {
+            url.trim_end().into()
+        },
         referrer: present(referrer),
         ..Entry::default()
     })
@@ -41,8 +51,16 @@ pub fn word(text: &str) -> (&str, &str) {
 fn quoted(text: &str) -> Option<(&str, &str)> {
     let text = text.strip_prefix('"')?;
     let closes = |&at: &usize| {
-        let backslashes = text[..at].bytes().rev().take_while(|&byte| byte == b'\\').count();
-        backslashes % 2 == 0 && text.as_bytes().get(at + 1).is_none_or(u8::is_ascii_whitespace)
+        let backslashes = text[..at]
+            .bytes()
+            .rev()
+            .take_while(|&byte| byte == b'\\')
+            .count();
+        backslashes % 2 == 0
+            && text
+                .as_bytes()
+                .get(at + 1)
+                .is_none_or(u8::is_ascii_whitespace)
     };
     let end = memchr::memchr_iter(b'"', text.as_bytes()).find(closes)?;
     Some((&text[..end], text[end + 1..].trim_start()))
@@ -50,6 +68,8 @@ fn quoted(text: &str) -> Option<(&str, &str)> {
 
 fn time(date: &str) -> Option<Millis> {
     let parse = |date: &str| Timestamp::strptime("%d/%b/%Y:%H:%M:%S %z", date).ok();
-    let time = parse(date).or_else(|| parse(&format!("{date} +0000"))).or_else(|| date.parse().ok())?;
+    let time = parse(date)
+        .or_else(|| parse(&format!("{date} +0000")))
+        .or_else(|| date.parse().ok())?;
     time.as_millisecond().try_into().ok()
 }

@@ -27,7 +27,11 @@ pub struct Lines<'a> {
 impl<'a> Lines<'a> {
     pub fn open(source: impl Read + 'a) -> io::Result<Self> {
         let text = decode(decompress(decompress(Box::new(source))?)?)?;
-        Ok(Self { reader: BufReader::with_capacity(BUFFER, text), line: Vec::new(), after_carriage_return: false })
+        Ok(Self {
+            reader: BufReader::with_capacity(BUFFER, text),
+            line: Vec::new(),
+            after_carriage_return: false,
+        })
     }
 
     /// A line ends with LF, CRLF or CR.
@@ -43,7 +47,8 @@ impl<'a> Lines<'a> {
             }
             let end = memchr::memchr2(b'\n', b'\r', buffer);
             let length = end.unwrap_or(buffer.len());
-            self.line.extend_from_slice(&buffer[..length.min(LONGEST_LINE - self.line.len())]);
+            self.line
+                .extend_from_slice(&buffer[..length.min(LONGEST_LINE - self.line.len())]);
             is_terminated = end.is_some();
             self.after_carriage_return = end.is_some_and(|end| buffer[end] == b'\r');
             self.reader.consume(length + usize::from(is_terminated));
@@ -60,17 +65,27 @@ impl<'a> Lines<'a> {
 /// Bytes that are not UTF-8 are taken for Latin-1.
 fn text(bytes: &[u8]) -> Cow<'_, str> {
     let repair = |chunk: std::str::Utf8Chunk| {
-        chunk.valid().chars().chain(chunk.invalid().iter().copied().map(char::from)).collect::<String>()
+        chunk
+            .valid()
+            .chars()
+            .chain(chunk.invalid().iter().copied().map(char::from))
+            .collect::<String>()
     };
     str::from_utf8(bytes).map_or_else(|_| bytes.utf8_chunks().map(repair).collect(), Cow::Borrowed)
 }
 
 fn decompress(stream: Stream) -> io::Result<Stream> {
     let (start, stream) = peek(stream)?;
-    let unsupported = |name| Err(io::Error::other(format!("it is compressed with {name}: unpack it into a pipe")));
+    let unsupported = |name| {
+        Err(io::Error::other(format!(
+            "it is compressed with {name}: unpack it into a pipe"
+        )))
+    };
     match start[..] {
         [0x1f, 0x8b, ..] => Ok(Box::new(flate2::read::MultiGzDecoder::new(stream))),
-        [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18] => Ok(Box::new(zstd::Decoder::new(stream)?)),
+        [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18] => {
+            Ok(Box::new(zstd::Decoder::new(stream)?))
+        }
         [b'B', b'Z', b'h', b'1'..=b'9'] => unsupported("bzip2"),
         [0xfd, b'7', b'z', b'X'] => unsupported("xz"),
         [b'P', b'K', 3, 4] => unsupported("zip"),
@@ -85,7 +100,11 @@ fn decode(stream: Stream) -> io::Result<Stream> {
         [0xfe, 0xff, ..] | [0, 1..=0x7f, 0, 1..=0x7f] => UTF_16BE,
         _ => return Ok(stream),
     };
-    Ok(Box::new(DecodeReaderBytesBuilder::new().encoding(Some(encoding)).build(stream)))
+    Ok(Box::new(
+        DecodeReaderBytesBuilder::new()
+            .encoding(Some(encoding))
+            .build(stream),
+    ))
 }
 
 /// The first four bytes, and a stream that still begins with them.

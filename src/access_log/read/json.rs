@@ -27,8 +27,14 @@ struct Line {
 }
 
 pub fn parse(text: &str) -> Option<Entry<'static>> {
-    let line: Line = serde_json::from_str(text).ok().filter(|line: &Line| line.time >= 0.0)?;
-    let present = |field: Option<String>| field.filter(|text| !matches!(&**text, "" | "-")).map(Into::into);
+    let line: Line = serde_json::from_str(text)
+        .ok()
+        .filter(|line: &Line| line.time >= 0.0)?;
+    let present = |field: Option<String>| {
+        field
+            .filter(|text| !matches!(&**text, "" | "-"))
+            .map(Into::into)
+    };
     Some(Entry {
         ended: (line.time * 1000.0).round() as Millis,
         elapsed_ms: line.elapsed_ms.unwrap_or(0),

@@ -37,12 +37,19 @@ pub enum ReadError {
 }
 
 /// Reads whole logs, named in any order. `-` is standard input. `progress` hears how many more bytes were read.
-pub fn read(paths: &[PathBuf], is_excluded: &dyn Fn(IpAddr) -> bool, progress: &dyn Fn(u64)) -> Result<Log, ReadError> {
+pub fn read(
+    paths: &[PathBuf],
+    is_excluded: &dyn Fn(IpAddr) -> bool,
+    progress: &dyn Fn(u64),
+) -> Result<Log, ReadError> {
     let mut collector = Collector::new(is_excluded);
     for path in paths {
         let (name, inner): (_, Box<dyn Read>) = match path.to_str() {
             Some("-") => ("standard input".to_owned(), Box::new(io::stdin().lock())),
-            _ => (path.display().to_string(), Box::new(File::open(path).map_err(failure(path))?)),
+            _ => (
+                path.display().to_string(),
+                Box::new(File::open(path).map_err(failure(path))?),
+            ),
         };
         collector.add(&name, Watched { inner, progress }, 1..=u64::MAX)?;
     }
@@ -51,7 +58,11 @@ pub fn read(paths: &[PathBuf], is_excluded: &dyn Fn(IpAddr) -> bool, progress: &
 
 /// Reads the last `most_lines` of a set of rotated logs. One that is missing, or holds nothing readable, is passed
 /// over, since it will be rotated away in time and must not stop the learning until then.
-pub fn read_newest(paths: &[PathBuf], most_lines: u64, is_excluded: &dyn Fn(IpAddr) -> bool) -> Result<Log, ReadError> {
+pub fn read_newest(
+    paths: &[PathBuf],
+    most_lines: u64,
+    is_excluded: &dyn Fn(IpAddr) -> bool,
+) -> Result<Log, ReadError> {
     // All are opened first, so that a rotation meanwhile changes nothing.
     let mut files = Vec::new();
     for path in paths {
@@ -60,12 +71,24 @@ pub fn read_newest(paths: &[PathBuf], most_lines: u64, is_excluded: &dyn Fn(IpAd
             opened => files.push((path, opened.map_err(failure(path))?)),
         }
     }
-    files.sort_by_cached_key(|(_, file)| Reverse(file.metadata().and_then(|metadata| metadata.modified()).ok()));
+    files.sort_by_cached_key(|(_, file)| {
+        Reverse(
+            file.metadata()
+                .and_then(|metadata| metadata.modified())
+                .ok(),
+        )
+    });
 
     let (mut collector, mut room) = (Collector::new(is_excluded), most_lines);
     for (path, mut file) in files {
-        let lines = count_lines(&file).and_then(|lines| file.rewind().map(|()| lines)).map_err(failure(path))?;
-        match collector.add(&path.display().to_string(), file, lines.saturating_sub(room) + 1..=lines) {
+        let lines = count_lines(&file)
+            .and_then(|lines| file.rewind().map(|()| lines))
+            .map_err(failure(path))?;
+        match collector.add(
+            &path.display().to_string(),
+            file,
+            lines.saturating_sub(room) + 1..=lines,
+        ) {
             Ok(()) | Err(ReadError::UnknownFormat { .. }) => room = room.saturating_sub(lines),
             Err(error) => return Err(error),
         }
@@ -85,7 +108,10 @@ fn count_lines(file: &File) -> io::Result<u64> {
 }
 
 fn failure(path: &Path) -> impl FnOnce(io::Error) -> ReadError {
-    move |source| ReadError::Io { file: path.display().to_string(), source }
+    move |source| ReadError::Io {
+        file: path.display().to_string(),
+        source,
+    }
 }
 
 struct Watched<'a, R> {
@@ -95,6 +121,8 @@ struct Watched<'a, R> {
 
 impl<R: Read> Read for Watched<'_, R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.inner.read(buffer).inspect(|&count| (self.progress)(count as u64))
+        self.inner
+            .read(buffer)
+            .inspect(|&count| (self.progress)(count as u64))
     }
 }

@@ -53,6 +53,14 @@ fn extend<'a>(entry: &mut Entry<'a>, key: &str, value: &'a str) {
 /// Seconds, whole or with any number of decimals.
 fn time(field: &str) -> Option<Millis> {
     let (seconds, decimals) = field.split_once(['.', ',']).unwrap_or((field, ""));
-    let thousandths = decimals.chars().chain(['0'; 3]).take(3).try_fold(0, |sum, c| Some(sum * 10 + c.to_digit(10)?));
-    seconds.parse::<Millis>().ok()?.checked_mul(1000)?.checked_add(thousandths?.into())
+    let thousandths = decimals
+        .chars()
+        .chain(['0'; 3])
+        .take(3)
+        .try_fold(0, |sum, c| Some(sum * 10 + c.to_digit(10)?));
+    seconds
+        .parse::<Millis>()
+        .ok()?
+        .checked_mul(1000)?
+        .checked_add(thousandths?.into())
 }

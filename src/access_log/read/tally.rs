@@ -73,11 +73,27 @@ impl Tally {
 
 impl fmt::Display for Tally {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(out, "{} read, {} used", counted(self.lines, "line"), self.used)?;
+        write!(
+            out,
+            "{} read, {} used",
+            counted(self.lines, "line"),
+            self.used
+        )?;
         for (reason, Skipped { count, first }) in &self.skipped {
-            let more = if *count > first.len() as u64 { ", ..." } else { "" };
-            write!(out, "\n  {count} skipped, {}: {}{more}", reason.describe(), first.join(", "))?;
+            let more = if *count > first.len() as u64 {
+                ", ..."
+            } else {
+                ""
+            };
+            write!(
+                out,
+                "\n  {count} skipped, {}: {}{more}",
+                reason.describe(),
+                first.join(", ")
+            )?;
         }
-        self.warnings.iter().try_for_each(|warning| write!(out, "\n  warning: {warning}"))
+        self.warnings
+            .iter()
+            .try_for_each(|warning| write!(out, "\n  warning: {warning}"))
     }
 }

@@ -6,7 +6,8 @@ use super::*;
 use crate::learn::trace::{Request, Sharing};
 use crate::traffic::Destination;
 
-const SQUID: &str = "1000.500 250 10.0.0.1 TCP_MISS/200 900 GET http://a/x - HIER_DIRECT/1.2.3.4 text/html";
+const SQUID: &str =
+    "1000.500 250 10.0.0.1 TCP_MISS/200 900 GET http://a/x - HIER_DIRECT/1.2.3.4 text/html";
 const OURS: &str = "1000.500 2 ::1 TCP_IMS_HIT/304 90 GET http://a/x.js?v=2 - HIER_NONE/- - \
                     size=5000 shareable=1 ttl=60 dest=script fetch=120 ref=http://a/ novel=1";
 const JSON: &str = r#"{"time":1000.5,"elapsed_ms":2,"client":"::1","result":"TCP_IMS_HIT","status":304,"bytes":90,
@@ -60,16 +61,29 @@ fn a_combined_line_keeps_its_escaped_quotes_its_zone_and_its_tag() {
 
 #[test]
 fn a_web_servers_line_needs_no_protocol_and_its_own_referrers_become_paths() {
-    let trace = lines(&[r#"- - - [01/Aug/1995:00:00:01 -0400] "GET /a b.gif" 200 7 "http://www/home" "-""#]).trace;
+    let trace = lines(&[
+        r#"- - - [01/Aug/1995:00:00:01 -0400] "GET /a b.gif" 200 7 "http://www/home" "-""#,
+    ])
+    .trace;
 
-    assert_eq!(trace.urls.iter().map(|url| &*url.text).collect::<Vec<_>>(), ["/a%20b.gif", "/home"]);
+    assert_eq!(
+        trace.urls.iter().map(|url| &*url.text).collect::<Vec<_>>(),
+        ["/a%20b.gif", "/home"]
+    );
 }
 
 #[test]
 fn any_format_may_follow_a_syslog_header() {
-    for header in ["Aug 30 04:00:00 gw (squid-1)[77]: ", "<134>1 2024-08-30T04:00:00Z gw squid 77 - [meta n=\"1\"] "] {
+    for header in [
+        "Aug 30 04:00:00 gw (squid-1)[77]: ",
+        "<134>1 2024-08-30T04:00:00Z gw squid 77 - [meta n=\"1\"] ",
+    ] {
         for line in [SQUID, OURS, COMBINED, &JSON.replace('\n', "")] {
-            assert_eq!(lines(&[&format!("{header}{line}")]).trace, lines(&[line]).trace, "{header}{line}");
+            assert_eq!(
+                lines(&[&format!("{header}{line}")]).trace,
+                lines(&[line]).trace,
+                "{header}{line}"
+            );
         }
     }
 }
@@ -108,7 +122,11 @@ fn requests_are_ordered_by_their_start_and_take_sizes_only_from_earlier_whole_an
     ])
     .trace;
 
-    let found: Vec<_> = trace.requests.iter().map(|it| (it.at, it.size, it.fetch_ms)).collect();
+    let found: Vec<_> = trace
+        .requests
+        .iter()
+        .map(|it| (it.at, it.size, it.fetch_ms))
+        .collect();
     assert_eq!(found, [4000, 5000, 6000, 7000].map(|at| (at, 900, 4000)));
 }
 
@@ -120,9 +138,19 @@ fn a_foreign_line_shows_sharing_only_by_a_hit_or_a_static_type() {
         ("TCP_MISS", "/logo", "image/png", Sharing::Shown),
         ("TCP_MISS", "/logo.png", "-", Sharing::Shown),
         ("TCP_MISS", "/logo.png", "text/html", Sharing::Assumed),
-        ("TCP_MISS", "/logo.png?token=1", "image/png", Sharing::Assumed),
+        (
+            "TCP_MISS",
+            "/logo.png?token=1",
+            "image/png",
+            Sharing::Assumed,
+        ),
         ("TCP_HIT", "/logo.png?", "image/png", Sharing::Forbidden),
-        ("TCP_MISS", "/logo.png", "image/png shareable=0", Sharing::Forbidden),
+        (
+            "TCP_MISS",
+            "/logo.png",
+            "image/png shareable=0",
+            Sharing::Forbidden,
+        ),
     ] {
         let line = format!("1 0 c {tag}/200 9 GET http://a{url} - HIER_DIRECT/a {rest}");
         assert_eq!(only_request(&line).sharing, expected, "{line}");
@@ -133,7 +161,9 @@ fn a_foreign_line_shows_sharing_only_by_a_hit_or_a_static_type() {
 fn a_line_of_ours_torn_before_its_verdict_is_not_taken_for_a_foreign_one() {
     let torn = "1001 0 ::1 TCP_MISS/200 9 GET http://a/secret.png - HIER_DIRECT/a image/png size=1";
 
-    let tally = try_read(format!("{OURS}\n{torn}").as_bytes()).unwrap().tally;
+    let tally = try_read(format!("{OURS}\n{torn}").as_bytes())
+        .unwrap()
+        .tally;
 
     assert_eq!((tally.used, tally.malformed), (1, 1));
 }
@@ -144,7 +174,10 @@ fn credentials_leave_a_url_and_latin_1_reads_as_utf_8_does() {
     let latin: Vec<u8> = line.chars().map(|c| c as u8).collect();
 
     for bytes in [line.as_bytes(), &latin] {
-        assert_eq!(&*try_read(bytes).unwrap().trace.urls[0].text, "http://a/caf%C3%A9");
+        assert_eq!(
+            &*try_read(bytes).unwrap().trace.urls[0].text,
+            "http://a/caf%C3%A9"
+        );
     }
 }
 
@@ -160,7 +193,9 @@ fn only_the_newest_lines_of_rotated_logs_are_read_and_excluded_clients_are_left_
     let folder = tempfile::tempdir().unwrap();
     let paths = ["old", "missing", "new"].map(|name| folder.path().join(name));
     for (path, seconds) in [(&paths[0], 1..6), (&paths[2], 6..9)] {
-        let line = |second| format!("{second} 0 10.0.0.{second} TCP_MISS/200 9 GET http://a/ - DIRECT/a -\n");
+        let line = |second| {
+            format!("{second} 0 10.0.0.{second} TCP_MISS/200 9 GET http://a/ - DIRECT/a -\n")
+        };
         std::fs::write(path, seconds.clone().map(line).collect::<String>()).unwrap();
         File::open(path)
             .unwrap()
@@ -170,7 +205,14 @@ fn only_the_newest_lines_of_rotated_logs_are_read_and_excluded_clients_are_left_
 
     let log = read_newest(&paths, 5, &|client| client == IpAddr::from([10, 0, 0, 7])).unwrap();
 
-    assert_eq!(log.trace.requests.iter().map(|request| request.at / 1000).collect::<Vec<_>>(), [4, 5, 6, 8]);
+    assert_eq!(
+        log.trace
+            .requests
+            .iter()
+            .map(|request| request.at / 1000)
+            .collect::<Vec<_>>(),
+        [4, 5, 6, 8]
+    );
     assert_eq!(log.trace.clients.len(), 4);
 }
 
@@ -200,10 +242,14 @@ proptest! {
 
 #[test]
 fn fuzzed_logs_never_yield_more_requests_than_lines() {
-    let samples = [SQUID, OURS, &JSON.replace('\n', ""), COMBINED].map(|line| format!("{line}\n{SQUID}\n"));
-    crate::fuzz::fuzz(&samples.each_ref().map(|sample| sample.as_bytes()), |input| {
-        if let Ok(Log { trace, tally }) = try_read(input) {
-            assert!(trace.requests.len() as u64 <= tally.lines);
-        }
-    });
+    let samples =
+        [SQUID, OURS, &JSON.replace('\n', ""), COMBINED].map(|line| format!("{line}\n{SQUID}\n"));
+    crate::fuzz::fuzz(
+        &samples.each_ref().map(|sample| sample.as_bytes()),
+        |input| {
+            if let Ok(Log { trace, tally }) = try_read(input) {
+                assert!(trace.requests.len() as u64 <= tally.lines);
+            }
+        },
+    );
 }

@@ -23,12 +23,25 @@ impl Bayes {
         if !has_both_classes(examples) {
             return None;
         }
-        let rows: Vec<Vec<f64>> = examples.iter().map(|example| example.features.map(f64::from).to_vec()).collect();
-        let labels: Vec<u32> = examples.iter().map(|example| u32::from(example.label)).collect();
-        let fitted = GaussianNB::fit(&DenseMatrix::from_2d_vec(&rows).ok()?, &labels, Default::default()).ok()?;
+        let rows: Vec<Vec<f64>> = examples
+            .iter()
+            .map(|example| example.features.map(f64::from).to_vec())
+            .collect();
+        let labels: Vec<u32> = examples
+            .iter()
+            .map(|example| u32::from(example.label))
+            .collect();
+        let fitted = GaussianNB::fit(
+            &DenseMatrix::from_2d_vec(&rows).ok()?,
+            &labels,
+            Default::default(),
+        )
+        .ok()?;
 
         let no = fitted.classes().iter().position(|&class| class == 0)?;
-        let by_class = |table: &[Vec<f64>]| [no, 1 - no].map(|class| std::array::from_fn(|i| table[class][i] as f32));
+        let by_class = |table: &[Vec<f64>]| {
+            [no, 1 - no].map(|class| std::array::from_fn(|i| table[class][i] as f32))
+        };
         let variances: [[f32; BASIC]; 2] = by_class(fitted.var());
         Some(Self {
             prior_logit: (fitted.class_priors()[1 - no] / fitted.class_priors()[no]).ln() as f32,
@@ -39,7 +52,9 @@ impl Bayes {
 
     pub fn logit(&self, features: &[f32; BASIC]) -> f32 {
         let evidence = |i: usize| {
-            let surprise = |class: usize| (features[i] - self.means[class][i]).powi(2) / self.variances[class][i];
+            let surprise = |class: usize| {
+                (features[i] - self.means[class][i]).powi(2) / self.variances[class][i]
+            };
             (surprise(0) - surprise(1) + (self.variances[0][i] / self.variances[1][i]).ln()) / 2.0
         };
         self.prior_logit + (0..BASIC).map(evidence).sum::<f32>()
@@ -47,7 +62,15 @@ impl Bayes {
 
     pub fn is_sound(&self) -> bool {
         are_sound(&[self.prior_logit], 1)
-            && self.means.iter().chain(&self.variances).all(|numbers| are_sound(numbers, BASIC))
-            && self.variances.as_flattened().iter().all(|&variance| variance >= LEAST_VARIANCE)
+            && self
+                .means
+                .iter()
+                .chain(&self.variances)
+                .all(|numbers| are_sound(numbers, BASIC))
+            && self
+                .variances
+                .as_flattened()
+                .iter()
+                .all(|&variance| variance >= LEAST_VARIANCE)
     }
 }

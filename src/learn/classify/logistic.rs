@@ -9,19 +9,36 @@ use super::Example;
 const MOST_STEPS: usize = 12;
 
 /// Improves `weights` and `bias`. Moving a weight by `d` costs `stiffness × d² / 2` of log-likelihood.
-pub fn fit<const N: usize>(examples: &[Example<N>], weights: [f32; N], bias: f32, stiffness: f64) -> ([f32; N], f32) {
+pub fn fit<const N: usize>(
+    examples: &[Example<N>],
+    weights: [f32; N],
+    bias: f32,
+    stiffness: f64,
+) -> ([f32; N], f32) {
     let start: Vec<f64> = weights.into_iter().chain([bias]).map(f64::from).collect();
     let mut current = start.clone();
     for _ in 0..MOST_STEPS {
-        let Some(step) = newton_step(examples, &current, &start, stiffness) else { break };
+        let Some(step) = newton_step(examples, &current, &start, stiffness) else {
+            break;
+        };
         // Far from the optimum a full step can overshoot.
-        let length = step.iter().map(|change| change * change).sum::<f64>().sqrt();
-        current.iter_mut().zip(step).for_each(|(value, change)| *value += change / length.max(1.0));
+        let length = step
+            .iter()
+            .map(|change| change * change)
+            .sum::<f64>()
+            .sqrt();
+        current
+            .iter_mut()
+            .zip(step)
+            .for_each(|(value, change)| *value += change / length.max(1.0));
         if length < 0.01 {
             break;
         }
     }
-    (std::array::from_fn(|i| current[i] as f32), current[N] as f32)
+    (
+        std::array::from_fn(|i| current[i] as f32),
+        current[N] as f32,
+    )
 }
 
 fn newton_step<const N: usize>(
@@ -40,7 +57,10 @@ fn newton_step<const N: usize>(
         for i in 0..=N {
             gradient[i] += (f64::from(example.label) - probability) * x[i];
             let factor = probability * (1.0 - probability) * x[i];
-            curvature[i].iter_mut().zip(&x).for_each(|(cell, x)| *cell += factor * x);
+            curvature[i]
+                .iter_mut()
+                .zip(&x)
+                .for_each(|(cell, x)| *cell += factor * x);
         }
     }
     for i in 0..N {
@@ -50,6 +70,9 @@ fn newton_step<const N: usize>(
     curvature[N][N] += 1e-3;
 
     let gradient = DenseMatrix::new(N + 1, 1, gradient, true).ok()?;
-    let step = DenseMatrix::from_2d_vec(&curvature).ok()?.cholesky_solve_mut(gradient).ok()?;
+    let step = DenseMatrix::from_2d_vec(&curvature)
+        .ok()?
+        .cholesky_solve_mut(gradient)
+        .ok()?;
     Some((0..=N).map(|i| *step.get((i, 0))).collect())
 }

@@ -43,8 +43,11 @@ struct Scaling<const N: usize> {
 impl<const N: usize> Scaling<N> {
     fn of(examples: &[Example<N>]) -> Self {
         let mean = |of: &dyn Fn(&[f32; N]) -> f32| {
-            (examples.iter().map(|example| f64::from(of(&example.features))).sum::<f64>() / examples.len() as f64)
-                as f32
+            (examples
+                .iter()
+                .map(|example| f64::from(of(&example.features)))
+                .sum::<f64>()
+                / examples.len() as f64) as f32
         };
         let means: [f32; N] = std::array::from_fn(|i| mean(&|x| x[i]));
         // The floor keeps a feature that hardly varied in training from ruling the score once it does.
@@ -53,8 +56,12 @@ impl<const N: usize> Scaling<N> {
     }
 
     fn standardise(&self, example: &Example<N>) -> Example<N> {
-        let features = std::array::from_fn(|i| (example.features[i] - self.means[i]) / self.spreads[i]);
-        Example { features, label: example.label }
+        let features =
+            std::array::from_fn(|i| (example.features[i] - self.means[i]) / self.spreads[i]);
+        Example {
+            features,
+            label: example.label,
+        }
     }
 }
 
@@ -64,12 +71,30 @@ mod tests {
 
     fn examples(rule: impl Fn(&[f32; 4]) -> bool) -> Vec<Example<4>> {
         let mut random = fastrand::Rng::with_seed(1);
-        let rows = std::iter::repeat_with(|| [random.f32() * 20.0, random.f32(), 1000.0 + random.f32(), 7.0]);
-        rows.take(600).map(|features| Example { features, label: rule(&features) }).collect()
+        let rows = std::iter::repeat_with(|| {
+            [
+                random.f32() * 20.0,
+                random.f32(),
+                1000.0 + random.f32(),
+                7.0,
+            ]
+        });
+        rows.take(600)
+            .map(|features| Example {
+                features,
+                label: rule(&features),
+            })
+            .collect()
     }
 
     fn accuracy(examples: &[Example<4>], logit: impl Fn(&[f32; 4]) -> f32) -> f64 {
-        Quality::of(examples.iter().map(|example| (logit(&example.features), example.label))).unwrap().accuracy
+        Quality::of(
+            examples
+                .iter()
+                .map(|example| (logit(&example.features), example.label)),
+        )
+        .unwrap()
+        .accuracy
     }
 
     #[test]
@@ -95,6 +120,10 @@ mod tests {
     fn one_class_alone_gives_no_classifier() {
         let rows = examples(|_| true);
 
-        assert!(Svm::fit(&rows).is_none() && Bayes::fit(&rows).is_none() && NeuroFuzzy::fit(&rows).is_none());
+        assert!(
+            Svm::fit(&rows).is_none()
+                && Bayes::fit(&rows).is_none()
+                && NeuroFuzzy::fit(&rows).is_none()
+        );
     }
 }

@@ -58,42 +58,81 @@ impl NeuroFuzzy {
 
     pub fn is_sound(&self) -> bool {
         let divisors = || self.spreads.iter().chain(self.widths.as_flattened());
-        [&self.means[..], &self.spreads, self.centres.as_flattened(), self.widths.as_flattened()]
-            .into_iter()
-            .chain([self.rules.as_flattened()])
-            .all(|numbers| are_sound(numbers, numbers.len()))
+        [
+            &self.means[..],
+            &self.spreads,
+            self.centres.as_flattened(),
+            self.widths.as_flattened(),
+        ]
+        .into_iter()
+        .chain([self.rules.as_flattened()])
+        .all(|numbers| are_sound(numbers, numbers.len()))
             && divisors().all(|&divisor| divisor >= 0.01)
     }
 
     fn fire(&self, features: &[f32; BASIC]) -> Firing {
-        let inputs: [f32; BASIC] = std::array::from_fn(|i| (features[i] - self.means[i]) / self.spreads[i]);
+        let inputs: [f32; BASIC] =
+            std::array::from_fn(|i| (features[i] - self.means[i]) / self.spreads[i]);
         // Normalising each pair of memberships equals normalising the rules, and cannot divide by zero.
         let highness: [f32; BASIC] = std::array::from_fn(|i| {
-            let distance = |side: usize| ((inputs[i] - self.centres[i][side]) / self.widths[i][side]).powi(2) / 2.0;
+            let distance = |side: usize| {
+                ((inputs[i] - self.centres[i][side]) / self.widths[i][side]).powi(2) / 2.0
+            };
             sigmoid(distance(0) - distance(1))
         });
         let strengths: [f32; RULES] = std::array::from_fn(|rule| {
-            (0..BASIC).map(|i| if rule >> i & 1 == 1 { highness[i] } else { 1.0 - highness[i] }).product()
+            (0..BASIC)
+                .map(|i| {
+                    if rule >> i & 1 == 1 {
+                        highness[i]
+                    } else {
+                        1.0 - highness[i]
+                    }
+                })
+                .product()
         });
-        let outputs = self.rules.map(|rule| rule[BASIC] + (0..BASIC).map(|i| rule[i] * inputs[i]).sum::<f32>());
-        let logit = strengths.iter().zip(outputs).map(|(strength, output)| strength * output).sum();
-        Firing { inputs, highness, strengths, outputs, logit }
+        let outputs = self
+            .rules
+            .map(|rule| rule[BASIC] + (0..BASIC).map(|i| rule[i] * inputs[i]).sum::<f32>());
+        let logit = strengths
+            .iter()
+            .zip(outputs)
+            .map(|(strength, output)| strength * output)
+            .sum();
+        Firing {
+            inputs,
+            highness,
+            strengths,
+            outputs,
+            logit,
+        }
     }
 
     fn descend(&mut self, example: &Example<BASIC>, rate: f32) {
-        let Firing { inputs, highness, strengths, outputs, logit } = self.fire(&example.features);
+        let Firing {
+            inputs,
+            highness,
+            strengths,
+            outputs,
+            logit,
+        } = self.fire(&example.features);
         let push = rate * (f32::from(example.label) - sigmoid(logit));
         for (rule, strength) in self.rules.iter_mut().zip(strengths) {
-            rule.iter_mut().zip(inputs.iter().chain(&[1.0])).for_each(|(weight, x)| *weight += push * strength * x);
+            rule.iter_mut()
+                .zip(inputs.iter().chain(&[1.0]))
+                .for_each(|(weight, x)| *weight += push * strength * x);
         }
         for i in 0..BASIC {
-            let pull = |rule: usize| strengths[rule] * outputs[rule] * ((rule >> i & 1) as f32 - highness[i]);
+            let pull = |rule: usize| {
+                strengths[rule] * outputs[rule] * ((rule >> i & 1) as f32 - highness[i])
+            };
             let towards_high = (0.05 * push * (0..RULES).map(pull).sum::<f32>()).clamp(-0.01, 0.01);
             for (side, change) in [-towards_high, towards_high].into_iter().enumerate() {
                 let width = self.widths[i][side];
                 let distance = ((inputs[i] - self.centres[i][side]) / width).clamp(-3.0, 3.0);
                 self.centres[i][side] += change * distance / width;
-                self.widths[i][side] = (width + change * distance * distance / width).max(LEAST_WIDTH);
+                self.widths[i][side] =
+                    (width + change * distance * distance / width).max(LEAST_WIDTH);
             }
         }
     }

@@ -36,22 +36,36 @@ impl Quality {
         }
         Some(Self {
             rows,
-            accuracy: scored.iter().filter(|(logit, label)| (*logit > 0.0) == *label).count() as f64 / rows as f64,
+            accuracy: scored
+                .iter()
+                .filter(|(logit, label)| (*logit > 0.0) == *label)
+                .count() as f64
+                / rows as f64,
             auc: ordered_pairs / (positives as f64 * negatives as f64),
             majority_rate: positives.max(negatives) as f64 / rows as f64,
         })
     }
 
     pub fn is_sound(&self) -> bool {
-        [self.accuracy, self.auc, self.majority_rate].iter().all(|ratio| (0.0..=1.0).contains(ratio))
+        [self.accuracy, self.auc, self.majority_rate]
+            .iter()
+            .all(|ratio| (0.0..=1.0).contains(ratio))
     }
 }
 
 impl fmt::Display for Quality {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { rows, accuracy, auc, majority_rate } = self;
+        let Self {
+            rows,
+            accuracy,
+            auc,
+            majority_rate,
+        } = self;
         let (accuracy, majority) = (accuracy * 100.0, majority_rate * 100.0);
-        write!(out, "on {rows} held-out rows: accuracy {accuracy:.1}% (majority class {majority:.1}%), AUC {auc:.3}")
+        write!(
+            out,
+            "on {rows} held-out rows: accuracy {accuracy:.1}% (majority class {majority:.1}%), AUC {auc:.3}"
+        )
     }
 }
 
@@ -61,10 +75,24 @@ mod tests {
 
     #[test]
     fn a_tie_counts_half_towards_the_auc() {
-        let rows = [(-1.0, false), (-1.0, false), (1.0, false), (1.0, true), (2.0, true)];
+        let rows = [
+            (-1.0, false),
+            (-1.0, false),
+            (1.0, false),
+            (1.0, true),
+            (2.0, true),
+        ];
 
         let quality = Quality::of(rows.into_iter().cycle().take(100)).unwrap();
 
-        assert_eq!(quality, Quality { rows: 100, accuracy: 0.8, auc: 5.5 / 6.0, majority_rate: 0.6 });
+        assert_eq!(
+            quality,
+            Quality {
+                rows: 100,
+                accuracy: 0.8,
+                auc: 5.5 / 6.0,
+                majority_rate: 0.6
+            }
+        );
     }
 }

@@ -27,11 +27,18 @@ impl Svm {
             return None;
         }
         let scaling = Scaling::of(examples);
-        let examples: Vec<_> = examples.iter().map(|example| scaling.standardise(example)).collect();
+        let examples: Vec<_> = examples
+            .iter()
+            .map(|example| scaling.standardise(example))
+            .collect();
         let plane = average_plane(&examples)?;
         let (weights, bias) = calibrate(&plane, &examples);
 
-        let weights: Vec<f32> = weights.iter().zip(scaling.spreads).map(|(weight, spread)| weight / spread).collect();
+        let weights: Vec<f32> = weights
+            .iter()
+            .zip(scaling.spreads)
+            .map(|(weight, spread)| weight / spread)
+            .collect();
         let bias = bias - dot(&weights, &scaling.means);
         Some(Self { weights, bias }).filter(|svm| svm.is_sound(N))
     }
@@ -43,8 +50,16 @@ impl Svm {
     /// The machine that lies `share` of the way from this one to `other`.
     pub fn towards(&self, other: &Self, share: f32) -> Self {
         let mix = |from: f32, to: f32| from + (to - from) * share;
-        let weights = self.weights.iter().zip(&other.weights).map(|(&from, &to)| mix(from, to)).collect();
-        Self { weights, bias: mix(self.bias, other.bias) }
+        let weights = self
+            .weights
+            .iter()
+            .zip(&other.weights)
+            .map(|(&from, &to)| mix(from, to))
+            .collect();
+        Self {
+            weights,
+            bias: mix(self.bias, other.bias),
+        }
     }
 
     pub fn is_sound(&self, features: usize) -> bool {
@@ -55,23 +70,39 @@ impl Svm {
 /// Each fit gets as many rows of one class as of the other, since smartcore has no class weights.
 fn average_plane<const N: usize>(examples: &[Example<N>]) -> Option<[f32; N]> {
     let (yes, no): (Vec<&Example<N>>, Vec<_>) = examples.iter().partition(|example| example.label);
-    let batches = yes.chunks(ROWS_PER_FIT / 2).zip(no.chunks(ROWS_PER_FIT / 2)).take(MOST_FITS);
-    let planes: Vec<[f32; N]> = batches.filter_map(|(yes, no)| fit_plane(&[yes, no].concat())).collect();
+    let batches = yes
+        .chunks(ROWS_PER_FIT / 2)
+        .zip(no.chunks(ROWS_PER_FIT / 2))
+        .take(MOST_FITS);
+    let planes: Vec<[f32; N]> = batches
+        .filter_map(|(yes, no)| fit_plane(&[yes, no].concat()))
+        .collect();
     let mean = |i: usize| planes.iter().map(|plane| plane[i]).sum::<f32>() / planes.len() as f32;
     (!planes.is_empty()).then(|| std::array::from_fn(mean))
 }
 
 fn fit_plane<const N: usize>(examples: &[&Example<N>]) -> Option<[f32; N]> {
-    let rows: Vec<Vec<f64>> = examples.iter().map(|example| example.features.map(f64::from).to_vec()).collect();
+    let rows: Vec<Vec<f64>> = examples
+        .iter()
+        .map(|example| example.features.map(f64::from).to_vec())
+        .collect();
     let rows = DenseMatrix::from_2d_vec(&rows).ok()?;
-    let labels: Vec<i32> = examples.iter().map(|example| if example.label { 1 } else { -1 }).collect();
-    let parameters =
-        SVCParameters::default().with_c(0.1).with_epoch(1).with_kernel(Kernels::linear()).with_seed(Some(1));
+    let labels: Vec<i32> = examples
+        .iter()
+        .map(|example| if example.label { 1 } else { -1 })
+        .collect();
+    let parameters = SVCParameters::default()
+        .with_c(0.1)
+        .with_epoch(1)
+        .with_kernel(Kernels::linear())
+        .with_seed(Some(1));
     let machine = SVC::fit(&rows, &labels, &parameters).ok()?;
 
     // The fitted machine borrows its rows and cannot be stored. Its value at each unit vector, less that at the
     // origin, gives the weights exactly.
-    let probes: Vec<Vec<f64>> = (0..=N).map(|probe| (0..N).map(|i| f64::from(i == probe)).collect()).collect();
+    let probes: Vec<Vec<f64>> = (0..=N)
+        .map(|probe| (0..N).map(|i| f64::from(i == probe)).collect())
+        .collect();
     let probes = DenseMatrix::from_2d_vec(&probes).ok()?;
     let values = machine.decision_function(&probes).ok()?;
     Some(std::array::from_fn(|i| (values[i] - values[N]) as f32))
@@ -80,11 +111,27 @@ fn fit_plane<const N: usize>(examples: &[&Example<N>]) -> Option<[f32; N]> {
 /// Platt scaling of the margin, then a correction of each weight on all the rows, most of which the solver never
 /// saw. The correction is held near the scaled plane, so it matters only where rows are many.
 fn calibrate<const N: usize>(plane: &[f32; N], examples: &[Example<N>]) -> ([f32; N], f32) {
-    let margin = |example: &Example<N>| Example { features: [dot(plane, &example.features)], label: example.label };
-    let ([slope], bias) = logistic::fit(&examples.iter().map(margin).collect::<Vec<_>>(), [1.0], 0.0, 1.0);
-    logistic::fit(examples, plane.map(|weight| weight * slope), bias, STIFFNESS)
+    let margin = |example: &Example<N>| Example {
+        features: [dot(plane, &example.features)],
+        label: example.label,
+    };
+    let ([slope], bias) = logistic::fit(
+        &examples.iter().map(margin).collect::<Vec<_>>(),
+        [1.0],
+        0.0,
+        1.0,
+    );
+    logistic::fit(
+        examples,
+        plane.map(|weight| weight * slope),
+        bias,
+        STIFFNESS,
+    )
 }
 
 fn dot(left: &[f32], right: &[f32]) -> f32 {
-    left.iter().zip(right).map(|(left, right)| left * right).sum()
+    left.iter()
+        .zip(right)
+        .map(|(left, right)| left * right)
+        .sum()
 }

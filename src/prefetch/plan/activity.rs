@@ -12,8 +12,14 @@ const LINK_HALF_LIFE: f32 = 1000.0;
 
 /// Requests beyond these rates teach and trigger nothing. No person browses so fast, and the limits cap the
 /// processor time that prediction can take.
-const CLIENT_PACE: Pace = Pace { per_second: 200.0, burst: 2000.0 };
-const TOTAL_PACE: Pace = Pace { per_second: 4000.0, burst: 20_000.0 };
+const CLIENT_PACE: Pace = Pace {
+    per_second: 200.0,
+    burst: 2000.0,
+};
+const TOTAL_PACE: Pace = Pace {
+    per_second: 4000.0,
+    burst: 20_000.0,
+};
 
 struct Pace {
     per_second: f32,
@@ -51,7 +57,14 @@ pub struct Activity {
 
 impl Activity {
     pub fn new() -> Self {
-        Self { clients: Bounded::new(512 << 10), pace: 0.0, last_paced: 0, open: 0.0, origin_bytes: 0.0, as_of: 0 }
+        Self {
+            clients: Bounded::new(512 << 10),
+            pace: 0.0,
+            last_paced: 0,
+            open: 0.0,
+            origin_bytes: 0.0,
+            as_of: 0,
+        }
     }
 
     /// Whether the request came slowly enough to learn from.
@@ -60,23 +73,37 @@ impl Activity {
         self.open += 1.0;
         let is_human = self.clients.update_or_default(client, |client| {
             let elapsed = at.saturating_sub(std::mem::replace(&mut client.last_start, at));
-            client.open = if elapsed > PATIENCE { 1 } else { client.open.saturating_add(1) };
+            client.open = if elapsed > PATIENCE {
+                1
+            } else {
+                client.open.saturating_add(1)
+            };
             CLIENT_PACE.admits(&mut client.pace, elapsed)
         });
-        is_human && TOTAL_PACE.admits(&mut self.pace, at.saturating_sub(std::mem::replace(&mut self.last_paced, at)))
+        is_human
+            && TOTAL_PACE.admits(
+                &mut self.pace,
+                at.saturating_sub(std::mem::replace(&mut self.last_paced, at)),
+            )
     }
 
     pub fn ended(&mut self, client: Id, at: Millis, origin_bytes: u64) {
         self.decay(at);
         self.open = (self.open - 1.0).max(0.0);
         self.origin_bytes += origin_bytes as f32;
-        self.clients.update(client, |client| (client.open, client.last_end) = (client.open.saturating_sub(1), at));
+        self.clients.update(client, |client| {
+            (client.open, client.last_end) = (client.open.saturating_sub(1), at)
+        });
     }
 
     /// When the client will be idle, if nothing more happens.
     pub fn idle_at(&self, client: Id, settings: &Settings) -> Millis {
         self.clients.peek(client).map_or(0, |client| {
-            let finished = if client.open > 0 { client.last_start + PATIENCE } else { client.last_start };
+            let finished = if client.open > 0 {
+                client.last_start + PATIENCE
+            } else {
+                client.last_start
+            };
             finished.max(client.last_end) + settings.idle
         })
     }
@@ -84,8 +111,13 @@ impl Activity {
     /// When the link will be quiet, if nothing more happens.
     pub fn quiet_at(&self, settings: &Settings) -> Millis {
         let bytes_per_second = self.origin_bytes * std::f32::consts::LN_2 * 1000.0 / LINK_HALF_LIFE;
-        let load = (self.open / QUIET_REQUESTS).max(bytes_per_second / settings.quiet_rate.max(1) as f32);
-        if load > 1.0 { self.as_of + (load.log2() * LINK_HALF_LIFE).ceil() as Millis } else { 0 }
+        let load =
+            (self.open / QUIET_REQUESTS).max(bytes_per_second / settings.quiet_rate.max(1) as f32);
+        if load > 1.0 {
+            self.as_of + (load.log2() * LINK_HALF_LIFE).ceil() as Millis
+        } else {
+            0
+        }
     }
 
     pub fn forget(&mut self, client: Id) {
@@ -96,7 +128,8 @@ impl Activity {
         // Events arrive a little out of order. A long way back, the clock has been set.
         if now > self.as_of || self.as_of - now > PATIENCE {
             let factor = (-(now.abs_diff(self.as_of) as f32) / LINK_HALF_LIFE).exp2();
-            (self.open, self.origin_bytes, self.as_of) = (self.open * factor, self.origin_bytes * factor, now);
+            (self.open, self.origin_bytes, self.as_of) =
+                (self.open * factor, self.origin_bytes * factor, now);
         }
     }
 }

@@ -9,7 +9,9 @@ pub struct Budget {
 
 impl Budget {
     pub fn new(settings: &Settings) -> Self {
-        Self { balance: settings.allowance as f64 }
+        Self {
+            balance: settings.allowance as f64,
+        }
     }
 
     pub fn earn(&mut self, real_bytes: u64, settings: &Settings) {

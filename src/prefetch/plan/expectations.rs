@@ -36,7 +36,9 @@ impl Expectations {
 
     /// The client has asked for `url`, so it is no longer expected to.
     pub fn fulfil(&mut self, client: Id, url: Id) {
-        let Some((_, expected)) = self.by_client.get_mut(&client) else { return };
+        let Some((_, expected)) = self.by_client.get_mut(&client) else {
+            return;
+        };
         if let Some(index) = expected.iter().position(|&(other, _)| other == url) {
             let fulfilled = expected.swap_remove(index);
             if expected.is_empty() {
@@ -55,13 +57,20 @@ impl Expectations {
     }
 
     pub fn clear(&mut self, client: Id) {
-        for expectation in self.by_client.remove(&client).into_iter().flat_map(|(_, expected)| expected) {
+        for expectation in self
+            .by_client
+            .remove(&client)
+            .into_iter()
+            .flat_map(|(_, expected)| expected)
+        {
             self.take_back(expectation);
         }
     }
 
     pub fn weight(&self, url: Id) -> f32 {
-        self.totals.get(&url).map_or(0.0, |&total| total as f32 / 1000.0)
+        self.totals
+            .get(&url)
+            .map_or(0.0, |&total| total as f32 / 1000.0)
     }
 
     pub fn drain_changes(&mut self, mut apply: impl FnMut(Id, f32)) {

@@ -108,7 +108,11 @@ impl Planner {
 
     pub fn set_model(&mut self, model: &Arc<Model>) {
         self.predictors.set_model(model);
-        model.shareable.iter().rev().for_each(|shareable| self.safe.seed(shareable.clone()));
+        model
+            .shareable
+            .iter()
+            .rev()
+            .for_each(|shareable| self.safe.seed(shareable.clone()));
     }
 
     pub fn requested(&mut self, request: &Request) {
@@ -121,7 +125,10 @@ impl Planner {
         if !self.activity.started(client, request.at) {
             return;
         }
-        let (bare_url, is_page) = (without_query(request.url, url), request.destination.is_page());
+        let (bare_url, is_page) = (
+            without_query(request.url, url),
+            request.destination.is_page(),
+        );
         if !is_page && self.safe.is_private(bare_url) && self.safe.get(url).is_none() {
             return;
         }
@@ -130,11 +137,18 @@ impl Planner {
             url,
             bare_url,
             site: Id::of(split_url(request.url).0),
-            referrer: request.referrer.map(|referrer| without_query(referrer, Id::of(referrer))),
+            referrer: request
+                .referrer
+                .map(|referrer| without_query(referrer, Id::of(referrer))),
             is_page,
             at: request.at,
         };
-        self.predictors.step(self.settings.predictor, self.settings.cut_off, &step, &mut self.candidates);
+        self.predictors.step(
+            self.settings.predictor,
+            self.settings.cut_off,
+            &step,
+            &mut self.candidates,
+        );
         self.revise_expectations(client, &step);
         if is_page {
             self.queue.drop_guesses_for(client);
@@ -146,15 +160,33 @@ impl Planner {
         if self.is_off() {
             return;
         }
-        let Answer { url, size, fetch_ms, lifetime, destination, at, .. } = *answer;
+        let Answer {
+            url,
+            size,
+            fetch_ms,
+            lifetime,
+            destination,
+            at,
+            ..
+        } = *answer;
         let (client, id) = (Id::of_client(answer.client), Id::of(url));
         self.activity.ended(client, at, answer.origin_bytes);
         self.budget.earn(answer.sent_bytes, &self.settings);
         if answer.is_shareable && matches!(answer.status, 200 | 206 | 304) {
             self.typical_size += (size as f32 - self.typical_size) / 256.0;
-            self.safe.confirm(id, url, |url| Shareable { url, size, fetch_ms, lifetime, destination });
+            self.safe.confirm(id, url, |url| Shareable {
+                url,
+                size,
+                fetch_ms,
+                lifetime,
+                destination,
+            });
             if let Some(lifetime) = lifetime {
-                self.predictors.expires(client, id, at.saturating_add(lifetime.saturating_sub(answer.age)));
+                self.predictors.expires(
+                    client,
+                    id,
+                    at.saturating_add(lifetime.saturating_sub(answer.age)),
+                );
             }
             self.enqueue_next_segment(client, answer);
         } else if (1..500).contains(&answer.status) {
@@ -166,13 +198,26 @@ impl Planner {
 
     /// Offers a part that `page` has announced with `Link: rel=preload`. An origin's word is taken for its own URLs,
     /// so those need not have been seen before.
-    pub fn suggest(&mut self, client: IpAddr, page: &str, url: &str, destination: Destination, at: Millis) {
+    pub fn suggest(
+        &mut self,
+        client: IpAddr,
+        page: &str,
+        url: &str,
+        destination: Destination,
+        at: Millis,
+    ) {
         let (id, is_own) = (Id::of(url), split_url(url).0 == split_url(page).0);
         let prefetch = match self.safe.get(id) {
             _ if self.settings.predictor == Kind::None => return,
             Some(known) => prefetch_of(id, known, client, Reason::Part),
             None if is_own && url.len() <= LONGEST_URL => {
-                let unseen = Shareable { url: url.into(), size: UNSEEN_SIZE, fetch_ms: 0, lifetime: None, destination };
+                let unseen = Shareable {
+                    url: url.into(),
+                    size: UNSEEN_SIZE,
+                    fetch_ms: 0,
+                    lifetime: None,
+                    destination,
+                };
                 prefetch_of(id, &unseen, client, Reason::Preload)
             }
             None => return,
@@ -187,7 +232,11 @@ impl Planner {
 
     /// The next fetch to start. `is_at_hand` says whether a fresh copy of a URL is stored or on its way.
     pub fn next(&mut self, now: Millis, is_at_hand: impl Fn(Id) -> bool) -> Option<Prefetch> {
-        while self.in_flight.front().is_some_and(|(_, &(started, _))| now.abs_diff(started) > LONGEST_FLIGHT) {
+        while self
+            .in_flight
+            .front()
+            .is_some_and(|(_, &(started, _))| now.abs_diff(started) > LONGEST_FLIGHT)
+        {
             self.in_flight.pop_front();
         }
         self.queue.drop_old_guesses(now);
@@ -207,24 +256,33 @@ impl Planner {
         if !self.can_start_a_guess() {
             return None;
         }
-        let idle_at = self.queue.guessed_clients().map(|client| self.activity.idle_at(client, &self.settings)).min()?;
+        let idle_at = self
+            .queue
+            .guessed_clients()
+            .map(|client| self.activity.idle_at(client, &self.settings))
+            .min()?;
         Some(idle_at.max(self.activity.quiet_at(&self.settings)))
     }
 
     pub fn finished(&mut self, prefetch: &Prefetch, outcome: Outcome, at: Millis) {
         self.in_flight.remove(&prefetch.id);
         let moved = match outcome {
-            Outcome::Stored { bytes } | Outcome::Unshareable { bytes } | Outcome::Failed { bytes } => bytes,
+            Outcome::Stored { bytes }
+            | Outcome::Unshareable { bytes }
+            | Outcome::Failed { bytes } => bytes,
             Outcome::Refused | Outcome::Skipped => 0,
         };
         self.budget.settle(prefetch.size, moved);
         match outcome {
             // A live stream's next segment often does not exist yet.
             Outcome::Unshareable { .. } if prefetch.reason == Reason::Segment => {
-                self.segments.interrupt(Id::of_client(prefetch.client), &prefetch.url);
+                self.segments
+                    .interrupt(Id::of_client(prefetch.client), &prefetch.url);
             }
             Outcome::Unshareable { .. } => self.safe.withdraw(prefetch.id, &prefetch.url),
-            Outcome::Refused => self.safe.rest(&prefetch.url, at.saturating_add(self.settings.back_off)),
+            Outcome::Refused => self
+                .safe
+                .rest(&prefetch.url, at.saturating_add(self.settings.back_off)),
             Outcome::Failed { .. } => self.safe.rest(&prefetch.url, at + REST_AFTER_FAILURE),
             Outcome::Stored { .. } | Outcome::Skipped => {}
         }
@@ -247,8 +305,14 @@ impl Planner {
 
     /// A copy that another thread can write out.
     pub fn save(&self) -> State {
-        let (predictors, hosts, safe) = (self.predictors.save(), self.hosts.save(), self.safe.save());
-        State { version: STATE_VERSION, predictors, hosts, safe }
+        let (predictors, hosts, safe) =
+            (self.predictors.save(), self.hosts.save(), self.safe.save());
+        State {
+            version: STATE_VERSION,
+            predictors,
+            hosts,
+            safe,
+        }
     }
 
     pub fn restore(&mut self, state: State) {
@@ -262,15 +326,27 @@ impl Planner {
     }
 
     fn revise_expectations(&mut self, client: Id, step: &Step) {
-        let Settings { policy, predictor, .. } = self.settings;
+        let Settings {
+            policy, predictor, ..
+        } = self.settings;
         if !step.is_page {
             self.expectations.fulfil(client, step.url);
         } else if policy == policy::Kind::NgramGdsf || predictor == Kind::Ngram {
-            self.expectations.set(client, self.predictors.ngram_expectations(client), step.at + VISIT_GAP);
+            self.expectations.set(
+                client,
+                self.predictors.ngram_expectations(client),
+                step.at + VISIT_GAP,
+            );
         } else if policy == policy::Kind::TwoTier && predictor != Kind::Clusters {
-            let likely = self.candidates.iter().filter(|candidate| candidate.probability >= LEAST_EXPECTATION);
-            let expected = likely.map(|candidate| (candidate.url, candidate.probability)).collect();
-            self.expectations.set(client, expected, step.at + EXPECTATION_LIFE);
+            let likely = self
+                .candidates
+                .iter()
+                .filter(|candidate| candidate.probability >= LEAST_EXPECTATION);
+            let expected = likely
+                .map(|candidate| (candidate.url, candidate.probability))
+                .collect();
+            self.expectations
+                .set(client, expected, step.at + EXPECTATION_LIFE);
         }
     }
 
@@ -280,15 +356,25 @@ impl Planner {
         candidates.sort_by(|a, b| b.probability.total_cmp(&a.probability));
         let mut room = self.settings.cache_bytes;
         for candidate in &candidates {
-            let Some(known) = self.safe.get(candidate.url) else { continue };
+            let Some(known) = self.safe.get(candidate.url) else {
+                continue;
+            };
             if known.size <= room && self.is_worth_its_size(candidate, known.size) {
                 room -= known.size;
-                let reason = if candidate.is_part { Reason::Part } else { Reason::Guess };
+                let reason = if candidate.is_part {
+                    Reason::Part
+                } else {
+                    Reason::Guess
+                };
                 let priority = match self.settings.predictor {
                     Kind::Ngram => self.expectations.weight(candidate.url),
                     _ => candidate.probability,
                 };
-                self.queue.push(prefetch_of(candidate.url, known, step.client, reason), priority, step.at);
+                self.queue.push(
+                    prefetch_of(candidate.url, known, step.client, reason),
+                    priority,
+                    step.at,
+                );
             }
         }
         self.candidates = candidates;
@@ -305,7 +391,11 @@ impl Planner {
 
     /// A prefetch gains a hit if it is right and wastes its size if it is wrong, so a larger one needs better odds.
     fn is_worth_its_size(&self, candidate: &Candidate, size: u64) -> bool {
-        let Candidate { probability, is_part, .. } = *candidate;
+        let Candidate {
+            probability,
+            is_part,
+            ..
+        } = *candidate;
         !matches!(self.settings.predictor, Kind::Follow | Kind::Blend)
             || (is_part && probability >= SURE_PART)
             || (1.0 - probability) * size as f32 <= probability * WASTE_PER_HIT * self.typical_size
@@ -316,23 +406,49 @@ impl Planner {
             && matches!(self.settings.predictor, Kind::Follow | Kind::Blend)
             && let Some(url) = self.segments.advance(client, answer.url)
         {
-            let Answer { size, fetch_ms, lifetime, destination, .. } = *answer;
-            let (id, like_the_last) =
-                (Id::of(&url), Shareable { url: url.into(), size, fetch_ms, lifetime, destination });
-            self.queue.push(prefetch_of(id, &like_the_last, answer.client, Reason::Segment), 1.0, answer.at);
+            let Answer {
+                size,
+                fetch_ms,
+                lifetime,
+                destination,
+                ..
+            } = *answer;
+            let (id, like_the_last) = (
+                Id::of(&url),
+                Shareable {
+                    url: url.into(),
+                    size,
+                    fetch_ms,
+                    lifetime,
+                    destination,
+                },
+            );
+            self.queue.push(
+                prefetch_of(id, &like_the_last, answer.client, Reason::Segment),
+                1.0,
+                answer.at,
+            );
         }
     }
 
     fn can_start_a_guess(&self) -> bool {
-        let guesses = || self.in_flight.values().filter(|(_, reason)| *reason == Reason::Guess).count();
-        self.queue.has_guesses() && self.in_flight.len() < self.settings.concurrency && guesses() < GUESSES_AT_ONCE
+        let guesses = || {
+            self.in_flight
+                .values()
+                .filter(|(_, reason)| *reason == Reason::Guess)
+                .count()
+        };
+        self.queue.has_guesses()
+            && self.in_flight.len() < self.settings.concurrency
+            && guesses() < GUESSES_AT_ONCE
     }
 
     fn pop_guess(&mut self, now: Millis) -> Option<Prefetch> {
         if !self.can_start_a_guess() || self.activity.quiet_at(&self.settings) > now {
             return None;
         }
-        self.queue.pop_guess(now, |client| self.activity.idle_at(client, &self.settings))
+        self.queue
+            .pop_guess(now, |client| self.activity.idle_at(client, &self.settings))
     }
 
     fn is_allowed(&self, prefetch: &Prefetch, now: Millis) -> bool {
@@ -349,6 +465,21 @@ impl Planner {
 }
 
 fn prefetch_of(id: Id, known: &Shareable, client: IpAddr, reason: Reason) -> Prefetch {
-    let Shareable { size, fetch_ms, lifetime, destination, .. } = *known;
-    Prefetch { id, url: known.url.clone(), client, destination, reason, size, fetch_ms, lifetime }
+    let Shareable {
+        size,
+        fetch_ms,
+        lifetime,
+        destination,
+        ..
+    } = *known;
+    Prefetch {
+        id,
+        url: known.url.clone(),
+        client,
+        destination,
+        reason,
+        size,
+        fetch_ms,
+        lifetime,
+    }
 }

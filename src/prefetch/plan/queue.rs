@@ -33,7 +33,12 @@ impl Queue {
         if self.urgent.contains_key(&id) {
             return;
         }
-        let waiting = Waiting { client: Id::of_client(prefetch.client), prefetch, priority, since: now };
+        let waiting = Waiting {
+            client: Id::of_client(prefetch.client),
+            prefetch,
+            priority,
+            since: now,
+        };
         if !is_guess {
             self.guesses.swap_remove(&id);
             self.urgent.insert(id, waiting);
@@ -44,8 +49,13 @@ impl Queue {
         }
         self.guesses.insert(id, waiting);
         if self.guesses.len() > MOST_GUESSES {
-            let weakest = self.guesses.values().enumerate().min_by(|a, b| a.1.priority.total_cmp(&b.1.priority));
-            self.guesses.swap_remove_index(weakest.map_or(0, |(index, _)| index));
+            let weakest = self
+                .guesses
+                .values()
+                .enumerate()
+                .min_by(|a, b| a.1.priority.total_cmp(&b.1.priority));
+            self.guesses
+                .swap_remove_index(weakest.map_or(0, |(index, _)| index));
         }
     }
 
@@ -59,15 +69,20 @@ impl Queue {
     pub fn pop_guess(&mut self, now: Millis, idle_at: impl Fn(Id) -> Millis) -> Option<Prefetch> {
         let mut best: Option<(usize, f32)> = None;
         for (index, waiting) in self.guesses.values().enumerate() {
-            if best.is_none_or(|(_, priority)| waiting.priority > priority) && idle_at(waiting.client) <= now {
+            if best.is_none_or(|(_, priority)| waiting.priority > priority)
+                && idle_at(waiting.client) <= now
+            {
                 best = Some((index, waiting.priority));
             }
         }
-        self.guesses.swap_remove_index(best?.0).map(|(_, waiting)| waiting.prefetch)
+        self.guesses
+            .swap_remove_index(best?.0)
+            .map(|(_, waiting)| waiting.prefetch)
     }
 
     pub fn drop_old_guesses(&mut self, now: Millis) {
-        self.guesses.retain(|_, waiting| now.abs_diff(waiting.since) <= SHELF_LIFE);
+        self.guesses
+            .retain(|_, waiting| now.abs_diff(waiting.since) <= SHELF_LIFE);
     }
 
     pub fn has_guesses(&self) -> bool {

@@ -54,8 +54,14 @@ impl Safe {
         }
         let refresh = |known: &mut Shareable| {
             let latest = describe(known.url.clone());
-            *known =
-                Shareable { fetch_ms: if latest.fetch_ms > 0 { latest.fetch_ms } else { known.fetch_ms }, ..latest };
+            *known = Shareable {
+                fetch_ms: if latest.fetch_ms > 0 {
+                    latest.fetch_ms
+                } else {
+                    known.fetch_ms
+                },
+                ..latest
+            };
         };
         if self.urls.update(id, refresh).is_none() && url.len() <= LONGEST_URL {
             self.withdrawn.remove(id);
@@ -83,23 +89,33 @@ impl Safe {
     /// Adds what a model or a saved state knows, unless a live answer has said otherwise.
     pub fn seed(&mut self, shareable: Shareable) {
         let id = Id::of(&shareable.url);
-        if !self.is_denied(id, &shareable.url) && self.urls.peek(id).is_none() && shareable.url.len() <= LONGEST_URL {
+        if !self.is_denied(id, &shareable.url)
+            && self.urls.peek(id).is_none()
+            && shareable.url.len() <= LONGEST_URL
+        {
             self.urls.insert(id, shareable);
         }
     }
 
     pub fn rest(&mut self, url: &str, until: Millis) {
         let site = Id::of(split_url(url).0);
-        self.resting.update_or_default(site, |earlier| *earlier = until.max(*earlier));
+        self.resting
+            .update_or_default(site, |earlier| *earlier = until.max(*earlier));
     }
 
     pub fn is_resting(&self, url: &str, now: Millis) -> bool {
-        self.resting.peek(Id::of(split_url(url).0)).is_some_and(|&until| now < until)
+        self.resting
+            .peek(Id::of(split_url(url).0))
+            .is_some_and(|&until| now < until)
     }
 
     pub fn save(&self) -> Saved {
         Saved {
-            urls: self.urls.iter().map(|(_, shareable)| shareable.clone()).collect(),
+            urls: self
+                .urls
+                .iter()
+                .map(|(_, shareable)| shareable.clone())
+                .collect(),
             withdrawn: self.withdrawn.iter().map(|(id, ())| id).collect(),
         }
     }
@@ -109,7 +125,10 @@ impl Safe {
             self.urls.remove(id);
             self.withdrawn.insert(id, ());
         }
-        saved.urls.into_iter().for_each(|shareable| self.seed(shareable));
+        saved
+            .urls
+            .into_iter()
+            .for_each(|shareable| self.seed(shareable));
     }
 }
 
@@ -122,8 +141,10 @@ pub fn without_query(url: &str, id: Id) -> Id {
 pub fn names_an_action(url: &str, words: &[String]) -> bool {
     let squeeze = |text: &str| text.replace(['-', '_'], "").to_ascii_lowercase();
     let path = squeeze(&url[split_url(url).0.len()..]);
-    words.iter().any(|word| match word.bytes().all(|byte| byte.is_ascii_lowercase()) {
-        true => path.contains(word),
-        false => path.contains(&squeeze(word)),
-    })
+    words.iter().any(
+        |word| match word.bytes().all(|byte| byte.is_ascii_lowercase()) {
+            true => path.contains(word),
+            false => path.contains(&squeeze(word)),
+        },
+    )
 }

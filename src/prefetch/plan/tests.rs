@@ -31,7 +31,14 @@ impl Browser {
         let mut settings = Config::default().planner_settings(256 << 20);
         change(&mut settings);
         let client = [10, 0, 0, 1].into();
-        Self { planner: Planner::new(settings), client, now: HOUR, size: 1000, lifetime: None, stored: HashMap::new() }
+        Self {
+            planner: Planner::new(settings),
+            client,
+            now: HOUR,
+            size: 1000,
+            lifetime: None,
+            stored: HashMap::new(),
+        }
     }
 
     /// As after a cold start with a model trained on one visit.
@@ -55,7 +62,11 @@ impl Browser {
 
     fn end(&mut self, path: &str, is_shareable: bool) {
         let url = &url(path);
-        self.stored.insert(Id::of(url), self.lifetime.map_or(Millis::MAX, |lifetime| self.now + lifetime));
+        self.stored.insert(
+            Id::of(url),
+            self.lifetime
+                .map_or(Millis::MAX, |lifetime| self.now + lifetime),
+        );
         self.planner.answered(&Answer {
             client: self.client,
             url,
@@ -91,14 +102,17 @@ impl Browser {
     }
 
     fn next(&mut self) -> Option<Prefetch> {
-        self.planner.next(self.now, |id| self.stored.get(&id).is_some_and(|&until| self.now < until))
+        self.planner.next(self.now, |id| {
+            self.stored.get(&id).is_some_and(|&until| self.now < until)
+        })
     }
 
     /// The paths that are fetched without any time passing.
     fn at_once(&mut self, outcome: impl Fn(&Prefetch) -> Outcome) -> Vec<String> {
         let mut paths = Vec::new();
         while let Some(prefetch) = self.next() {
-            self.planner.finished(&prefetch, outcome(&prefetch), self.now);
+            self.planner
+                .finished(&prefetch, outcome(&prefetch), self.now);
             paths.push(prefetch.url.trim_start_matches("http://site").to_owned());
         }
         paths.sort();
@@ -112,12 +126,24 @@ impl Browser {
 }
 
 fn stored(prefetch: &Prefetch) -> Outcome {
-    Outcome::Stored { bytes: prefetch.size }
+    Outcome::Stored {
+        bytes: prefetch.size,
+    }
 }
 
 fn model(paths: &str, settings: &crate::learn::Settings) -> Arc<Model> {
-    let mut trace = Trace::of(paths.split(' ').cycle().take(4 * paths.split(' ').count()).map(url));
-    for request in trace.requests.iter_mut().filter(|it| trace.urls[it.url as usize].text.contains("/private")) {
+    let mut trace = Trace::of(
+        paths
+            .split(' ')
+            .cycle()
+            .take(4 * paths.split(' ').count())
+            .map(url),
+    );
+    for request in trace
+        .requests
+        .iter_mut()
+        .filter(|it| trace.urls[it.url as usize].text.contains("/private"))
+    {
         request.sharing = Sharing::Forbidden;
     }
     Arc::new(crate::learn::navigation(&trace, &trace.requests, settings))
@@ -137,10 +163,18 @@ fn after_a_cold_start_the_rest_of_a_cluster_is_fetched_but_never_its_private_pag
 #[test]
 fn clusters_belong_to_one_client_or_to_its_group() {
     let groups = [("class".to_owned(), vec!["10.0.0.0/24".parse().unwrap()])].into();
-    let grouped = model("/a /b", &crate::learn::Settings { groups, ..Default::default() });
-    for (model, host, expected) in
-        [(model("/a /b", &Default::default()), 2, 0), (grouped.clone(), 2, 1), (grouped, 258, 0)]
-    {
+    let grouped = model(
+        "/a /b",
+        &crate::learn::Settings {
+            groups,
+            ..Default::default()
+        },
+    );
+    for (model, host, expected) in [
+        (model("/a /b", &Default::default()), 2, 0),
+        (grouped.clone(), 2, 1),
+        (grouped, 258, 0),
+    ] {
         let mut browser = Browser::new(Kind::Clusters);
         browser.planner.set_model(&model);
         browser.client = std::net::Ipv4Addr::from_bits((10 << 24) + host).into();
@@ -168,24 +202,33 @@ fn the_longest_ngram_wins_and_passes_its_probability_to_embedded_objects() {
     browser.get("/b /hub");
 
     let mut weights = HashMap::new();
-    browser.planner.drain_expectations(|url, weight| _ = weights.insert(url, weight));
+    browser
+        .planner
+        .drain_expectations(|url, weight| _ = weights.insert(url, weight));
 
     assert_eq!(browser.when_idle(), ["/y", "/y.gif"]);
-    assert_eq!((weights[&Id::of(&url("/y.gif"))], weights[&Id::of(&url("/hub"))]), (1.0, 0.0));
+    assert_eq!(
+        (
+            weights[&Id::of(&url("/y.gif"))],
+            weights[&Id::of(&url("/hub"))]
+        ),
+        (1.0, 0.0)
+    );
 }
 
 #[test]
 fn ngram_gdsf_hears_the_sum_over_live_visits_even_without_prefetching() {
-    let change =
-        |settings: &mut Settings| (settings.predictor, settings.policy) = (Kind::None, policy::Kind::NgramGdsf);
+    let change = |settings: &mut Settings| {
+        (settings.predictor, settings.policy) = (Kind::None, policy::Kind::NgramGdsf)
+    };
     let mut browser = Browser::with(change).trained("/a /b");
     let weight_of_b = |browser: &mut Browser, host: u8, path: &str| {
         browser.client = [10, 0, 0, host].into();
         browser.get(path);
         let mut changed = None;
-        browser
-            .planner
-            .drain_expectations(|id, weight| changed = changed.or((id == Id::of(&url("/b"))).then_some(weight)));
+        browser.planner.drain_expectations(|id, weight| {
+            changed = changed.or((id == Id::of(&url("/b"))).then_some(weight))
+        });
         changed
     };
 
@@ -199,17 +242,25 @@ fn ngram_gdsf_hears_the_sum_over_live_visits_even_without_prefetching() {
 #[test]
 fn three_reloads_teach_all_the_parts_of_an_uncacheable_page_however_deep() {
     let parts: Vec<String> = (10..70).map(|number| format!("/{number}.js")).collect();
-    for (predictor, lifetime, pause) in
-        [(Kind::Blend, 1000, 1500), (Kind::Follow, 1000, 1500), (Kind::Blend, HOUR, 900)]
-    {
+    for (predictor, lifetime, pause) in [
+        (Kind::Blend, 1000, 1500),
+        (Kind::Follow, 1000, 1500),
+        (Kind::Blend, HOUR, 900),
+    ] {
         let mut browser = Browser::new(predictor);
         (browser.lifetime, browser.size) = (Some(lifetime), 100_000);
         for _ in 0..3 {
             browser.get("/private/page");
             browser.get("/another-tab");
             for (index, part) in parts.iter().enumerate() {
-                browser
-                    .get_from(part, Some(index.checked_sub(20).map_or("/private/page", |importer| &parts[importer])));
+                browser.get_from(
+                    part,
+                    Some(
+                        index
+                            .checked_sub(20)
+                            .map_or("/private/page", |importer| &parts[importer]),
+                    ),
+                );
             }
             browser.now += pause;
             browser.stored.clear();
@@ -219,7 +270,11 @@ fn three_reloads_teach_all_the_parts_of_an_uncacheable_page_however_deep() {
 
         let started: Vec<Prefetch> = std::iter::from_fn(|| browser.next()).collect();
         assert_eq!(started.len(), 60, "{predictor:?} {lifetime}");
-        assert!(started.iter().all(|prefetch| prefetch.reason == Reason::Part));
+        assert!(
+            started
+                .iter()
+                .all(|prefetch| prefetch.reason == Reason::Part)
+        );
     }
 }
 
@@ -243,7 +298,10 @@ fn parts_go_at_once_and_guesses_wait_for_the_client_to_be_idle() {
     browser.start("/a", None);
     assert_eq!(browser.at_once(stored), ["/a.gif"]);
     browser.now += 1000;
-    assert!(browser.at_once(stored).is_empty(), "the page is still on its way");
+    assert!(
+        browser.at_once(stored).is_empty(),
+        "the page is still on its way"
+    );
 
     browser.end("/a", true);
     assert_eq!(browser.planner.wake_at(), Some(browser.now + 200));
@@ -266,7 +324,10 @@ fn guesses_wait_while_somebody_else_fills_the_link() {
 #[test]
 fn a_url_that_names_an_action_is_never_fetched_even_if_it_is_cacheable() {
     let mut browser = Browser::new(Kind::Blend);
-    browser.visit(5, "/home /Log-Out /item/7/delete /do?x=sign_out /private/x9 /news");
+    browser.visit(
+        5,
+        "/home /Log-Out /item/7/delete /do?x=sign_out /private/x9 /news",
+    );
 
     browser.get("/home");
 
@@ -281,7 +342,9 @@ fn a_url_that_stops_being_shareable_stays_out_across_a_restart_with_an_older_mod
     let json = serde_json::to_string(&before.planner.save()).unwrap();
 
     let mut after = Browser::new(Kind::Clusters).trained("/a /b /c");
-    after.planner.restore(State::from_json(json.as_bytes()).unwrap());
+    after
+        .planner
+        .restore(State::from_json(json.as_bytes()).unwrap());
     after.get("/a");
 
     assert_eq!(after.when_idle(), ["/c"]);
@@ -307,12 +370,16 @@ fn an_origin_that_refuses_is_left_alone_for_a_while() {
 #[test]
 fn the_budget_stops_prefetching_and_a_revalidation_costs_only_what_it_moved() {
     for (moved, expected) in [(1000, 2), (100, 5)] {
-        let mut browser = Browser::with(|settings| (settings.allowance, settings.budget) = (0, 0.1));
+        let mut browser =
+            Browser::with(|settings| (settings.allowance, settings.budget) = (0, 0.1));
         browser.visit(4, "/page /1.gif /2.gif /3.gif /4.gif /5.gif");
 
         browser.get("/page");
 
-        assert_eq!(browser.at_once(|_| Outcome::Stored { bytes: moved }).len(), expected);
+        assert_eq!(
+            browser.at_once(|_| Outcome::Stored { bytes: moved }).len(),
+            expected
+        );
     }
 }
 
@@ -352,8 +419,18 @@ fn a_suggestion_is_followed_unless_it_is_private_or_another_origins_unknown_url(
     browser.visit(1, "/known.css /private/known.css");
 
     let own = ["/known.css", "/private/known.css", "/unknown.css"].map(url);
-    for part in own.iter().map(String::as_str).chain(["http://elsewhere.test/unknown.css"]) {
-        browser.planner.suggest(browser.client, &url("/"), part, Destination::Style, browser.now);
+    for part in own
+        .iter()
+        .map(String::as_str)
+        .chain(["http://elsewhere.test/unknown.css"])
+    {
+        browser.planner.suggest(
+            browser.client,
+            &url("/"),
+            part,
+            Destination::Style,
+            browser.now,
+        );
     }
 
     assert_eq!(browser.at_once(stored), ["/known.css", "/unknown.css"]);
@@ -373,18 +450,31 @@ fn what_follow_learned_is_restored_from_a_saved_state_of_version_one() {
     let mut teacher = Browser::new(Kind::Follow);
     teacher.visit(3, "/private/page /part.css");
     for (minute, target) in [(0, "a:443"), (0, "b:443"), (1, "a:443"), (1, "b:443")] {
-        teacher.planner.tunnel_opened(teacher.client, target, minute * 60_000);
+        teacher
+            .planner
+            .tunnel_opened(teacher.client, target, minute * 60_000);
     }
     let today = serde_json::to_string(&teacher.planner.save()).unwrap();
     assert!(!today.contains("private"));
 
-    for json in [today.as_str(), include_str!("../../../tests/fixtures/state-v1.json")] {
+    for json in [
+        today.as_str(),
+        include_str!("../../../tests/fixtures/state-v1.json"),
+    ] {
         let mut browser = Browser::new(Kind::Follow);
-        browser.planner.restore(State::from_json(json.as_bytes()).unwrap());
+        browser
+            .planner
+            .restore(State::from_json(json.as_bytes()).unwrap());
         browser.get("/private/page");
 
         assert_eq!(browser.at_once(stored), ["/part.css"]);
-        assert_eq!(browser.planner.tunnel_opened(browser.client, "a:443", HOUR), [Arc::from("b:443")]);
-        assert!(matches!(State::from_json(&json.as_bytes()[..100]), Err(FormatError::Unreadable(_))));
+        assert_eq!(
+            browser.planner.tunnel_opened(browser.client, "a:443", HOUR),
+            [Arc::from("b:443")]
+        );
+        assert!(matches!(
+            State::from_json(&json.as_bytes()[..100]),
+            Err(FormatError::Unreadable(_))
+        ));
     }
 }

@@ -50,16 +50,21 @@ pub enum Purpose {
 /// Rules merge URLs only for requests without credentials, whose answers cannot be anyone's own.
 fn key_for(url: &Url, request: &HeaderMap, setup: &Setup) -> Key {
     let rules = &setup.config.rules;
-    let may_merge =
-        !rules.is_empty() && !request.contains_key(header::AUTHORIZATION) && !request.contains_key(header::COOKIE);
-    let merged = may_merge.then(|| merged_key(rules, url.as_str(), agent(request))).flatten();
+    let may_merge = !rules.is_empty()
+        && !request.contains_key(header::AUTHORIZATION)
+        && !request.contains_key(header::COOKIE);
+    let merged = may_merge
+        .then(|| merged_key(rules, url.as_str(), agent(request)))
+        .flatten();
     Key::new(merged.map_or_else(|| url.text().clone(), Arc::from))
 }
 
 /// A parameter that a rule ignores may be a signature, which is not for the log, whoever sent it.
 pub fn without_ignored_query(url: &Url, request: &HeaderMap, setup: &Setup) -> Url {
     let rules = &setup.config.rules;
-    let merged = (!rules.is_empty()).then(|| merged_key(rules, url.as_str(), agent(request))).flatten();
+    let merged = (!rules.is_empty())
+        .then(|| merged_key(rules, url.as_str(), agent(request)))
+        .flatten();
     merged.map_or_else(|| url.clone(), |key| url.with_query_of(&key))
 }
 
@@ -80,7 +85,10 @@ impl Ask {
         destination: Destination,
         purpose: Purpose,
     ) -> Self {
-        let (key, directives) = (key_for(&url, &fields, &setup), Directives::of_request(&fields));
+        let (key, directives) = (
+            key_for(&url, &fields, &setup),
+            Directives::of_request(&fields),
+        );
         let treatment = match setup.config.rules.as_slice() {
             [] => Treatment::default(),
             rules => Treatment::default().and(rules, url.as_str(), agent(&fields)),
@@ -116,27 +124,55 @@ impl Ask {
     }
 
     pub fn visit(&self) -> Visit {
-        let arrival = if self.purpose == Purpose::Request { Arrival::Requested } else { Arrival::Prefetched };
+        let arrival = if self.purpose == Purpose::Request {
+            Arrival::Requested
+        } else {
+            Arrival::Prefetched
+        };
         self.proxy.store.visit(self.client_id(), arrival)
     }
 
     pub fn treatment_with_presets(&self) -> Treatment {
-        self.treatment.and(&self.setup.presets, self.url.as_str(), agent(&self.fields))
+        self.treatment
+            .and(&self.setup.presets, self.url.as_str(), agent(&self.fields))
     }
 
     /// Sends this request to the next hop, with these fields in the place of its own.
     pub async fn send(&self, fields: &HeaderMap, body: Upload) -> Result<Answer, Failure> {
-        let Self { method, url, head_text, .. } = self;
+        let Self {
+            method,
+            url,
+            head_text,
+            ..
+        } = self;
         self.proxy
             .upstream
-            .send(&Outgoing { method, url, fields, via: &self.setup.via, head_text }, body, self.trip())
+            .send(
+                &Outgoing {
+                    method,
+                    url,
+                    fields,
+                    via: &self.setup.via,
+                    head_text,
+                },
+                body,
+                self.trip(),
+            )
             .await
     }
 
     /// The same as a GET for the whole response, whatever the client has of it.
     pub fn unconditional(&self) -> Self {
-        let mut ask = Self { method: Method::GET, ..self.clone() };
-        for name in [header::RANGE, header::IF_RANGE, header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE] {
+        let mut ask = Self {
+            method: Method::GET,
+            ..self.clone()
+        };
+        for name in [
+            header::RANGE,
+            header::IF_RANGE,
+            header::IF_NONE_MATCH,
+            header::IF_MODIFIED_SINCE,
+        ] {
             ask.fields.remove(name);
         }
         ask
@@ -147,21 +183,31 @@ impl Ask {
         let varied: Arc<[_]> = stored.varies_on().collect();
         let ask = Arc::new(self.unconditional());
         Box::new(move |span, validator| {
-            let (ask, span, validator) = (ask.clone(), range::request_value(span), validator.cloned());
+            let (ask, span, validator) =
+                (ask.clone(), range::request_value(span), validator.cloned());
             let varied = varied.clone();
             let fetch = async move {
                 let mut request = ask.fields.clone();
                 request.insert(header::RANGE, span);
                 request.extend(validator.map(|validator| (header::IF_RANGE, validator)));
-                let mut answer =
-                    (!ask.directives.only_if_cached).then(|| ask.send(&request, Upload::default()))?.await.ok()?;
+                let mut answer = (!ask.directives.only_if_cached)
+                    .then(|| ask.send(&request, Upload::default()))?
+                    .await
+                    .ok()?;
                 clean(&mut answer);
                 // These slices will be everyone's, and this client may have been sent bytes of its own.
-                let (status, response, timing) = (answer.head.status, &answer.head.headers, answer.timing);
-                let is_shareable =
-                    is_shareable(Exchange { method: &ask.method, request: &ask.fields, status, response, timing });
+                let (status, response, timing) =
+                    (answer.head.status, &answer.head.headers, answer.timing);
+                let is_shareable = is_shareable(Exchange {
+                    method: &ask.method,
+                    request: &ask.fields,
+                    status,
+                    response,
+                    timing,
+                });
                 let varies_alike = vary::names(response).all(|name| varied.contains(&name));
-                (is_shareable && varies_alike).then(|| Response::from_parts(answer.head, feed(answer.body)))
+                (is_shareable && varies_alike)
+                    .then(|| Response::from_parts(answer.head, feed(answer.body)))
             };
             fetch.boxed()
         })

@@ -44,9 +44,24 @@ pub struct Placement {
     pub is_fragment: bool,
 }
 
-fn judge_fields(ask: &Ask, status: StatusCode, response: &HeaderMap, timing: Timing) -> Result<Freshness, Uncached> {
-    let exchange = Exchange { method: &ask.method, request: &ask.fields, status, response, timing };
-    storing::judge(exchange, ask.setup.config.cache.max_heuristic_lifetime.millis(), || ask.treatment_with_presets())
+fn judge_fields(
+    ask: &Ask,
+    status: StatusCode,
+    response: &HeaderMap,
+    timing: Timing,
+) -> Result<Freshness, Uncached> {
+    let exchange = Exchange {
+        method: &ask.method,
+        request: &ask.fields,
+        status,
+        response,
+        timing,
+    };
+    storing::judge(
+        exchange,
+        ask.setup.config.cache.max_heuristic_lifetime.millis(),
+        || ask.treatment_with_presets(),
+    )
 }
 
 pub fn judge(ask: &Ask, answer: &Answer) -> Result<Placement, Uncached> {
@@ -65,14 +80,20 @@ pub fn judge(ask: &Ask, answer: &Answer) -> Result<Placement, Uncached> {
     let sent = answer.body.size_hint().exact();
     if status != StatusCode::PARTIAL_CONTENT {
         store.check_room(sent)?;
-        return Ok(Placement { freshness, span: 0..u64::MAX, length: sent, is_fragment: false });
+        return Ok(Placement {
+            freshness,
+            span: 0..u64::MAX,
+            length: sent,
+            is_fragment: false,
+        });
     }
-    let delivered =
-        range::delivered(response).filter(|(span, _)| sent.is_none_or(|sent| sent == span.end - span.start));
+    let delivered = range::delivered(response)
+        .filter(|(span, _)| sent.is_none_or(|sent| sent == span.end - span.start));
     let (span, length) = delivered.ok_or(Uncached::Partial)?;
-    let is_in_slices = span.start.is_multiple_of(SLICE) && (span.end.is_multiple_of(SLICE) || span.end == length);
-    let joins =
-        span == (0..length) || is_in_slices && strong_validator(response).is_some() && store.keeps_parts(length);
+    let is_in_slices =
+        span.start.is_multiple_of(SLICE) && (span.end.is_multiple_of(SLICE) || span.end == length);
+    let joins = span == (0..length)
+        || is_in_slices && strong_validator(response).is_some() && store.keeps_parts(length);
     // The Content-Type that a 206 to an If-Range may leave out would be missed by later requests.
     if ask.fields.contains_key(header::IF_RANGE) && !response.contains_key(header::CONTENT_TYPE) {
         return Err(Uncached::Partial);
@@ -84,14 +105,33 @@ pub fn judge(ask: &Ask, answer: &Answer) -> Result<Placement, Uncached> {
             length: Some(length),
             is_fragment: false,
         }),
-        size @ ..=SLICE => Ok(Placement { freshness, span: 0..size, length: Some(size), is_fragment: true }),
+        size @ ..=SLICE => Ok(Placement {
+            freshness,
+            span: 0..size,
+            length: Some(size),
+            is_fragment: true,
+        }),
         _ => Err(Uncached::Partial),
     }
 }
 
 pub async fn store(ask: &Ask, answer: Answer, placement: Placement, visit: Visit) -> Kept {
-    let (store, Answer { head: mut origin, mut body, spelling, source, timing }) = (&ask.proxy.store, answer);
-    let Placement { freshness, span, length, is_fragment } = placement;
+    let (
+        store,
+        Answer {
+            head: mut origin,
+            mut body,
+            spelling,
+            source,
+            timing,
+        },
+    ) = (&ask.proxy.store, answer);
+    let Placement {
+        freshness,
+        span,
+        length,
+        is_fragment,
+    } = placement;
     let is_joined = origin.status == StatusCode::PARTIAL_CONTENT && !is_fragment;
     origin.headers.remove(header::CONTENT_LENGTH);
     if is_joined {
@@ -102,13 +142,21 @@ pub async fn store(ask: &Ask, answer: Answer, placement: Placement, visit: Visit
         key: ask.key.clone(),
         selector: Selector::of(&origin.headers, &ask.fields),
         version: fastrand::u64(1..),
-        status: if is_joined { StatusCode::OK } else { origin.status },
+        status: if is_joined {
+            StatusCode::OK
+        } else {
+            origin.status
+        },
         reason: origin.extensions.remove().filter(|_| !is_joined),
         fields: PackedFields::of(&stored_fields(&origin.headers)),
         spelling,
         freshness,
         source,
-        fetch_ms: timing.received.saturating_sub(timing.sent).try_into().unwrap_or(u32::MAX),
+        fetch_ms: timing
+            .received
+            .saturating_sub(timing.sent)
+            .try_into()
+            .unwrap_or(u32::MAX),
         is_page: ask.destination.is_page(),
         place: Place::of(&ask.key.text),
     };
@@ -118,29 +166,37 @@ pub async fn store(ask: &Ask, answer: Answer, placement: Placement, visit: Visit
     note_variant(ask, &head);
 
     // Most bodies arrive with their head, and need no fill.
-    let first = length.filter(|&length| length <= SLICE).and_then(|_| body.frame().now_or_never());
+    let first = length
+        .filter(|&length| length <= SLICE)
+        .and_then(|_| body.frame().now_or_never());
     let whole = match &first {
         Some(Some(Ok(frame))) => frame.data_ref().map(|data| Bytes::copy_from_slice(data)),
         Some(None) => Some(Bytes::new()),
         _ => None,
     };
-    let (object, interest) = match whole.filter(|whole| Some(whole.len() as u64) == length && body.is_end_stream()) {
-        Some(whole) => {
-            let object = Arc::new(Object { head, body: Body::Whole(whole) });
-            store.keep(&object, visit).await;
-            (object, None)
-        }
-        None => {
-            let first = futures_util::stream::iter(first.flatten().map(|frame| frame.map_err(drop)));
-            let feed = StreamBody::new(first.chain(BodyStream::new(feed(body)))).boxed_unsync();
-            let was_ignored = origin.status == StatusCode::OK
-                && ask.fields.contains_key(header::RANGE)
-                && !ask.fields.contains_key(header::IF_RANGE);
-            let honours_ranges = (is_joined || was_ignored).then_some(is_joined);
-            let (object, interest) = store.begin_fill(head, (feed, span, length), honours_ranges, visit);
-            (object, Some(interest))
-        }
-    };
+    let (object, interest) =
+        match whole.filter(|whole| Some(whole.len() as u64) == length && body.is_end_stream()) {
+            Some(whole) => {
+                let object = Arc::new(Object {
+                    head,
+                    body: Body::Whole(whole),
+                });
+                store.keep(&object, visit).await;
+                (object, None)
+            }
+            None => {
+                let first =
+                    futures_util::stream::iter(first.flatten().map(|frame| frame.map_err(drop)));
+                let feed = StreamBody::new(first.chain(BodyStream::new(feed(body)))).boxed_unsync();
+                let was_ignored = origin.status == StatusCode::OK
+                    && ask.fields.contains_key(header::RANGE)
+                    && !ask.fields.contains_key(header::IF_RANGE);
+                let honours_ranges = (is_joined || was_ignored).then_some(is_joined);
+                let (object, interest) =
+                    store.begin_fill(head, (feed, span, length), honours_ranges, visit);
+                (object, Some(interest))
+            }
+        };
     Kept {
         object,
         own_fields: origin.headers,
@@ -155,15 +211,26 @@ pub async fn store(ask: &Ask, answer: Answer, placement: Placement, visit: Visit
 pub async fn refresh(ask: &Ask, stale: &Arc<Object>, answer: Answer, visit: Visit) -> Kept {
     let store = &ask.proxy.store;
     let mut own_fields = updated_fields(&stale.head.fields.unpack(), &answer.head.headers);
-    let judged = judge_fields(ask, stale.head.status, &own_fields, answer.timing).and_then(|freshness| {
-        let still_selects = Selector::of(&own_fields, &ask.fields) == stale.head.selector;
-        if still_selects { Ok(freshness) } else { Err(Uncached::VaryChanged) }
-    });
+    let judged =
+        judge_fields(ask, stale.head.status, &own_fields, answer.timing).and_then(|freshness| {
+            let still_selects = Selector::of(&own_fields, &ask.fields) == stale.head.selector;
+            if still_selects {
+                Ok(freshness)
+            } else {
+                Err(Uncached::VaryChanged)
+            }
+        });
     let mut head = stale.head.clone();
     head.fields = PackedFields::of(&stored_fields(&own_fields));
-    head.freshness = judged.unwrap_or(Freshness { received: answer.timing.received, ..Freshness::default() });
+    head.freshness = judged.unwrap_or(Freshness {
+        received: answer.timing.received,
+        ..Freshness::default()
+    });
     own_fields.remove(header::AGE);
-    let object = Arc::new(Object { head, body: stale.body.clone() });
+    let object = Arc::new(Object {
+        head,
+        body: stale.body.clone(),
+    });
     match judged {
         Ok(_) => {
             note_variant(ask, &object.head);
@@ -186,9 +253,12 @@ pub async fn refresh(ask: &Ask, stale: &Arc<Object>, answer: Answer, visit: Visi
 /// Tells the prefetcher which request fields choose this response.
 fn note_variant(ask: &Ask, head: &Head) {
     if head.selector != Selector::ANY && ask.purpose == Purpose::Request {
-        let named = head.varies_on().filter_map(|name| ask.fields.get(&name).map(|value| (name, value.clone())));
-        ask.proxy
-            .learner
-            .post(Event::Varied { url: ask.url.id(), fields: Box::new(PackedFields::of(&named.collect()).unpack()) });
+        let named = head
+            .varies_on()
+            .filter_map(|name| ask.fields.get(&name).map(|value| (name, value.clone())));
+        ask.proxy.learner.post(Event::Varied {
+            url: ask.url.id(),
+            fields: Box::new(PackedFields::of(&named.collect()).unpack()),
+        });
     }
 }

@@ -47,7 +47,9 @@ pub async fn answer(ask: Arc<Ask>, upload: Upload, now: Millis) -> Result<Reply,
     match lookup::bypass(&ask, !upload.is_end_stream()) {
         Some(_) if ask.directives.only_if_cached => Err(Refusal::NotCached),
         Some(why) => Box::pin(relay::bypass(&ask, upload, why)).await,
-        None => match lookup::fresh_in_memory(&ask, now).and_then(|found| serve::at_once(&ask, found, now)) {
+        None => match lookup::fresh_in_memory(&ask, now)
+            .and_then(|found| serve::at_once(&ask, found, now))
+        {
             Some(hit) => Ok(hit),
             None => Box::pin(answer_slowly(ask)).await,
         },
@@ -59,7 +61,9 @@ async fn answer_slowly(ask: Arc<Ask>) -> Result<Reply, Refusal> {
     // `look_up` bounds the waits, and every other arm returns.
     loop {
         let (found, grounds) = match lookup::look_up(&ask, clock::now(), &mut waited_for).await {
-            Lookup::Usable(found, Usable::Fresh) if waited_for.is_empty() => (found, Grounds::Fresh),
+            Lookup::Usable(found, Usable::Fresh) if waited_for.is_empty() => {
+                (found, Grounds::Fresh)
+            }
             Lookup::Usable(found, Usable::Fresh) => (found, Grounds::Collapsed),
             Lookup::Usable(found, usable) => {
                 if usable == Usable::StaleWhileRevalidating {
@@ -70,7 +74,11 @@ async fn answer_slowly(ask: Arc<Ask>) -> Result<Reply, Refusal> {
             _ if ask.directives.only_if_cached => return Err(Refusal::NotCached),
             Lookup::Filling(landed, stale) => {
                 let stale = stale.filter(|stale| may_stand_in(&ask, &stale.object));
-                let patience = if stale.is_some() { stale_patience(&ask) } else { COLLAPSE_PATIENCE };
+                let patience = if stale.is_some() {
+                    stale_patience(&ask)
+                } else {
+                    COLLAPSE_PATIENCE
+                };
                 match (timeout(patience, landed.cancelled()).await, stale) {
                     (Err(_), Some(stale)) => (stale, Grounds::Outage),
                     _ => continue,
@@ -89,7 +97,11 @@ async fn answer_slowly(ask: Arc<Ask>) -> Result<Reply, Refusal> {
 }
 
 /// A fetch that others may be waiting for is a task of its own, which outlives this client.
-async fn fetch_detached(ask: &Arc<Ask>, stale: Option<Arc<Object>>, lead: Option<Lead>) -> Result<Fetched, Failure> {
+async fn fetch_detached(
+    ask: &Arc<Ask>,
+    stale: Option<Arc<Object>>,
+    lead: Option<Lead>,
+) -> Result<Fetched, Failure> {
     let ask = ask.clone();
     let task = tokio::spawn(async move { fetch::fetch(&ask, stale.as_ref(), lead).await });
     task.await.unwrap_or(Err(Failure::Closed))
@@ -119,12 +131,18 @@ async fn validate(ask: &Arc<Ask>, stale: Found, lead: Option<Lead>) -> Result<Re
     let now = clock::now();
     let fetch = fetch_detached(ask, Some(stale.object.clone()), lead);
     let fetched = match may_stand_in(ask, &stale.object) {
-        true => timeout(stale_patience(ask), fetch).await.unwrap_or(Err(Failure::ResponseTimeout)),
+        true => timeout(stale_patience(ask), fetch)
+            .await
+            .unwrap_or(Err(Failure::ResponseTimeout)),
         false => fetch.await,
     };
     let (grounds, failure) = match fetched {
         Ok(Fetched::Kept(kept)) => {
-            let why = if lookup::freshness(ask, &stale.object).is_fresh(now) { "request" } else { "stale" };
+            let why = if lookup::freshness(ask, &stale.object).is_fresh(now) {
+                "request"
+            } else {
+                "stale"
+            };
             return serve_or_relay(ask, kept, why).await;
         }
         Ok(Fetched::Relayed(answer, why)) => return Ok(relay(ask, *answer, why, true)),
@@ -139,7 +157,9 @@ async fn validate(ask: &Arc<Ask>, stale: Found, lead: Option<Lead>) -> Result<Re
             (Grounds::Outage, failure)
         }
     };
-    serve::stored(ask, stale, grounds).await.map_err(|_| failure.into())
+    serve::stored(ask, stale, grounds)
+        .await
+        .map_err(|_| failure.into())
 }
 
 fn refresh_behind(ask: &Ask, stale: &Arc<Object>) {
@@ -158,8 +178,18 @@ fn may_stand_in(ask: &Ask, stale: &Object) -> bool {
 }
 
 fn stale_patience(ask: &Ask) -> Duration {
-    let is_down = ask.proxy.outages.0.lock().peek(&Id::of(ask.url.site())).is_some_and(|&until| clock::now() < until);
-    if is_down { OUTAGE_PATIENCE } else { STALE_PATIENCE }
+    let is_down = ask
+        .proxy
+        .outages
+        .0
+        .lock()
+        .peek(&Id::of(ask.url.site()))
+        .is_some_and(|&until| clock::now() < until);
+    if is_down {
+        OUTAGE_PATIENCE
+    } else {
+        STALE_PATIENCE
+    }
 }
 
 /// Sites that have lately kept a request waiting in vain, so that each part of a page need not wait as long.
@@ -177,10 +207,15 @@ impl Outages {
         if was_long
             && matches!(
                 failure,
-                Failure::ResponseTimeout | Failure::ConnectTimeout | Failure::DnsTimeout(_) | Failure::Dns(_)
+                Failure::ResponseTimeout
+                    | Failure::ConnectTimeout
+                    | Failure::DnsTimeout(_)
+                    | Failure::Dns(_)
             )
         {
-            self.0.lock().insert(Id::of(ask.url.site()), clock::now() + OUTAGE_MEMORY_MS);
+            self.0
+                .lock()
+                .insert(Id::of(ask.url.site()), clock::now() + OUTAGE_MEMORY_MS);
         }
     }
 }

@@ -21,7 +21,10 @@ use crate::upstream::{Answer, OriginBody, Upload};
 
 /// Whether an authentication scheme, perhaps followed by its parameters, signs in a whole connection.
 pub fn signs_in_connection(challenge: &[u8]) -> bool {
-    let scheme = challenge.split(|&byte| byte == b' ').next().unwrap_or_default();
+    let scheme = challenge
+        .split(|&byte| byte == b' ')
+        .next()
+        .unwrap_or_default();
     scheme.eq_ignore_ascii_case(b"ntlm") || scheme.eq_ignore_ascii_case(b"negotiate")
 }
 
@@ -48,7 +51,13 @@ pub async fn bypass(ask: &Ask, upload: Upload, why: Uncached) -> Result<Reply, R
 
 /// `was_stale` if a stored response was being validated.
 pub fn relay(ask: &Ask, answer: Answer, why: Uncached, was_stale: bool) -> Reply {
-    let Answer { mut head, body, spelling, source, .. } = answer;
+    let Answer {
+        mut head,
+        body,
+        spelling,
+        source,
+        ..
+    } = answer;
     head.version = Version::HTTP_11;
     if let Some(spelling) = spelling {
         head.extensions.extend(spelling.extensions());
@@ -63,9 +72,9 @@ pub fn relay(ask: &Ask, answer: Answer, why: Uncached, was_stale: bool) -> Reply
             head.status.as_u16(),
             why.name()
         )),
-        Uncached::Rule | Uncached::RequestNoStore => {
-            ask.setup.status_value(format_args!("fwd=bypass; detail={}", why.name()))
-        }
+        Uncached::Rule | Uncached::RequestNoStore => ask
+            .setup
+            .status_value(format_args!("fwd=bypass; detail={}", why.name())),
         _ => ask.setup.uncached_status[why as usize].clone(),
     };
     response.append(header::CACHE_STATUS, cache_status);
@@ -73,34 +82,56 @@ pub fn relay(ask: &Ask, answer: Answer, why: Uncached, was_stale: bool) -> Reply
         && fields::members(response, &header::WWW_AUTHENTICATE).any(signs_in_connection)
     {
         // RFC 4559 §6: browsers will not use these schemes through a proxy without it.
-        response.insert("proxy-support", HeaderValue::from_static("Session-Based-Authentication"));
+        response.insert(
+            "proxy-support",
+            HeaderValue::from_static("Session-Based-Authentication"),
+        );
     }
     let payload = match head.status {
         StatusCode::PARTIAL_CONTENT if ask.method == Method::GET => narrowed(ask, response, body),
         _ => Payload::Relayed(Box::new(body)),
     };
-    (Response::from_parts(head, payload), Served { why: Some(why), ..Served::new(Outcome::Miss, Some(source)) })
+    (
+        Response::from_parts(head, payload),
+        Served {
+            why: Some(why),
+            ..Served::new(Outcome::Miss, Some(source))
+        },
+    )
 }
 
 /// Cuts a 206 down to the client's range, where more than that was asked of the origin.
 fn narrowed(ask: &Ask, response: &mut HeaderMap, body: OriginBody) -> Payload {
-    let spans = range::delivered(response).zip(range::requested(&ask.fields)).and_then(|((held, length), wanted)| {
-        let Selection::Parts(spans) = range::select(&wanted, length) else { return None };
-        let [span] = <[_; 1]>::try_from(spans).ok()?;
-        let is_inside = held.start <= span.start && span.end <= held.end && span != held;
-        let is_honest = fields::content_length(response).is_none_or(|sent| sent == held.end - held.start);
-        (is_inside && is_honest).then_some((held.start, span, length))
-    });
-    let Some((mut position, span, length)) = spans else { return Payload::Relayed(Box::new(body)) };
-    response.insert(header::CONTENT_RANGE, range::response_value(Some(&span), length));
+    let spans = range::delivered(response)
+        .zip(range::requested(&ask.fields))
+        .and_then(|((held, length), wanted)| {
+            let Selection::Parts(spans) = range::select(&wanted, length) else {
+                return None;
+            };
+            let [span] = <[_; 1]>::try_from(spans).ok()?;
+            let is_inside = held.start <= span.start && span.end <= held.end && span != held;
+            let is_honest =
+                fields::content_length(response).is_none_or(|sent| sent == held.end - held.start);
+            (is_inside && is_honest).then_some((held.start, span, length))
+        });
+    let Some((mut position, span, length)) = spans else {
+        return Payload::Relayed(Box::new(body));
+    };
+    response.insert(
+        header::CONTENT_RANGE,
+        range::response_value(Some(&span), length),
+    );
     response.remove(header::CONTENT_LENGTH);
     range::drop_digests(response);
     let size = span.end - span.start;
-    let cut = body.into_data_stream().map_err(|_| Broken).try_filter_map(move |data| {
-        let offset = |at: u64| at.saturating_sub(position).min(data.len() as u64) as usize;
-        let wanted = data.slice(offset(span.start)..offset(span.end));
-        position += data.len() as u64;
-        future::ok(Some(wanted).filter(|wanted| !wanted.is_empty()))
-    });
+    let cut = body
+        .into_data_stream()
+        .map_err(|_| Broken)
+        .try_filter_map(move |data| {
+            let offset = |at: u64| at.saturating_sub(position).min(data.len() as u64) as usize;
+            let wanted = data.slice(offset(span.start)..offset(span.end));
+            position += data.len() as u64;
+            future::ok(Some(wanted).filter(|wanted| !wanted.is_empty()))
+        });
     Payload::Pieces(cut.boxed(), Some(size))
 }

@@ -48,7 +48,12 @@ pub fn draft(ask: &Ask, object: &Object, fields: HeaderMap, judges_conditions: b
         && conditional::is_conditional(&ask.fields)
         && conditional::is_not_modified(&ask.fields, &head.fields.unpack())
     {
-        for name in [header::CONTENT_TYPE, header::CONTENT_ENCODING, header::CONTENT_LANGUAGE, header::CONTENT_RANGE] {
+        for name in [
+            header::CONTENT_TYPE,
+            header::CONTENT_ENCODING,
+            header::CONTENT_LANGUAGE,
+            header::CONTENT_RANGE,
+        ] {
             fields.remove(name);
         }
         (StatusCode::NOT_MODIFIED, Pieces::None)
@@ -67,13 +72,19 @@ pub fn draft(ask: &Ask, object: &Object, fields: HeaderMap, judges_conditions: b
 }
 
 /// `None` if the whole response is the answer.
-fn select_ranges(ask: &Ask, object: &Object, fields: &mut HeaderMap) -> Option<(StatusCode, Pieces)> {
+fn select_ranges(
+    ask: &Ask,
+    object: &Object,
+    fields: &mut HeaderMap,
+) -> Option<(StatusCode, Pieces)> {
     let wanted = range::requested(&ask.fields).filter(|_| ask.method == Method::GET)?;
     let described = object.head.fields.unpack();
     let (offset, length) = match object.head.status {
         _ if !conditional::range_applies(&ask.fields, &described) => return None,
         StatusCode::OK => (0, object.length()?),
-        StatusCode::PARTIAL_CONTENT => range::delivered(&described).map(|(held, length)| (held.start, length))?,
+        StatusCode::PARTIAL_CONTENT => {
+            range::delivered(&described).map(|(held, length)| (held.start, length))?
+        }
         _ => return None,
     };
     let stored = |span: &Range<u64>| Piece::Span(span.start - offset..span.end - offset);
@@ -81,7 +92,12 @@ fn select_ranges(ask: &Ask, object: &Object, fields: &mut HeaderMap) -> Option<(
         Selection::Whole => return None,
         Selection::Parts(spans) => spans,
         Selection::Unsatisfiable => {
-            for name in [header::CACHE_CONTROL, header::EXPIRES, header::CONTENT_TYPE, header::CONTENT_ENCODING] {
+            for name in [
+                header::CACHE_CONTROL,
+                header::EXPIRES,
+                header::CONTENT_TYPE,
+                header::CONTENT_ENCODING,
+            ] {
                 fields.remove(name);
             }
             fields.insert(header::CONTENT_RANGE, range::response_value(None, length));
@@ -90,20 +106,41 @@ fn select_ranges(ask: &Ask, object: &Object, fields: &mut HeaderMap) -> Option<(
     };
     range::drop_digests(fields);
     if let [span] = spans.as_slice() {
-        fields.insert(header::CONTENT_RANGE, range::response_value(Some(span), length));
-        return Some((StatusCode::PARTIAL_CONTENT, Pieces::Some([stored(span)].into())));
+        fields.insert(
+            header::CONTENT_RANGE,
+            range::response_value(Some(span), length),
+        );
+        return Some((
+            StatusCode::PARTIAL_CONTENT,
+            Pieces::Some([stored(span)].into()),
+        ));
     }
 
     let boundary = format!("{:032x}", fastrand::u128(..));
-    let multipart = HeaderValue::try_from(format!("multipart/byteranges; boundary={boundary}")).ok()?;
+    let multipart =
+        HeaderValue::try_from(format!("multipart/byteranges; boundary={boundary}")).ok()?;
     fields.remove(header::CONTENT_RANGE);
-    let media_type = fields.insert(header::CONTENT_TYPE, multipart).filter(|media_type| media_type.len() <= 256);
-    let type_line = media_type.map(|value| [b"Content-Type: ", value.as_bytes(), b"\r\n"].concat()).unwrap_or_default();
+    let media_type = fields
+        .insert(header::CONTENT_TYPE, multipart)
+        .filter(|media_type| media_type.len() <= 256);
+    let type_line = media_type
+        .map(|value| [b"Content-Type: ", value.as_bytes(), b"\r\n"].concat())
+        .unwrap_or_default();
     let mut pieces = VecDeque::new();
     for span in &spans {
-        let delimiter = format!("{}--{boundary}\r\n", if pieces.is_empty() { "" } else { "\r\n" });
+        let delimiter = format!(
+            "{}--{boundary}\r\n",
+            if pieces.is_empty() { "" } else { "\r\n" }
+        );
         let range = range::response_value(Some(span), length);
-        let part_head = [delimiter.as_bytes(), &type_line, b"Content-Range: ", range.as_bytes(), b"\r\n\r\n"].concat();
+        let part_head = [
+            delimiter.as_bytes(),
+            &type_line,
+            b"Content-Range: ",
+            range.as_bytes(),
+            b"\r\n\r\n",
+        ]
+        .concat();
         pieces.extend([Piece::Text(part_head.into()), stored(span)]);
     }
     pieces.push_back(Piece::Text(format!("\r\n--{boundary}--\r\n").into()));
@@ -114,7 +151,8 @@ impl Draft {
     pub fn with_whole(self, body: &Bytes) -> Response<Payload> {
         let bytes = |piece| match piece {
             Piece::Text(text) => text,
-            Piece::Span(span) => body.slice((span.start as usize).min(body.len())..(span.end as usize).min(body.len())),
+            Piece::Span(span) => body
+                .slice((span.start as usize).min(body.len())..(span.end as usize).min(body.len())),
         };
         let payload = match self.pieces {
             Pieces::None => Payload::EMPTY,
@@ -125,14 +163,21 @@ impl Draft {
             Pieces::Some(pieces) => {
                 let pieces: Vec<Bytes> = pieces.into_iter().map(bytes).collect();
                 let length = pieces.iter().map(|piece| piece.len() as u64).sum();
-                Payload::Pieces(futures_util::stream::iter(pieces).map(Ok).boxed(), Some(length))
+                Payload::Pieces(
+                    futures_util::stream::iter(pieces).map(Ok).boxed(),
+                    Some(length),
+                )
             }
         };
         self.response.map(|()| payload)
     }
 
     /// Also says whether the origin had to be asked for slices. Fails if they cannot be had.
-    pub async fn with_body(self, ask: &Ask, object: &Arc<Object>) -> Result<(Response<Payload>, bool), Broken> {
+    pub async fn with_body(
+        self,
+        ask: &Ask,
+        object: &Arc<Object>,
+    ) -> Result<(Response<Payload>, bool), Broken> {
         let content = match &object.body {
             Body::Whole(body) => return Ok((self.with_whole(body), false)),
             Body::Sliced(content) => content,
@@ -153,16 +198,28 @@ impl Draft {
             };
             length = length.zip(size).map(|(so_far, size)| so_far + size);
         }
-        let reader = Reader::new(&ask.proxy.store, object, content, ask.supplier(&object.head), ask.visit());
+        let reader = Reader::new(
+            &ask.proxy.store,
+            object,
+            content,
+            ask.supplier(&object.head),
+            ask.visit(),
+        );
         let asked_origin = reader.prepare(&spans).await?;
         let stream = futures_util::stream::try_unfold((reader, pieces), next_piece);
-        Ok((self.response.map(|()| Payload::Pieces(stream.boxed(), length)), asked_origin))
+        Ok((
+            self.response
+                .map(|()| Payload::Pieces(stream.boxed(), length)),
+            asked_origin,
+        ))
     }
 }
 
 type Progress = (Reader, VecDeque<Piece>);
 
-async fn next_piece((mut reader, mut pieces): Progress) -> Result<Option<(Bytes, Progress)>, Broken> {
+async fn next_piece(
+    (mut reader, mut pieces): Progress,
+) -> Result<Option<(Bytes, Progress)>, Broken> {
     while let Some(piece) = pieces.front_mut() {
         let bytes = match piece {
             Piece::Text(text) => Some(std::mem::take(text)).filter(|text| !text.is_empty()),

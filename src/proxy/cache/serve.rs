@@ -29,46 +29,101 @@ pub enum Grounds {
 
 /// A hit that needs no waiting, unless the body is in slices.
 pub fn at_once(ask: &Ask, found: Found, now: Millis) -> Option<Reply> {
-    let Body::Whole(body) = &found.object.body else { return None };
-    let response = reply::draft(ask, &found.object, hit_fields(&found.object, now), true).with_whole(body);
+    let Body::Whole(body) = &found.object.body else {
+        return None;
+    };
+    let response =
+        reply::draft(ask, &found.object, hit_fields(&found.object, now), true).with_whole(body);
     Some(finish_hit(ask, found, Grounds::Fresh, response, now))
 }
 
 pub async fn stored(ask: &Ask, found: Found, grounds: Grounds) -> Result<Reply, Broken> {
     let (object, now) = (found.object.clone(), clock::now());
-    let is_arriving = found.tier == Tier::Filling && object.content().is_some_and(|content| !content.is_complete());
-    let grounds = if grounds == Grounds::Fresh && is_arriving { Grounds::Collapsed } else { grounds };
-    let (mut response, asked_origin) =
-        reply::draft(ask, &object, hit_fields(&object, now), true).with_body(ask, &object).await?;
+    let is_arriving = found.tier == Tier::Filling
+        && object
+            .content()
+            .is_some_and(|content| !content.is_complete());
+    let grounds = if grounds == Grounds::Fresh && is_arriving {
+        Grounds::Collapsed
+    } else {
+        grounds
+    };
+    let (mut response, asked_origin) = reply::draft(ask, &object, hit_fields(&object, now), true)
+        .with_body(ask, &object)
+        .await?;
     if !asked_origin {
         return Ok(finish_hit(ask, found, grounds, response, now));
     }
-    response.headers_mut().append(header::CACHE_STATUS, ask.setup.status_value(format_args!("fwd=partial; stored")));
-    Ok((response, served(ask, &object, Served::new(Outcome::Miss, Some(object.head.source)), now)))
+    response.headers_mut().append(
+        header::CACHE_STATUS,
+        ask.setup.status_value(format_args!("fwd=partial; stored")),
+    );
+    Ok((
+        response,
+        served(
+            ask,
+            &object,
+            Served::new(Outcome::Miss, Some(object.head.source)),
+            now,
+        ),
+    ))
 }
 
 /// Serves the request that did the fetching. `why` is RFC 9211's word for why it went to the origin.
 pub async fn fetched(ask: &Ask, kept: Kept, why: &str) -> Result<Reply, Refusal> {
-    let Kept { object, mut own_fields, origin_status, was_conditional, why_not, interest } = kept;
+    let Kept {
+        object,
+        mut own_fields,
+        origin_status,
+        was_conditional,
+        why_not,
+        interest,
+    } = kept;
     let (is_revalidated, now) = (origin_status == StatusCode::NOT_MODIFIED, clock::now());
     if is_revalidated {
         own_fields.insert(header::AGE, age(&object, now));
     }
     let draft = reply::draft(ask, &object, own_fields, was_conditional);
-    let (mut response, asked_again) = draft.with_body(ask, &object).await.map_err(|Broken| Failure::Closed)?;
+    let (mut response, asked_again) = draft
+        .with_body(ask, &object)
+        .await
+        .map_err(|Broken| Failure::Closed)?;
     drop(interest);
-    let stored = if why_not.is_none() && !is_revalidated { "; stored" } else { "" };
+    let stored = if why_not.is_none() && !is_revalidated {
+        "; stored"
+    } else {
+        ""
+    };
     let cache_status = match why {
         "uri-miss" => ask.setup.stored_status.clone(),
-        _ => ask.setup.status_value(format_args!("fwd={why}; fwd-status={}{stored}", origin_status.as_u16())),
+        _ => ask.setup.status_value(format_args!(
+            "fwd={why}; fwd-status={}{stored}",
+            origin_status.as_u16()
+        )),
     };
-    response.headers_mut().append(header::CACHE_STATUS, cache_status);
-    let outcome = match (is_revalidated && !asked_again, was_conditional && !is_revalidated) {
+    response
+        .headers_mut()
+        .append(header::CACHE_STATUS, cache_status);
+    let outcome = match (
+        is_revalidated && !asked_again,
+        was_conditional && !is_revalidated,
+    ) {
         (true, _) => Outcome::Revalidated,
         (_, true) => Outcome::Replaced,
         _ => Outcome::Miss,
     };
-    Ok((response, served(ask, &object, Served { why: why_not, ..Served::new(outcome, Some(object.head.source)) }, now)))
+    Ok((
+        response,
+        served(
+            ask,
+            &object,
+            Served {
+                why: why_not,
+                ..Served::new(outcome, Some(object.head.source))
+            },
+            now,
+        ),
+    ))
 }
 
 fn hit_fields(object: &Object, now: Millis) -> HeaderMap {
@@ -78,35 +133,65 @@ fn hit_fields(object: &Object, now: Millis) -> HeaderMap {
 }
 
 fn age(object: &Object, now: Millis) -> HeaderValue {
-    (object.head.freshness.age_ms(now) / 1000).min(1 << 31).into()
+    (object.head.freshness.age_ms(now) / 1000)
+        .min(1 << 31)
+        .into()
 }
 
-fn finish_hit(ask: &Ask, found: Found, grounds: Grounds, mut response: Response<Payload>, now: Millis) -> Reply {
+fn finish_hit(
+    ask: &Ask,
+    found: Found,
+    grounds: Grounds,
+    mut response: Response<Payload>,
+    now: Millis,
+) -> Reply {
     let (setup, freshness) = (&ask.setup, lookup::freshness(ask, &found.object));
-    let ttl = (freshness.lifetime_ms as i64).saturating_sub(freshness.age_ms(now) as i64).div_euclid(1000);
+    let ttl = (freshness.lifetime_ms as i64)
+        .saturating_sub(freshness.age_ms(now) as i64)
+        .div_euclid(1000);
     let (outcome, cache_status) = match (grounds, found.tier) {
-        (Grounds::Fresh, Tier::Memory | Tier::Filling) => (Outcome::MemoryHit, setup.hit_status.clone()),
-        (Grounds::Fresh, Tier::Disk) => (Outcome::DiskHit, setup.status_value(format_args!("hit; detail=disk"))),
-        (Grounds::Fresh, Tier::Shared) => (Outcome::SharedHit, setup.status_value(format_args!("hit; detail=shared"))),
-        (Grounds::Collapsed, _) => (Outcome::Collapsed, setup.status_value(format_args!("fwd=uri-miss; collapsed"))),
-        (Grounds::AllowedStale, _) => {
-            (Outcome::StaleHit, setup.status_value(format_args!("hit; ttl={ttl}; detail=stale")))
+        (Grounds::Fresh, Tier::Memory | Tier::Filling) => {
+            (Outcome::MemoryHit, setup.hit_status.clone())
         }
-        (Grounds::Offline, _) => {
-            (Outcome::OfflineHit, setup.status_value(format_args!("hit; ttl={ttl}; detail=offline")))
-        }
-        (Grounds::Outage, _) => {
-            (Outcome::OutageHit, setup.status_value(format_args!("fwd=stale; ttl={ttl}; detail=origin-unreachable")))
-        }
+        (Grounds::Fresh, Tier::Disk) => (
+            Outcome::DiskHit,
+            setup.status_value(format_args!("hit; detail=disk")),
+        ),
+        (Grounds::Fresh, Tier::Shared) => (
+            Outcome::SharedHit,
+            setup.status_value(format_args!("hit; detail=shared")),
+        ),
+        (Grounds::Collapsed, _) => (
+            Outcome::Collapsed,
+            setup.status_value(format_args!("fwd=uri-miss; collapsed")),
+        ),
+        (Grounds::AllowedStale, _) => (
+            Outcome::StaleHit,
+            setup.status_value(format_args!("hit; ttl={ttl}; detail=stale")),
+        ),
+        (Grounds::Offline, _) => (
+            Outcome::OfflineHit,
+            setup.status_value(format_args!("hit; ttl={ttl}; detail=offline")),
+        ),
+        (Grounds::Outage, _) => (
+            Outcome::OutageHit,
+            setup.status_value(format_args!(
+                "fwd=stale; ttl={ttl}; detail=origin-unreachable"
+            )),
+        ),
         (Grounds::OriginError(status), _) => {
             let status = status.as_u16();
             (
                 Outcome::OutageHit,
-                setup.status_value(format_args!("fwd=stale; fwd-status={status}; ttl={ttl}; detail=stale-if-error")),
+                setup.status_value(format_args!(
+                    "fwd=stale; fwd-status={status}; ttl={ttl}; detail=stale-if-error"
+                )),
             )
         }
     };
-    response.headers_mut().append(header::CACHE_STATUS, cache_status);
+    response
+        .headers_mut()
+        .append(header::CACHE_STATUS, cache_status);
     let served = served(ask, &found.object, Served::new(outcome, None), now);
     if ask.purpose == Purpose::Request {
         ask.proxy.store.touch(found.object, ask.client_id());
@@ -127,5 +212,8 @@ fn served(ask: &Ask, object: &Object, served: Served, now: Millis) -> Served {
         age_ms: freshness.age_ms(now),
         fetch_ms: head.fetch_ms,
     });
-    Served { shareable, ..served }
+    Served {
+        shareable,
+        ..served
+    }
 }

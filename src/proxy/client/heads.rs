@@ -16,7 +16,8 @@ impl Heads {
         if starts_head {
             self.0.clear();
         }
-        self.0.extend_from_slice(&arrived[..arrived.len().min(MOST_BYTES - self.0.len())]);
+        self.0
+            .extend_from_slice(&arrived[..arrived.len().min(MOST_BYTES - self.0.len())]);
     }
 
     /// Of the request that is beginning. Empty if its head arrived along with the body of another.
@@ -38,7 +39,10 @@ mod tests {
         heads.overhear(b"\nGET /2\n\n", false);
         (0..100).for_each(|_| heads.overhear(&[b'x'; 8192], false));
 
-        assert_eq!([heads.take(), heads.take()], ["GET /1\r\n\r\n", "GET /2\n\n"]);
+        assert_eq!(
+            [heads.take(), heads.take()],
+            ["GET /1\r\n\r\n", "GET /2\n\n"]
+        );
         assert!(heads.take().len() < MOST_BYTES);
     }
 }

@@ -22,7 +22,11 @@ const ACCEPT_BACK_OFF: Duration = Duration::from_millis(50);
 const MAX_BEING_REFUSED: i64 = 256;
 
 pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    let socket = if address.is_ipv4() {
+        TcpSocket::new_v4()
+    } else {
+        TcpSocket::new_v6()
+    }?;
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;
     socket.listen(BACKLOG)
@@ -38,7 +42,10 @@ pub async fn accept(proxy: Arc<Proxy>, listener: TcpListener) {
                     proxy.metrics.connections_refused.inc();
                     continue;
                 }
-                let (counted, peer) = (Raised::new(&proxy.metrics.connections), peer.ip().to_canonical());
+                let (counted, peer) = (
+                    Raised::new(&proxy.metrics.connections),
+                    peer.ip().to_canonical(),
+                );
                 let is_over_limit = proxy.metrics.connections.get() > limit;
                 gateway.notice(peer, &proxy.setup.load().config.access);
                 tokio::spawn(run(proxy.clone(), stream, peer, is_over_limit, counted));
@@ -67,21 +74,33 @@ async fn run(
     let (access, limits) = (&setup.config.access, &setup.config.limits);
     socket.set_nodelay(true).ok()?;
     let address = match any_contains(&access.proxy_protocol_from, peer) {
-        true => Box::pin(timeout(limits.head_timeout.0, proxy_protocol::read(&mut socket)))
-            .await
-            .ok()?
-            .ok()?
-            .unwrap_or(peer),
+        true => Box::pin(timeout(
+            limits.head_timeout.0,
+            proxy_protocol::read(&mut socket),
+        ))
+        .await
+        .ok()?
+        .ok()?
+        .unwrap_or(peer),
         false => peer,
     };
     let seat = proxy.census.enter(address);
     // Such a peer's connections carry many clients.
-    let is_greedy = seat.number > limits.connections_per_client && !any_contains(&access.forwarded_for_from, address);
-    let (client, handover) = Client::new(proxy.clone(), (peer, address, socket.local_addr().ok()?), None);
+    let is_greedy = seat.number > limits.connections_per_client
+        && !any_contains(&access.forwarded_for_from, address);
+    let (client, handover) = Client::new(
+        proxy.clone(),
+        (peer, address, socket.local_addr().ok()?),
+        None,
+    );
     let stream = ClientStream::new(socket, client.clone());
     if is_over_limit || is_greedy {
         proxy.metrics.connections_refused.inc();
-        let refusal = if is_greedy { Refusal::TooManyFromClient } else { Refusal::TooManyConnections };
+        let refusal = if is_greedy {
+            Refusal::TooManyFromClient
+        } else {
+            Refusal::TooManyConnections
+        };
         Box::pin(stream.close(&refusal.last_words(&setup))).await;
         return None;
     }
@@ -90,8 +109,12 @@ async fn run(
     let (stream, (takeover, report)) = serve_http1(stream, &handover).await?;
     let (socket, early) = stream.into_parts();
     match takeover {
-        Takeover::Tunnel(origin) => Box::pin(tunnel::carry_plain(socket, early, origin, report)).await,
-        Takeover::Intercept(target) => Box::pin(tls::intercept(socket, early, target, report)).await,
+        Takeover::Tunnel(origin) => {
+            Box::pin(tunnel::carry_plain(socket, early, origin, report)).await
+        }
+        Takeover::Intercept(target) => {
+            Box::pin(tls::intercept(socket, early, target, report)).await
+        }
     }
     Some(())
 }
@@ -108,8 +131,16 @@ struct Seat<'a> {
 
 impl Census {
     fn enter(&self, client: IpAddr) -> Seat<'_> {
-        let number = *self.0.entry(client).and_modify(|count| *count += 1).or_insert(1);
-        Seat { census: self, client, number }
+        let number = *self
+            .0
+            .entry(client)
+            .and_modify(|count| *count += 1)
+            .or_insert(1);
+        Seat {
+            census: self,
+            client,
+            number,
+        }
     }
 }
 

@@ -72,9 +72,28 @@ impl Client {
         intercepted: Option<Intercepted>,
     ) -> (Arc<Self>, Arc<Handover>) {
         let slot = Arc::default();
-        let (activity, handover, heads, pin, profile) =
-            (Activity::default(), Arc::downgrade(&slot), Mutex::default(), OnceLock::new(), Mutex::default());
-        (Arc::new(Self { proxy, peer, address, local, intercepted, activity, handover, heads, pin, profile }), slot)
+        let (activity, handover, heads, pin, profile) = (
+            Activity::default(),
+            Arc::downgrade(&slot),
+            Mutex::default(),
+            OnceLock::new(),
+            Mutex::default(),
+        );
+        (
+            Arc::new(Self {
+                proxy,
+                peer,
+                address,
+                local,
+                intercepted,
+                activity,
+                handover,
+                heads,
+                pin,
+                profile,
+            }),
+            slot,
+        )
     }
 
     /// Among many connections, each holds hyper's buffers as briefly as it can: not while idle, nor to wait its turn.
@@ -86,7 +105,10 @@ impl Client {
     /// NTLM and Negotiate sign in a connection, not a request. From then on this client connection has origin
     /// connections of its own, and nothing that it fetches is shared.
     pub fn pin(&self, request: &HeaderMap) -> Option<u64> {
-        if request.get(header::AUTHORIZATION).is_some_and(|value| super::cache::signs_in_connection(value.as_bytes())) {
+        if request
+            .get(header::AUTHORIZATION)
+            .is_some_and(|value| super::cache::signs_in_connection(value.as_bytes()))
+        {
             self.pin.get_or_init(|| fastrand::u64(..));
         }
         self.pin.get().copied()
@@ -96,14 +118,17 @@ impl Client {
     pub fn profile(&self, request: &HeaderMap) -> Arc<Profile> {
         let mut last = self.profile.lock();
         last.take_if(|profile| !profile.describes(request));
-        last.get_or_insert_with(|| Arc::new(Profile::of(request))).clone()
+        last.get_or_insert_with(|| Arc::new(Profile::of(request)))
+            .clone()
     }
 }
 
 impl Activity {
     pub fn begin(&self, request: &Request<Incoming>) {
-        self.had_body.store(!request.body().is_end_stream(), Relaxed);
-        self.is_http10.store(request.version() == Version::HTTP_10, Relaxed);
+        self.had_body
+            .store(!request.body().is_end_stream(), Relaxed);
+        self.is_http10
+            .store(request.version() == Version::HTTP_10, Relaxed);
         self.has_news.store(false, Relaxed);
         self.is_flushed.store(false, Relaxed);
         self.begun.fetch_add(1, Relaxed);

@@ -24,20 +24,31 @@ pub async fn read(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Option<Ip
         }
         from_text(&line)
     };
-    Ok(client.ok_or(io::ErrorKind::InvalidData)?.map(|client| client.to_canonical()))
+    Ok(client
+        .ok_or(io::ErrorKind::InvalidData)?
+        .map(|client| client.to_canonical()))
 }
 
 fn from_binary(command: u8, family: u8, addresses: &[u8]) -> Option<Option<IpAddr>> {
     match (command, family >> 4) {
-        (0x21, 1) if addresses.len() >= 12 => Some(Some(IpAddr::from(*addresses.first_chunk::<4>()?))),
-        (0x21, 2) if addresses.len() >= 36 => Some(Some(IpAddr::from(*addresses.first_chunk::<16>()?))),
+        (0x21, 1) if addresses.len() >= 12 => {
+            Some(Some(IpAddr::from(*addresses.first_chunk::<4>()?)))
+        }
+        (0x21, 2) if addresses.len() >= 36 => {
+            Some(Some(IpAddr::from(*addresses.first_chunk::<16>()?)))
+        }
         (0x20, _) | (0x21, 0 | 3) => Some(None),
         _ => None,
     }
 }
 
 fn from_text(line: &[u8]) -> Option<Option<IpAddr>> {
-    match str::from_utf8(line).ok()?.strip_suffix("\r\n")?.split(' ').collect::<Vec<_>>()[..] {
+    match str::from_utf8(line)
+        .ok()?
+        .strip_suffix("\r\n")?
+        .split(' ')
+        .collect::<Vec<_>>()[..]
+    {
         ["PROXY", "TCP4" | "TCP6", client, _, _, _] => Some(Some(client.parse().ok()?)),
         ["PROXY", "UNKNOWN", ..] => Some(None),
         _ => None,
@@ -64,7 +75,12 @@ mod tests {
         let named = Some((Some("10.1.2.3".to_owned()), 3));
 
         assert_eq!(parse(b"PROXY TCP4 10.1.2.3 10.0.0.1 5 3128\r\nGET"), named);
-        assert_eq!(parse(&binary(b"\x21\x11\0\x0f\x0a\x01\x02\x03\x0a\0\0\x01\0\x05\x0c\x38\x04\0\0GET")), named);
+        assert_eq!(
+            parse(&binary(
+                b"\x21\x11\0\x0f\x0a\x01\x02\x03\x0a\0\0\x01\0\x05\x0c\x38\x04\0\0GET"
+            )),
+            named
+        );
         assert_eq!(parse(b"PROXY UNKNOWN\r\nGET"), Some((None, 3)));
         assert_eq!(parse(&binary(b"\x20\0\0\0GET")), Some((None, 3)));
         assert_eq!(parse(&binary(b"\x21\x11\0\x02\x0a\x01GET")), None);
@@ -84,8 +100,19 @@ mod tests {
     #[test]
     fn fuzzed_headers_are_accepted_only_with_their_signature() {
         let binary = [SIGNATURE, &b"\x21\x21\0\x24"[..], &[1; 40]].concat();
-        crate::fuzz::fuzz(&[b"PROXY TCP6 ::1 ::2 5 3128\r\nGET", b"PROXY UNKNOWN\r\n", &binary], |input| {
-            assert!(parse(input).is_none() || input.starts_with(b"PROXY ") || input.starts_with(SIGNATURE));
-        });
+        crate::fuzz::fuzz(
+            &[
+                b"PROXY TCP6 ::1 ::2 5 3128\r\nGET",
+                b"PROXY UNKNOWN\r\n",
+                &binary,
+            ],
+            |input| {
+                assert!(
+                    parse(input).is_none()
+                        || input.starts_with(b"PROXY ")
+                        || input.starts_with(SIGNATURE)
+                );
+            },
+        );
     }
 }

@@ -8,21 +8,43 @@ pub fn repaired(input: &[u8]) -> Option<Vec<u8>> {
     let line_end = memchr::memchr(b'\n', input)?;
     let (line, rest) = input.split_at(line_end);
     let (escaped, unfolded) = (escape_target(line), unfold(rest));
-    (escaped.is_some() || unfolded.is_some())
-        .then(|| [escaped.as_deref().unwrap_or(line), unfolded.as_deref().unwrap_or(rest)].concat())
+    (escaped.is_some() || unfolded.is_some()).then(|| {
+        [
+            escaped.as_deref().unwrap_or(line),
+            unfolded.as_deref().unwrap_or(rest),
+        ]
+        .concat()
+    })
 }
 
 fn escape_target(line: &[u8]) -> Option<Vec<u8>> {
     let start = memchr::memchr(b' ', line)? + 1;
-    let end = memchr::memrchr(b' ', line).filter(|&end| end > start && line[end..].starts_with(b" HTTP/1."))?;
+    let end = memchr::memrchr(b' ', line)
+        .filter(|&end| end > start && line[end..].starts_with(b" HTTP/1."))?;
     let target = line[start..end].trim_ascii();
     let is_suspect = |byte: &u8| matches!(byte, b' ' | b'"' | b'<' | b'>' | b'`' | 0x80..);
-    if !target.iter().fold(false, |found, byte| found | is_suspect(byte)) || http::Uri::try_from(target).is_ok() {
+    if !target
+        .iter()
+        .fold(false, |found, byte| found | is_suspect(byte))
+        || http::Uri::try_from(target).is_ok()
+    {
         return None;
     }
-    let escape =
-        |byte| if is_suspect(byte) { percent_encode_byte(*byte).as_bytes() } else { std::slice::from_ref(byte) };
-    Some(line[..start].iter().chain(target.iter().flat_map(escape)).chain(&line[end..]).copied().collect())
+    let escape = |byte| {
+        if is_suspect(byte) {
+            percent_encode_byte(*byte).as_bytes()
+        } else {
+            std::slice::from_ref(byte)
+        }
+    };
+    Some(
+        line[..start]
+            .iter()
+            .chain(target.iter().flat_map(escape))
+            .chain(&line[end..])
+            .copied()
+            .collect(),
+    )
 }
 
 /// Replaces each fold with spaces (RFC 9112 §5.2). `fields` starts with the request line's line feed.
@@ -63,9 +85,15 @@ mod tests {
                 &b"GET http://a/x y?q=\"<\xe9>\" HTTP/1.1\r\n\r\n"[..],
                 Some("GET http://a/x%20y?q=%22%3C%E9%3E%22 HTTP/1.1\r\n\r\n"),
             ),
-            (b"GET / HTTP/1.1\r\nA: b\r\n\tc\r\n\r\nx\n y", Some("GET / HTTP/1.1\r\nA: b  \tc\r\n\r\nx\n y")),
+            (
+                b"GET / HTTP/1.1\r\nA: b\r\n\tc\r\n\r\nx\n y",
+                Some("GET / HTTP/1.1\r\nA: b  \tc\r\n\r\nx\n y"),
+            ),
             ("GET http://a/{\"é\"}?`| HTTP/1.1\r\n\r\n".as_bytes(), None),
-            (b"POST / HTTP/1.1\r\nTransfer-Encoding:\r\n chunked\r\n\r\n", None),
+            (
+                b"POST / HTTP/1.1\r\nTransfer-Encoding:\r\n chunked\r\n\r\n",
+                None,
+            ),
             (b"GET / HTTP/1.1\r\n A: b\r\n\r\n", None),
         ] {
             assert_eq!(repaired(sent).as_deref(), expected.map(str::as_bytes));

@@ -45,7 +45,9 @@ pub async fn serve_http1<S: Duplex>(
 ) -> Option<(ClientStream<S>, (Takeover, Box<Report>))> {
     let client = stream.client.clone();
     while stream.await_request().await {
-        let mut connection = Box::new(builder(&client).serve_connection(TokioIo::new(stream), Service(client.clone())));
+        let mut connection = Box::new(
+            builder(&client).serve_connection(TokioIo::new(stream), Service(client.clone())),
+        );
         let can_rest = || client.is_in_crowd() && client.activity.is_at_rest();
         let ended = poll_fn(|cx| match connection.poll_without_shutdown(cx) {
             Poll::Pending if can_rest() => Poll::Ready(None),
@@ -68,7 +70,9 @@ pub async fn serve_http1<S: Duplex>(
             }
         }
     }
-    let last_words = stream.has_head_timed_out.then(|| Refusal::HeadTimeout.last_words(&client.proxy.setup.load()));
+    let last_words = stream
+        .has_head_timed_out
+        .then(|| Refusal::HeadTimeout.last_words(&client.proxy.setup.load()));
     Box::pin(stream.close(&last_words.unwrap_or_default())).await;
     None
 }
@@ -76,8 +80,9 @@ pub async fn serve_http1<S: Duplex>(
 /// A response broke off. To an HTTP/1.0 client, only a reset tells that from its end.
 fn abort<S: Duplex, T>(stream: ClientStream<S>) -> Option<T> {
     let is_http10 = stream.client.activity.is_http10.load(Relaxed);
-    if let Some(socket) =
-        (&stream.into_parts().0 as &dyn std::any::Any).downcast_ref::<TcpStream>().filter(|_| is_http10)
+    if let Some(socket) = (&stream.into_parts().0 as &dyn std::any::Any)
+        .downcast_ref::<TcpStream>()
+        .filter(|_| is_http10)
     {
         drop(socket.set_zero_linger());
     }
@@ -102,6 +107,12 @@ pub async fn serve_http2<S: Duplex>(mut stream: ClientStream<S>) {
     stream.is_http1 = false;
     let client = stream.client.clone();
     let mut builder = http2::Builder::new(TokioExecutor::new());
-    builder.max_header_list_size(client.proxy.setup.load().config.limits.head.0 as u32).max_send_buf_size(64 << 10);
-    drop(builder.serve_connection(TokioIo::new(stream), Service(client)).await);
+    builder
+        .max_header_list_size(client.proxy.setup.load().config.limits.head.0 as u32)
+        .max_send_buf_size(64 << 10);
+    drop(
+        builder
+            .serve_connection(TokioIo::new(stream), Service(client))
+            .await,
+    );
 }

@@ -47,7 +47,11 @@ pub struct ClientStream<S> {
 }
 
 fn tick_for(limits: &Limits) -> Duration {
-    let shortest = limits.head_timeout.min(limits.idle_timeout).min(limits.body_timeout).0;
+    let shortest = limits
+        .head_timeout
+        .min(limits.idle_timeout)
+        .min(limits.body_timeout)
+        .0;
     (shortest / 8).clamp(Duration::from_millis(10), Duration::from_secs(5))
 }
 
@@ -82,14 +86,19 @@ impl<S: Duplex> ClientStream<S> {
     }
 
     fn is_in_head(&self) -> bool {
-        self.head.is_some_and(|(before, _)| before == self.client.activity.begun.load(Relaxed))
+        self.head
+            .is_some_and(|(before, _)| before == self.client.activity.begun.load(Relaxed))
     }
 
     /// Waits for a request without holding any buffer. False if none is coming.
     pub async fn await_request(&mut self) -> bool {
         let arrival = poll_fn(|cx| {
             self.poll_limits(cx)?;
-            if self.unread.is_empty() { self.poll_read_ahead(cx) } else { Poll::Ready(Ok(true)) }
+            if self.unread.is_empty() {
+                self.poll_read_ahead(cx)
+            } else {
+                Poll::Ready(Ok(true))
+            }
         });
         arrival.await.unwrap_or(false)
     }
@@ -134,7 +143,11 @@ impl<S: Duplex> ClientStream<S> {
         self.client.heads.lock().overhear(arrived, starts_head);
         if starts_head {
             self.head = Some((activity.begun.load(Relaxed), None));
-            if let Some(repaired) = activity.is_between_requests().then(|| repair::repaired(arrived)).flatten() {
+            if let Some(repaired) = activity
+                .is_between_requests()
+                .then(|| repair::repaired(arrived))
+                .flatten()
+            {
                 self.unread = repaired.into();
                 buffer.set_filled(start);
             }
@@ -146,16 +159,22 @@ impl<S: Duplex> ClientStream<S> {
         while self.timer.as_mut().poll(cx).is_ready() {
             let setup = self.client.proxy.setup.load_full();
             let (limits, tick) = (&setup.config.limits, self.tick);
-            let count =
-                |so_far: &mut Option<Duration>| *so_far.insert(so_far.map_or(Duration::ZERO, |time| time + tick));
+            let count = |so_far: &mut Option<Duration>| {
+                *so_far.insert(so_far.map_or(Duration::ZERO, |time| time + tick))
+            };
             let (quiet_for, is_in_head) = (count(&mut self.quiet_for), self.is_in_head());
             let is_over = match &mut self.head {
                 _ if self.blocked.is_some() => quiet_for >= limits.body_timeout.0,
                 Some((_, taken)) if is_in_head => count(taken) >= limits.head_timeout.0,
                 _ if self.client.activity.is_idle() => quiet_for >= limits.idle_timeout.0,
                 // A client can stall an HTTP/2 stream without blocking the socket.
-                _ if !self.is_http1 => quiet_for >= limits.body_timeout.0 + setup.config.upstream.response_timeout.0,
-                _ => quiet_for >= HALF_CLOSED_PATIENCE.min(limits.body_timeout.0) && self.has_hung_up(cx),
+                _ if !self.is_http1 => {
+                    quiet_for >= limits.body_timeout.0 + setup.config.upstream.response_timeout.0
+                }
+                _ => {
+                    quiet_for >= HALF_CLOSED_PATIENCE.min(limits.body_timeout.0)
+                        && self.has_hung_up(cx)
+                }
             };
             if is_over {
                 self.has_head_timed_out = is_in_head && self.blocked.is_none();
@@ -168,14 +187,22 @@ impl<S: Duplex> ClientStream<S> {
     }
 
     fn has_hung_up(&mut self, cx: &mut Context) -> bool {
-        let Poll::Ready(read) = (if self.unread.is_empty() { self.poll_read_ahead(cx) } else { Poll::Pending }) else {
+        let Poll::Ready(read) = (if self.unread.is_empty() {
+            self.poll_read_ahead(cx)
+        } else {
+            Poll::Pending
+        }) else {
             return false;
         };
         cx.waker().wake_by_ref();
         !read.unwrap_or(false)
     }
 
-    fn note_write(&mut self, cx: &mut Context, result: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+    fn note_write(
+        &mut self,
+        cx: &mut Context,
+        result: Poll<io::Result<usize>>,
+    ) -> Poll<io::Result<usize>> {
         match result {
             Poll::Ready(_) => self.quiet_for = None,
             Poll::Pending => self.note_blocked(cx)?,
@@ -193,7 +220,11 @@ impl<S: Duplex> ClientStream<S> {
 }
 
 impl<S: Duplex> AsyncRead for ClientStream<S> {
-    fn poll_read(self: Pin<&mut Self>, cx: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context,
+        buffer: &mut ReadBuf,
+    ) -> Poll<io::Result<()>> {
         let this = self.get_mut();
         if this.unread.is_empty() {
             ready!(this.poll_inner(cx, buffer))?;
@@ -206,12 +237,20 @@ impl<S: Duplex> AsyncRead for ClientStream<S> {
 }
 
 impl<S: Duplex> AsyncWrite for ClientStream<S> {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         let result = Pin::new(&mut self.inner).poll_write(cx, bytes);
         self.note_write(cx, result)
     }
 
-    fn poll_write_vectored(mut self: Pin<&mut Self>, cx: &mut Context, slices: &[IoSlice]) -> Poll<io::Result<usize>> {
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+        slices: &[IoSlice],
+    ) -> Poll<io::Result<usize>> {
         thread_local!(static JOINED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
         let begun = self.client.activity.begun.load(Relaxed);
         if std::mem::replace(&mut self.written_for, begun) != begun
@@ -226,7 +265,9 @@ impl<S: Duplex> AsyncWrite for ClientStream<S> {
         let result = match slices.iter().map(|slice| slice.len()).sum() {
             ..=JOINED_UP_TO => JOINED.with_borrow_mut(|joined| {
                 joined.clear();
-                slices.iter().for_each(|slice| joined.extend_from_slice(slice));
+                slices
+                    .iter()
+                    .for_each(|slice| joined.extend_from_slice(slice));
                 inner.poll_write(cx, joined)
             }),
             _ => inner.poll_write_vectored(cx, slices),
@@ -244,7 +285,10 @@ impl<S: Duplex> AsyncWrite for ClientStream<S> {
             return Poll::Pending;
         }
         self.blocked = None;
-        self.client.activity.is_flushed.store(self.client.activity.is_idle(), Relaxed);
+        self.client
+            .activity
+            .is_flushed
+            .store(self.client.activity.is_idle(), Relaxed);
         Poll::Ready(self.poll_limits(cx))
     }
 

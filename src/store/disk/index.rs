@@ -38,7 +38,13 @@ impl Entry {
 
 impl Index {
     pub fn new(policy: Box<dyn Policy>, max_objects: usize, jobs: Sender<Job>) -> Self {
-        Self { entries: BTreeMap::new(), policy, sites: SiteCounts::default(), max_objects, jobs }
+        Self {
+            entries: BTreeMap::new(),
+            policy,
+            sites: SiteCounts::default(),
+            max_objects,
+            jobs,
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -62,7 +68,10 @@ impl Index {
     pub fn ids_in(&self, folder: u8, wanted: impl Fn(&Entry) -> bool) -> Vec<Id> {
         let first = u64::from(folder) << 56;
         let entries = self.entries.range(Id(first)..=Id(first | u64::MAX >> 8));
-        entries.filter(|(_, entry)| wanted(entry)).map(|(&id, _)| id).collect()
+        entries
+            .filter(|(_, entry)| wanted(entry))
+            .map(|(&id, _)| id)
+            .collect()
     }
 
     pub fn note_unread(&mut self, id: Id) {
@@ -77,7 +86,10 @@ impl Index {
             Some(old) => self.retire(&old),
             None => {
                 let others = self.variants(access.id);
-                if let Some(&other) = others.iter().find(|&&id| id != access.id && others.len() > MAX_VARIANTS) {
+                if let Some(&other) = others
+                    .iter()
+                    .find(|&&id| id != access.id && others.len() > MAX_VARIANTS)
+                {
                     self.remove(other);
                 }
                 while self.entries.len() > self.max_objects && self.evict() {}
@@ -96,7 +108,10 @@ impl Index {
     }
 
     pub fn evict(&mut self) -> bool {
-        self.policy.evict().map(|victim| self.take(victim)).is_some()
+        self.policy
+            .evict()
+            .map(|victim| self.take(victim))
+            .is_some()
     }
 
     pub fn remove(&mut self, id: Id) -> bool {
@@ -111,7 +126,9 @@ impl Index {
     }
 
     fn take(&mut self, id: Id) -> bool {
-        let Some(old) = self.entries.remove(&id) else { return false };
+        let Some(old) = self.entries.remove(&id) else {
+            return false;
+        };
         self.retire(&old);
         self.send(Job::Mirror(id));
         true
@@ -121,7 +138,11 @@ impl Index {
         if !old.is_unread() {
             self.sites.subtract(old.site);
         }
-        if let Some(directory) = old.content.as_ref().and_then(|content| content.directory.get()) {
+        if let Some(directory) = old
+            .content
+            .as_ref()
+            .and_then(|content| content.directory.get())
+        {
             directory.doom();
         }
     }

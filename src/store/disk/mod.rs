@@ -78,9 +78,10 @@ pub fn cost(object: &Object) -> u64 {
         Body::Whole(bytes) if bytes.len() as u64 > SLICE => {
             2 * BLOCK + (bytes.len() as u64).div_ceil(SLICE) * (SLICE + BLOCK)
         }
-        Body::Whole(bytes) => {
-            on_disk((480 + object.head.key.text.len() + object.head.fields.text_length() + bytes.len()) as u64)
-        }
+        Body::Whole(bytes) => on_disk(
+            (480 + object.head.key.text.len() + object.head.fields.text_length() + bytes.len())
+                as u64,
+        ),
         Body::Sliced(content) => sliced_size(content),
     }
 }
@@ -90,7 +91,11 @@ impl Disk {
         let (jobs, queue) = mpsc::channel();
         let disk = Arc::new(Self {
             files: Files::open(settings.root.clone())?,
-            index: Mutex::new(Index::new(policy::build(&settings.policy), settings.max_objects, jobs.clone())),
+            index: Mutex::new(Index::new(
+                policy::build(&settings.policy),
+                settings.max_objects,
+                jobs.clone(),
+            )),
             settings,
             jobs,
             queue_room: Arc::new(Semaphore::new(MAX_QUEUED_BYTES)),
@@ -101,14 +106,19 @@ impl Disk {
             metrics,
         });
         let (writer, rebuilder) = (disk.clone(), disk.clone());
-        std::thread::Builder::new().name("disk-writer".into()).spawn(move || writer.run_writer(queue))?;
-        std::thread::Builder::new().name("disk-index".into()).spawn(move || rebuilder.rebuild())?;
+        std::thread::Builder::new()
+            .name("disk-writer".into())
+            .spawn(move || writer.run_writer(queue))?;
+        std::thread::Builder::new()
+            .name("disk-index".into())
+            .spawn(move || rebuilder.rebuild())?;
         Ok(disk)
     }
 
     pub fn accepts(&self, length: u64) -> bool {
         length
-            <= self.settings.policy.capacity / (SLICE + BLOCK) * SLICE + self.settings.policy.capacity % (SLICE + BLOCK)
+            <= self.settings.policy.capacity / (SLICE + BLOCK) * SLICE
+                + self.settings.policy.capacity % (SLICE + BLOCK)
             && self.rests_until.load(Relaxed) <= clock::now()
     }
 
@@ -120,7 +130,9 @@ impl Disk {
         timeout(LISTING_WAIT, self.listed.cancelled()).await.ok()?;
         let mut candidates = self.index.lock().variants(key.id);
         while let Some(id) = candidates.pop() {
-            let Some(object) = self.blocking(move |disk| disk.load(id)).await? else { continue };
+            let Some(object) = self.blocking(move |disk| disk.load(id)).await? else {
+                continue;
+            };
             if object.head.answers(key, request) {
                 return Some(object);
             }
@@ -133,24 +145,53 @@ impl Disk {
 
     pub async fn variants(self: &Arc<Self>, key: &Key) -> Vec<Arc<Object>> {
         let ids = self.index.lock().variants(key.id);
-        let loaded = self.blocking(|disk| ids.into_iter().filter_map(|id| disk.load(id)).collect::<Vec<_>>()).await;
-        loaded.into_iter().flatten().filter(|object| object.head.key == *key).collect()
+        let loaded = self
+            .blocking(|disk| {
+                ids.into_iter()
+                    .filter_map(|id| disk.load(id))
+                    .collect::<Vec<_>>()
+            })
+            .await;
+        loaded
+            .into_iter()
+            .flatten()
+            .filter(|object| object.head.key == *key)
+            .collect()
     }
 
     /// Waits briefly for room in the write queue, which `put` then uses.
     pub async fn reserve(&self, object: &Object) -> Option<OwnedSemaphorePermit> {
         let bytes = object.footprint().min(2 * SLICE) as u32;
-        timeout(QUEUE_WAIT, self.queue_room.clone().acquire_many_owned(bytes)).await.ok()?.ok()
+        timeout(
+            QUEUE_WAIT,
+            self.queue_room.clone().acquire_many_owned(bytes),
+        )
+        .await
+        .ok()?
+        .ok()
     }
 
     /// Stores an object, or a new head for slices that are here. What cannot be stored displaces its older self.
-    pub fn put(&self, object: &Arc<Object>, room: Option<OwnedSemaphorePermit>, access: Access, arrival: Arrival) {
+    pub fn put(
+        &self,
+        object: &Arc<Object>,
+        room: Option<OwnedSemaphorePermit>,
+        access: Access,
+        arrival: Arrival,
+    ) {
         let mut index = self.index.lock();
-        let same = index.get(access.id).filter(|entry| entry.version == object.head.version);
+        let same = index
+            .get(access.id)
+            .filter(|entry| entry.version == object.head.version);
         let object = match (same.and_then(|entry| entry.content.clone()), &object.body) {
-            (Some(content), _) => Arc::new(Object { head: object.head.clone(), body: Body::Sliced(content) }),
+            (Some(content), _) => Arc::new(Object {
+                head: object.head.clone(),
+                body: Body::Sliced(content),
+            }),
             (None, Body::Sliced(_)) => return,
-            (None, Body::Whole(bytes)) if room.is_some() && bytes.len() as u64 <= SLICE && self.accepts(0) => {
+            (None, Body::Whole(bytes))
+                if room.is_some() && bytes.len() as u64 <= SLICE && self.accepts(0) =>
+            {
                 object.clone()
             }
             (None, Body::Whole(_)) => {
@@ -159,19 +200,35 @@ impl Disk {
             }
         };
         self.enter(&mut index, object, access, arrival);
-        room.into_iter().for_each(|room| drop(self.jobs.send(Job::Release(room))));
+        room.into_iter()
+            .for_each(|room| drop(self.jobs.send(Job::Release(room))));
     }
 
     fn enter(&self, index: &mut Index, object: Arc<Object>, access: Access, arrival: Arrival) {
-        let access = Access { size: cost(&object), ..access };
+        let access = Access {
+            size: cost(&object),
+            ..access
+        };
         let (version, content) = (object.head.version, object.content().cloned());
-        index.insert(Entry { version, site: access.place.host, unwritten: Some(object), content }, &access, arrival);
+        index.insert(
+            Entry {
+                version,
+                site: access.place.host,
+                unwritten: Some(object),
+                content,
+            },
+            &access,
+            arrival,
+        );
     }
 
     /// Gives a content a folder and a place in the index.
     pub fn begin(&self, object: &Arc<Object>, content: &Content, access: Access, arrival: Arrival) {
         let mut index = self.index.lock();
-        let directory = SliceDirectory::new(self.files.slices(access.id, object.head.version), self.jobs.clone());
+        let directory = SliceDirectory::new(
+            self.files.slices(access.id, object.head.version),
+            self.jobs.clone(),
+        );
         if content.directory.set(directory).is_ok() {
             self.enter(&mut index, object.clone(), access, arrival);
         }
@@ -186,37 +243,74 @@ impl Disk {
         digest: u64,
         access: Access,
     ) -> bool {
-        let Some(content) = object.content().cloned() else { return false };
-        let description = SliceDescription { key: object.head.key.text.clone(), version: object.head.version, index };
+        let Some(content) = object.content().cloned() else {
+            return false;
+        };
+        let description = SliceDescription {
+            key: object.head.key.text.clone(),
+            version: object.head.version,
+            index,
+        };
         let write = move |disk: &Self| {
-            let directory = content.directory.get().filter(|directory| !directory.is_doomed() && disk.accepts(0))?;
+            let directory = content
+                .directory
+                .get()
+                .filter(|directory| !directory.is_doomed() && disk.accepts(0))?;
             let front = record::encode_front(&description, bytes.len(), digest);
-            disk.write(&directory.path.join(index.to_string()), &front, &bytes).then_some(())?;
+            disk.write(&directory.path.join(index.to_string()), &front, &bytes)
+                .then_some(())?;
             content.state.lock().set_on_disk(index, true);
             let mut index = disk.index.lock();
-            (!directory.is_doomed())
-                .then(|| index.resize(&Access { size: sliced_size(&content), ..access }, Arrival::Restored))
+            (!directory.is_doomed()).then(|| {
+                index.resize(
+                    &Access {
+                        size: sliced_size(&content),
+                        ..access
+                    },
+                    Arrival::Restored,
+                )
+            })
         };
         self.blocking(write).await.flatten().is_some()
     }
 
     /// `None` if the slice is damaged or gone.
-    pub async fn read_slice(self: &Arc<Self>, object: &Object, content: &Content, index: u64) -> Option<Bytes> {
+    pub async fn read_slice(
+        self: &Arc<Self>,
+        object: &Object,
+        content: &Content,
+        index: u64,
+    ) -> Option<Bytes> {
         let path = content.directory.get()?.path.join(index.to_string());
-        let expected = SliceDescription { key: object.head.key.text.clone(), version: object.head.version, index };
-        let size = content.length().map_or(SLICE, |length| SLICE.min(length - index * SLICE));
+        let expected = SliceDescription {
+            key: object.head.key.text.clone(),
+            version: object.head.version,
+            index,
+        };
+        let size = content
+            .length()
+            .map_or(SLICE, |length| SLICE.min(length - index * SLICE));
         let read = move |disk: &Self| {
-            let slice = files::read(&path).and_then(|file| match record::decode::<SliceDescription>(&file) {
-                Ok((found, body)) if found == expected && body.len() as u64 == size => Ok(body),
-                other => Err(files::damaged(other.err().unwrap_or(record::Damage::Description))),
+            let slice = files::read(&path).and_then(|file| {
+                match record::decode::<SliceDescription>(&file) {
+                    Ok((found, body)) if found == expected && body.len() as u64 == size => Ok(body),
+                    other => Err(files::damaged(
+                        other.err().unwrap_or(record::Damage::Description),
+                    )),
+                }
             });
-            slice.inspect_err(|error| disk.note_damage(&path, error)).ok()
+            slice
+                .inspect_err(|error| disk.note_damage(&path, error))
+                .ok()
         };
         self.blocking(read).await?
     }
 
     pub fn holds_version(&self, id: Id, version: u64) -> bool {
-        self.index.lock().get(id).is_some_and(|entry| entry.version == version)
+        self.index
+            .lock()
+            .get(id)
+            .is_some_and(|entry| entry.version == version)
     }
 
     pub fn remove_version(&self, id: Id, version: u64) {
@@ -228,11 +322,16 @@ impl Disk {
         match purge.clone() {
             Purge::Url(url) => {
                 let variants = self.index.lock().variants(Id::of(&url));
-                variants.into_iter().filter(|&id| self.remove_any_version(id)).collect()
+                variants
+                    .into_iter()
+                    .filter(|&id| self.remove_any_version(id))
+                    .collect()
             }
             Purge::Prefix(prefix) => {
                 let disk = self.clone();
-                tokio::task::spawn_blocking(move || disk.remove_prefix(&prefix)).await.unwrap_or_default()
+                tokio::task::spawn_blocking(move || disk.remove_prefix(&prefix))
+                    .await
+                    .unwrap_or_default()
             }
         }
     }
@@ -265,7 +364,9 @@ impl Disk {
         let disk = self.clone();
         let run = async {
             let thread = self.threads.clone().acquire_owned().await;
-            tokio::task::spawn_blocking(move || (work(&disk), thread).0).await.ok()
+            tokio::task::spawn_blocking(move || (work(&disk), thread).0)
+                .await
+                .ok()
         };
         timeout(IO_WAIT, run).await.ok()?
     }

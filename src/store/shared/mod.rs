@@ -44,14 +44,28 @@ pub struct Shared {
 }
 
 pub fn client(url: &str) -> anyhow::Result<Client> {
-    Client::open(url).map_err(|error| anyhow::anyhow!("shared.url: write it like redis://host:6379 ({error})"))
+    Client::open(url)
+        .map_err(|error| anyhow::anyhow!("shared.url: write it like redis://host:6379 ({error})"))
 }
 
 impl Shared {
-    pub fn new(client: Client, settings: sections::Shared, data_dir: &Path, metrics: Arc<Metrics>) -> Self {
+    pub fn new(
+        client: Client,
+        settings: sections::Shared,
+        data_dir: &Path,
+        metrics: Arc<Metrics>,
+    ) -> Self {
         let journal = Journal::new(&settings.prefix, data_dir.join("last-purge"));
         let room = Arc::new(Semaphore::new(MAX_BYTES_IN_FLIGHT));
-        Self { client, settings, journal, connection: ArcSwapOption::empty(), room, unsent: Mutex::default(), metrics }
+        Self {
+            client,
+            settings,
+            journal,
+            connection: ArcSwapOption::empty(),
+            room,
+            unsent: Mutex::default(),
+            metrics,
+        }
     }
 
     pub fn is_connected(&self) -> bool {
@@ -62,20 +76,47 @@ impl Shared {
         let (records,): (Vec<Bytes>,) = self.run(redis::pipe().hvals(self.name(&key.text))).await?;
         let variants = records.iter().filter_map(|record| {
             let (description, body) = record::decode::<ObjectDescription>(record).ok()?;
-            Some((description.head().ok().filter(|head| head.answers(key, request))?, body))
+            Some((
+                description
+                    .head()
+                    .ok()
+                    .filter(|head| head.answers(key, request))?,
+                body,
+            ))
         });
         let (head, body) = variants.max_by_key(|(head, _)| head.freshness.received)?;
-        Some(Arc::new(Object { head, body: Body::Whole(Bytes::copy_from_slice(&body)) }))
+        Some(Arc::new(Object {
+            head,
+            body: Body::Whole(Bytes::copy_from_slice(&body)),
+        }))
     }
 
     pub async fn put(&self, object: &Object, is_purged: impl Fn() -> bool) -> Option<()> {
-        let (head, Body::Whole(body)) = (&object.head, &object.body) else { return None };
-        let _room = self.room.try_acquire_many(object.footprint().try_into().ok()?).ok()?;
-        let mut record = record::encode_front(&ObjectDescription::of(head, None), body.len(), xxh3_64(body));
+        let (head, Body::Whole(body)) = (&object.head, &object.body) else {
+            return None;
+        };
+        let _room = self
+            .room
+            .try_acquire_many(object.footprint().try_into().ok()?)
+            .ok()?;
+        let mut record = record::encode_front(
+            &ObjectDescription::of(head, None),
+            body.len(),
+            xxh3_64(body),
+        );
         record.extend_from_slice(body);
-        let (name, seconds) = (self.name(&head.key.text), head.freshness.lifetime_ms / 1000 + KEPT_PAST_LIFETIME_S);
+        let (name, seconds) = (
+            self.name(&head.key.text),
+            head.freshness.lifetime_ms / 1000 + KEPT_PAST_LIFETIME_S,
+        );
         let mut commands = redis::pipe();
-        commands.atomic().hset(&name, head.id().0, record).ignore().expire(&name, seconds as i64).ignore().hlen(&name);
+        commands
+            .atomic()
+            .hset(&name, head.id().0, record)
+            .ignore()
+            .expire(&name, seconds as i64)
+            .ignore()
+            .hlen(&name);
         let (variants,): (usize,) = self.run(&commands).await?;
         if variants > MAX_VARIANTS || is_purged() {
             self.run(redis::pipe().unlink(&name).ignore()).await
@@ -86,7 +127,11 @@ impl Shared {
 
     pub async fn purge(&self, purge: &Purge) {
         let connection = self.connection.load_full();
-        let sent = async { self.send_purge(&mut (*connection?).clone(), purge).await.ok() };
+        let sent = async {
+            self.send_purge(&mut (*connection?).clone(), purge)
+                .await
+                .ok()
+        };
         if sent.await.is_none() {
             self.connection.store(None);
             let mut unsent = self.unsent.lock();
@@ -95,26 +140,52 @@ impl Shared {
         }
     }
 
-    async fn send_purge(&self, connection: &mut MultiplexedConnection, purge: &Purge) -> RedisResult<()> {
+    async fn send_purge(
+        &self,
+        connection: &mut MultiplexedConnection,
+        purge: &Purge,
+    ) -> RedisResult<()> {
         let mut commands = redis::pipe();
         match purge {
             Purge::Url(url) => drop(commands.unlink(self.name(url)).ignore()),
             Purge::Prefix(prefix) => {
-                let escape = |character| "\\*?[]".contains(character).then_some('\\').into_iter().chain([character]);
-                let pattern: String = self.name(prefix).chars().flat_map(escape).chain(['*']).collect();
+                let escape = |character| {
+                    "\\*?[]"
+                        .contains(character)
+                        .then_some('\\')
+                        .into_iter()
+                        .chain([character])
+                };
+                let pattern: String = self
+                    .name(prefix)
+                    .chars()
+                    .flat_map(escape)
+                    .chain(['*'])
+                    .collect();
                 let mut cursor = Some(0_u64);
                 while let Some(at) = cursor {
                     let mut scan = redis::cmd("SCAN");
-                    scan.arg(at).arg("MATCH").arg(&pattern).arg("COUNT").arg(1000);
+                    scan.arg(at)
+                        .arg("MATCH")
+                        .arg(&pattern)
+                        .arg("COUNT")
+                        .arg(1000);
                     let (next, names): (u64, Vec<Vec<u8>>) = scan.query_async(connection).await?;
                     if !names.is_empty() {
-                        redis::cmd("UNLINK").arg(names).exec_async(connection).await?;
+                        redis::cmd("UNLINK")
+                            .arg(names)
+                            .exec_async(connection)
+                            .await?;
                     }
                     cursor = (next != 0).then_some(next);
                 }
             }
         }
-        commands.add_command(self.journal.add(purge)).ignore().exec_async(connection).await
+        commands
+            .add_command(self.journal.add(purge))
+            .ignore()
+            .exec_async(connection)
+            .await
     }
 
     /// Keeps connected for as long as the process runs, and applies other nodes' purges to `store`.
@@ -125,21 +196,33 @@ impl Shared {
             self.connection.store(None);
             self.metrics.shared_errors.inc();
             if std::mem::take(&mut was_connected) {
-                tracing::warn!("the shared tier is out of reach, and service goes on without it: {error}");
+                tracing::warn!(
+                    "the shared tier is out of reach, and service goes on without it: {error}"
+                );
             }
             tokio::time::sleep(RECONNECT_WAIT).await;
         }
     }
 
-    async fn listen(&self, store: &Store, was_connected: &mut bool) -> anyhow::Result<std::convert::Infallible> {
+    async fn listen(
+        &self,
+        store: &Store,
+        was_connected: &mut bool,
+    ) -> anyhow::Result<std::convert::Infallible> {
         let limit = self.settings.timeout.0;
         let connect = async |patience| {
-            let options =
-                AsyncConnectionConfig::new().set_connection_timeout(Some(limit)).set_response_timeout(Some(patience));
-            self.client.get_multiplexed_async_connection_with_config(&options).await
+            let options = AsyncConnectionConfig::new()
+                .set_connection_timeout(Some(limit))
+                .set_response_timeout(Some(patience));
+            self.client
+                .get_multiplexed_async_connection_with_config(&options)
+                .await
         };
         // Waiting on the journal holds a connection up, so it has one of its own.
-        let (connection, mut reading) = (connect(limit).await?, connect(limit.saturating_add(HEARTBEAT)).await?);
+        let (connection, mut reading) = (
+            connect(limit).await?,
+            connect(limit.saturating_add(HEARTBEAT)).await?,
+        );
         let mut place = self.journal.resume(&mut reading).await?;
         self.journal.mark(place).await;
         self.catch_up(store, &mut reading, &mut place).await?;
@@ -167,7 +250,9 @@ impl Shared {
         }
         loop {
             let entries = self.journal.read(connection, *place).await?;
-            let Some(&(last, _)) = entries.last() else { return Ok(()) };
+            let Some(&(last, _)) = entries.last() else {
+                return Ok(());
+            };
             let mut removed = 0;
             for purge in entries.iter().filter_map(|(_, purge)| purge.as_ref()) {
                 removed += store.purge_here(purge).await;
@@ -188,7 +273,11 @@ impl Shared {
                 self.connection.store(None);
             }
         };
-        commands.query_async(&mut connection).await.inspect_err(note).ok()
+        commands
+            .query_async(&mut connection)
+            .await
+            .inspect_err(note)
+            .ok()
     }
 
     fn name(&self, key: &str) -> String {

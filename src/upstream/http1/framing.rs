@@ -32,31 +32,52 @@ impl Framing {
         for coding in members(fields, &TRANSFER_ENCODING) {
             let is = |name: &str| coding.eq_ignore_ascii_case(name.as_bytes());
             // The coding's name ends at this hop, so a client would take the coded bytes for the content.
-            if ["gzip", "x-gzip", "deflate", "compress"].into_iter().any(is) {
-                return Err(Failure::malformed("it has a transfer coding that was not asked for"));
+            if ["gzip", "x-gzip", "deflate", "compress"]
+                .into_iter()
+                .any(is)
+            {
+                return Err(Failure::malformed(
+                    "it has a transfer coding that was not asked for",
+                ));
             }
-            framing = Some(if is("chunked") { Self::ChunkSize } else { Self::UntilClose });
+            framing = Some(if is("chunked") {
+                Self::ChunkSize
+            } else {
+                Self::UntilClose
+            });
         }
         let mut lengths = members(fields, &CONTENT_LENGTH).map(digits);
         match (framing, lengths.next()) {
             (Some(framing), _) => Ok(framing),
-            (_, Some(Some(length @ ..0x8000_0000_0000_0000))) if lengths.all(|other| other == Some(length)) => {
+            (_, Some(Some(length @ ..0x8000_0000_0000_0000)))
+                if lengths.all(|other| other == Some(length)) =>
+            {
                 Ok(Self::Length(length))
             }
-            _ if fields.contains_key(CONTENT_LENGTH) => Err(Failure::malformed("its Content-Length is not one number")),
+            _ if fields.contains_key(CONTENT_LENGTH) => {
+                Err(Failure::malformed("its Content-Length is not one number"))
+            }
             _ => Ok(Self::UntilClose),
         }
     }
 
     pub fn remaining(self) -> Option<u64> {
-        if let Self::Length(left) = self { Some(left) } else { None }
+        if let Self::Length(left) = self {
+            Some(left)
+        } else {
+            None
+        }
     }
 
     /// Takes the next frame out of `arrived`. `None` if more must arrive first, or the body has ended.
     pub fn next(&mut self, arrived: &mut BytesMut) -> Result<Option<Frame<Bytes>>, Failure> {
         while !arrived.is_empty() && *self != Self::ENDED {
             let here = arrived.len() as u64;
-            let mut take = |most: u64| Some(Frame::data(arrived.split_to(most.min(here) as usize).freeze()));
+            let mut take = |most: u64| {
+                Some(Frame::data(
+                    arrived.split_to(most.min(here) as usize).freeze(),
+                ))
+            };
             let (frame, next) = match *self {
                 Self::UntilClose => (take(here), Self::UntilClose),
                 Self::Length(left) => (take(left), Self::Length(left.saturating_sub(here))),
@@ -89,7 +110,9 @@ impl Framing {
 
     /// The connection has ended. That cuts short any body whose end would have been marked.
     pub fn close(&mut self) -> Result<(), Failure> {
-        (*self == Self::UntilClose).then(|| *self = Self::ENDED).ok_or(Failure::Closed)
+        (*self == Self::UntilClose)
+            .then(|| *self = Self::ENDED)
+            .ok_or(Failure::Closed)
     }
 }
 
@@ -102,10 +125,17 @@ fn line_length(text: &[u8]) -> Option<usize> {
 }
 
 fn trailer_length(text: &[u8]) -> Option<usize> {
-    if matches!(text, [b'\r', b'\n', ..] | [b'\n', ..]) { line_length(text) } else { head_length(text) }
+    if matches!(text, [b'\r', b'\n', ..] | [b'\n', ..]) {
+        line_length(text)
+    } else {
+        head_length(text)
+    }
 }
 
-fn take_text(arrived: &mut BytesMut, length: fn(&[u8]) -> Option<usize>) -> Result<Option<Bytes>, Failure> {
+fn take_text(
+    arrived: &mut BytesMut,
+    length: fn(&[u8]) -> Option<usize>,
+) -> Result<Option<Bytes>, Failure> {
     match length(&arrived[..arrived.len().min(LONGEST_TEXT)]) {
         None if arrived.len() >= LONGEST_TEXT => Err(broken()),
         length => Ok(length.map(|length| arrived.split_to(length).freeze())),
@@ -114,14 +144,27 @@ fn take_text(arrived: &mut BytesMut, length: fn(&[u8]) -> Option<usize>) -> Resu
 
 fn chunk(line: &[u8]) -> Option<Framing> {
     let size = line.split(|&byte| byte == b';').next()?.trim_ascii_end();
-    let push = |so_far: u64, &digit: &u8| so_far.checked_mul(16)?.checked_add(char::from(digit).to_digit(16)?.into());
+    let push = |so_far: u64, &digit: &u8| {
+        so_far
+            .checked_mul(16)?
+            .checked_add(char::from(digit).to_digit(16)?.into())
+    };
     let size = size.iter().try_fold(0, push).filter(|_| !size.is_empty())?;
-    Some(if size == 0 { Framing::Trailer } else { Framing::Chunk(size) })
+    Some(if size == 0 {
+        Framing::Trailer
+    } else {
+        Framing::Chunk(size)
+    })
 }
 
 fn trailer(text: &Bytes) -> Result<Option<HeaderMap>, Failure> {
     let mut fields = HeaderMap::new();
-    each_field(text, |name, value, _| fields.try_append(name, value).map(drop).map_err(|_| broken()))?;
+    each_field(text, |name, value, _| {
+        fields
+            .try_append(name, value)
+            .map(drop)
+            .map_err(|_| broken())
+    })?;
     Ok(Some(fields).filter(|fields| !fields.is_empty()))
 }
 
@@ -150,9 +193,18 @@ mod tests {
     fn the_fields_decide_where_a_body_ends() {
         for (sent, expected) in [
             ("", Some(Framing::UntilClose)),
-            ("Content-Length: 4 | Content-Length: 4, 4,", Some(Framing::Length(4))),
-            ("Content-Length: x | Transfer-Encoding: Chunked", Some(Framing::ChunkSize)),
-            ("Content-Length: 4 | Transfer-Encoding: chunked, x", Some(Framing::UntilClose)),
+            (
+                "Content-Length: 4 | Content-Length: 4, 4,",
+                Some(Framing::Length(4)),
+            ),
+            (
+                "Content-Length: x | Transfer-Encoding: Chunked",
+                Some(Framing::ChunkSize),
+            ),
+            (
+                "Content-Length: 4 | Transfer-Encoding: chunked, x",
+                Some(Framing::UntilClose),
+            ),
             ("Content-Length: 4, 5", None),
             ("Content-Length: +4", None),
             ("Content-Length: ,", None),
@@ -167,7 +219,10 @@ mod tests {
     fn sloppy_chunks_are_read_however_they_are_split() {
         for piece in [1, 2, 5, 500] {
             let decoded = decode(b"2 ;x=9\n\n\n\n00A\r\n0123456789\r\n0\nA: 1\n\nnext", piece);
-            assert_eq!(decoded, Some((b"\n\n0123456789".to_vec(), fields("A: 1"), b"next".to_vec())));
+            assert_eq!(
+                decoded,
+                Some((b"\n\n0123456789".to_vec(), fields("A: 1"), b"next".to_vec()))
+            );
         }
     }
 
@@ -183,7 +238,11 @@ mod tests {
             "10000000000000001\r\na\r\n",
             &endless,
         ] {
-            assert_eq!(decode(format!("{start}0\r\n\r\n").as_bytes(), 999), None, "{start:.30}");
+            assert_eq!(
+                decode(format!("{start}0\r\n\r\n").as_bytes(), 999),
+                None,
+                "{start:.30}"
+            );
         }
     }
 
@@ -200,8 +259,14 @@ mod tests {
 
     #[test]
     fn fuzzed_chunks_read_the_same_however_they_are_split() {
-        crate::fuzz::fuzz(&[b"4;a=b\r\nbody\r\nA\n0123456789\n0\r\nA: 1\r\n b\r\n\r\nrest"], |input| {
-            assert_eq!(decode(input, 1 + input.len() % 7), decode(input, usize::MAX));
-        });
+        crate::fuzz::fuzz(
+            &[b"4;a=b\r\nbody\r\nA\n0123456789\n0\r\nA: 1\r\n b\r\n\r\nrest"],
+            |input| {
+                assert_eq!(
+                    decode(input, 1 + input.len() % 7),
+                    decode(input, usize::MAX)
+                );
+            },
+        );
     }
 }

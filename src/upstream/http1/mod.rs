@@ -79,9 +79,16 @@ impl Wire {
         request::write_head(&mut self.to_send, request, parent, body.size_hint().exact())?;
         // An origin may answer early and hang up. The read that follows finds the answer, or the end.
         if body.is_end_stream() {
-            self.writer = request::flush(&mut writer, &mut self.to_send).await.then_some(writer);
+            self.writer = request::flush(&mut writer, &mut self.to_send)
+                .await
+                .then_some(writer);
         } else {
-            let upload = request::upload(writer, std::mem::take(&mut self.to_send), body, request::trailers(request));
+            let upload = request::upload(
+                writer,
+                std::mem::take(&mut self.to_send),
+                body,
+                request::trailers(request),
+            );
             self.upload = Some(AbortOnDropHandle::new(tokio::spawn(upload)));
         }
 
@@ -90,8 +97,15 @@ impl Wire {
         _ = self.arrived.try_reclaim(SMALLEST_READ);
         let mut has_ended = false;
         loop {
-            match self.heads.next(&mut self.arrived, has_ended, request.method)? {
-                Some(Head::Final { parts, framing, is_persistent }) => {
+            match self
+                .heads
+                .next(&mut self.arrived, has_ended, request.method)?
+            {
+                Some(Head::Final {
+                    parts,
+                    framing,
+                    is_persistent,
+                }) => {
                     (self.framing, self.is_persistent) = (framing, is_persistent);
                     return Ok(parts);
                 }
@@ -126,7 +140,8 @@ impl Wire {
 
     /// Whether another request may follow. If so, buffers that have grown are given up.
     pub fn rest(&mut self) -> bool {
-        let is_reusable = self.is_persistent && self.framing == Framing::ENDED && self.arrived.is_empty();
+        let is_reusable =
+            self.is_persistent && self.framing == Framing::ENDED && self.arrived.is_empty();
         if std::mem::replace(&mut self.read_size, SMALLEST_READ) > SMALLEST_READ {
             self.arrived = BytesMut::new();
         }
@@ -139,7 +154,9 @@ impl Wire {
     pub fn is_closed(&mut self) -> bool {
         let (mut cx, mut byte) = (Context::from_waker(Waker::noop()), [0]);
         self.is_persistent = self.is_persistent
-            && Pin::new(&mut self.reader).poll_read(&mut cx, &mut ReadBuf::new(&mut byte)).is_pending();
+            && Pin::new(&mut self.reader)
+                .poll_read(&mut cx, &mut ReadBuf::new(&mut byte))
+                .is_pending();
         !self.is_persistent
     }
 
@@ -147,7 +164,10 @@ impl Wire {
     pub async fn into_stream(mut self) -> Result<Box<dyn Duplex>, Failure> {
         poll_fn(|cx| self.poll_upload(cx)).await?;
         let early = Cursor::new(Bytes::copy_from_slice(&self.arrived));
-        Ok(Box::new(tokio::io::join(early.chain(self.reader), self.writer.ok_or(Failure::Closed)?)))
+        Ok(Box::new(tokio::io::join(
+            early.chain(self.reader),
+            self.writer.ok_or(Failure::Closed)?,
+        )))
     }
 
     /// Reads into `arrived`. False at the end of the stream.

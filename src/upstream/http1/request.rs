@@ -25,11 +25,26 @@ pub fn write_head(
     parent: Option<&Parent>,
     length: Option<u64>,
 ) -> Result<(), Failure> {
-    let Outgoing { method, url, fields, via, head_text } = *request;
+    let Outgoing {
+        method,
+        url,
+        fields,
+        via,
+        head_text,
+    } = *request;
     let endpoint = (method == Method::CONNECT).then(|| url.endpoint());
-    let target = endpoint.as_deref().unwrap_or(if parent.is_some() { url.as_str() } else { url.path_and_query() });
-    if target.bytes().fold(false, |found, byte| found | (byte <= b' ') | (byte == 0x7f)) {
-        return Err(Failure::Unreachable("the URL has a space or a control character".to_owned()));
+    let target = endpoint.as_deref().unwrap_or(if parent.is_some() {
+        url.as_str()
+    } else {
+        url.path_and_query()
+    });
+    if target
+        .bytes()
+        .fold(false, |found, byte| found | (byte <= b' ') | (byte == 0x7f))
+    {
+        return Err(Failure::Unreachable(
+            "the URL has a space or a control character".to_owned(),
+        ));
     }
     for part in [method.as_str(), " ", target, " HTTP/1.1\r\n"] {
         out.extend_from_slice(part.as_bytes());
@@ -37,7 +52,10 @@ pub fn write_head(
 
     let spelling = AsSent::in_head(head_text);
     let mut write = |name: &HeaderName, value: &[u8]| write_field(out, &spelling, name, value);
-    write(&header::HOST, endpoint.as_deref().unwrap_or(url.authority()).as_bytes());
+    write(
+        &header::HOST,
+        endpoint.as_deref().unwrap_or(url.authority()).as_bytes(),
+    );
     let mut states_length = length != Some(0);
     for (name, value) in fields {
         match *name {
@@ -47,7 +65,10 @@ pub fn write_head(
         }
     }
     match length {
-        Some(length) if states_length => write(&header::CONTENT_LENGTH, itoa::Buffer::new().format(length).as_bytes()),
+        Some(length) if states_length => write(
+            &header::CONTENT_LENGTH,
+            itoa::Buffer::new().format(length).as_bytes(),
+        ),
         Some(_) => {}
         None => write(&header::TRANSFER_ENCODING, b"chunked"),
     }
@@ -77,9 +98,13 @@ pub fn trailers(request: &Outgoing) -> Vec<HeaderName> {
                 | "content-length"
                 | "content-range"
                 | "content-type"
-        ) || matches!(name.as_str(), "host" | "max-forwards" | "set-cookie" | "te" | "trailer" | "transfer-encoding")
+        ) || matches!(
+            name.as_str(),
+            "host" | "max-forwards" | "set-cookie" | "te" | "trailer" | "transfer-encoding"
+        )
     };
-    let announced = members(request.fields, &header::TRAILER).filter_map(|name| HeaderName::from_bytes(name).ok());
+    let announced = members(request.fields, &header::TRAILER)
+        .filter_map(|name| HeaderName::from_bytes(name).ok());
     announced.filter(|name| !belongs_in_head(name)).collect()
 }
 
@@ -92,13 +117,19 @@ pub async fn upload(
 ) -> Result<Option<Writer>, Failure> {
     let (is_chunked, mut trailer) = (body.size_hint().exact().is_none(), Vec::new());
     while !body.is_end_stream() {
-        let at_hand = if out.len() < GATHERED_UP_TO { body.frame().now_or_never() } else { None };
+        let at_hand = if out.len() < GATHERED_UP_TO {
+            body.frame().now_or_never()
+        } else {
+            None
+        };
         let frame = match at_hand {
             Some(frame) => frame,
             None if flush(&mut writer, &mut out).await => body.frame().await,
             None => return Ok(None),
         };
-        let Some(frame) = frame.transpose()? else { break };
+        let Some(frame) = frame.transpose()? else {
+            break;
+        };
         if let Some(data) = frame.data_ref().filter(|data| !data.is_empty()) {
             if is_chunked {
                 _ = write!(out, "{:X}\r\n", data.len());
@@ -106,7 +137,12 @@ pub async fn upload(
             out.extend_from_slice(data);
             out.extend_from_slice(if is_chunked { b"\r\n" } else { b"" });
         }
-        for (name, value) in frame.trailers_ref().into_iter().flatten().filter(|(name, _)| trailers.contains(name)) {
+        for (name, value) in frame
+            .trailers_ref()
+            .into_iter()
+            .flatten()
+            .filter(|(name, _)| trailers.contains(name))
+        {
             write_field(&mut trailer, &AsSent::default(), name, value.as_bytes());
         }
     }
@@ -132,20 +168,40 @@ mod tests {
     use crate::semantics::url::Url;
 
     fn head(path: &str, sent: &str, length: Option<u64>) -> Result<String, Failure> {
-        let (url, via) = (Url::from_parts("http", "a.test:81", path).unwrap(), HeaderValue::from_static("1.1 us"));
+        let (url, via) = (
+            Url::from_parts("http", "a.test:81", path).unwrap(),
+            HeaderValue::from_static("1.1 us"),
+        );
         let head_text = b"POST / HTTP/1.1\r\nx-ID: 1\r\n\r\n";
-        let request = Outgoing { method: &Method::POST, url: &url, fields: &fields(sent), via: &via, head_text };
+        let request = Outgoing {
+            method: &Method::POST,
+            url: &url,
+            fields: &fields(sent),
+            via: &via,
+            head_text,
+        };
         let mut out = Vec::new();
         write_head(&mut out, &request, None, length)?;
-        Ok(String::from_utf8(out).unwrap().trim_end().replace("\r\n", " | "))
+        Ok(String::from_utf8(out)
+            .unwrap()
+            .trim_end()
+            .replace("\r\n", " | "))
     }
 
     #[test]
     fn the_framing_is_the_bodys_and_the_host_is_the_urls() {
         for (sent, length, expected) in [
-            ("x-id: 1 | host: other | user-agent: b", Some(0), "x-ID: 1 | User-Agent: b | "),
+            (
+                "x-id: 1 | host: other | user-agent: b",
+                Some(0),
+                "x-ID: 1 | User-Agent: b | ",
+            ),
             ("content-length: 9", Some(0), "Content-Length: 0 | "),
-            ("transfer-encoding: chunked", Some(4), "Content-Length: 4 | "),
+            (
+                "transfer-encoding: chunked",
+                Some(4),
+                "Content-Length: 4 | ",
+            ),
             ("content-length: 9", None, "Transfer-Encoding: chunked | "),
         ] {
             let expected = format!("POST /x HTTP/1.1 | Host: a.test:81 | {expected}Via: 1.1 us");

@@ -45,21 +45,36 @@ pub struct HeadReader {
 
 impl HeadReader {
     pub fn new(longest: usize, most_fields: usize) -> Self {
-        Self { longest, most_fields, ..Self::default() }
+        Self {
+            longest,
+            most_fields,
+            ..Self::default()
+        }
     }
 
     /// Takes the next head that matters out of `arrived`, if it is all there. `has_ended` if no more will arrive.
-    pub fn next(&mut self, arrived: &mut BytesMut, has_ended: bool, method: &Method) -> Result<Option<Head>, Failure> {
+    pub fn next(
+        &mut self,
+        arrived: &mut BytesMut,
+        has_ended: bool,
+        method: &Method,
+    ) -> Result<Option<Head>, Failure> {
         while let Some(text) = self.take_text(arrived, has_ended)? {
             let (parts, is_persistent) = self.parse(&text)?;
             let has_switched = method == Method::CONNECT && parts.status.is_success();
             let (framing, is_persistent) = match parts.status.as_u16() {
                 code @ (100 | 102..200) => {
                     self.skipped += text.len();
-                    if code == 100 { return Ok(Some(Head::Continue)) } else { continue }
+                    if code == 100 {
+                        return Ok(Some(Head::Continue));
+                    } else {
+                        continue;
+                    }
                 }
                 code if code == 101 || has_switched => (Framing::ENDED, false),
-                code if code == 204 || code == 304 || method == Method::HEAD => (Framing::ENDED, is_persistent),
+                code if code == 204 || code == 304 || method == Method::HEAD => {
+                    (Framing::ENDED, is_persistent)
+                }
                 _ => {
                     let framing = Framing::of(&parts.headers)?;
                     (framing, is_persistent && framing != Framing::UntilClose)
@@ -74,24 +89,39 @@ impl HeadReader {
     /// Of the last head. An origin mostly repeats itself.
     pub fn spelling(&mut self) -> Option<Arc<Spelling>> {
         let names = self.unusual_names.trim_ascii_end();
-        if self.last_spelling.as_ref().is_none_or(|last| last.names().as_bytes() != names) {
+        if self
+            .last_spelling
+            .as_ref()
+            .is_none_or(|last| last.names().as_bytes() != names)
+        {
             self.last_spelling = str::from_utf8(names).ok().and_then(Spelling::of);
         }
         self.last_spelling.clone()
     }
 
-    fn take_text(&mut self, arrived: &mut BytesMut, has_ended: bool) -> Result<Option<Bytes>, Failure> {
+    fn take_text(
+        &mut self,
+        arrived: &mut BytesMut,
+        has_ended: bool,
+    ) -> Result<Option<Bytes>, Failure> {
         let blank = arrived.len() - arrived.trim_ascii_start().len();
         arrived.advance(blank);
         self.skipped += blank;
         if self.skipped > MAX_SKIPPED {
-            return Err(Failure::malformed("no final response follows its interim ones"));
+            return Err(Failure::malformed(
+                "no final response follows its interim ones",
+            ));
         }
         if arrived.starts_with(b"<") && !self.has_answered {
             // An HTTP/0.9 page. Anything else without a head is more likely another protocol.
             return Ok(Some(Bytes::from_static(b"HTTP/1.0 200 OK\r\n\r\n")));
         }
-        let starts_like = |name: &[u8]| arrived.iter().zip(name).all(|(got, want)| got.eq_ignore_ascii_case(want));
+        let starts_like = |name: &[u8]| {
+            arrived
+                .iter()
+                .zip(name)
+                .all(|(got, want)| got.eq_ignore_ascii_case(want))
+        };
         if !starts_like(b"HTTP") && !starts_like(b"ICY ") {
             return Err(Failure::malformed("it does not start with a status line"));
         }
@@ -104,9 +134,19 @@ impl HeadReader {
         Ok(match length {
             Some(length) => Some(arrived.split_to(length).freeze()),
             // Small devices close instead of ending a redirect or an error. It may be cut short, so it is not stored.
-            None if has_ended && arrived.ends_with(b"\n") && first_word(first_word(arrived).1).0 >= &b"204"[..] => {
+            None if has_ended
+                && arrived.ends_with(b"\n")
+                && first_word(first_word(arrived).1).0 >= &b"204"[..] =>
+            {
                 self.searched = 0;
-                Some([&arrived.split()[..], b"Cache-Control: no-store\r\nConnection: close\r\n\r\n"].concat().into())
+                Some(
+                    [
+                        &arrived.split()[..],
+                        b"Cache-Control: no-store\r\nConnection: close\r\n\r\n",
+                    ]
+                    .concat()
+                    .into(),
+                )
             }
             None => None,
         })
@@ -118,9 +158,12 @@ impl HeadReader {
         let (version, rest) = first_word(&text[..line_end]);
         let (code, reason) = first_word(rest);
         let (mut parts, ()) = Response::new(()).into_parts();
-        parts.status = StatusCode::from_bytes(code).map_err(|_| Failure::malformed("its status is not a number"))?;
+        parts.status = StatusCode::from_bytes(code)
+            .map_err(|_| Failure::malformed("its status is not a number"))?;
         if parts.status.canonical_reason().map(str::as_bytes) != Some(reason) {
-            let printable = reason.iter().map(|&byte| if byte.is_ascii_control() { b' ' } else { byte });
+            let printable = reason
+                .iter()
+                .map(|&byte| if byte.is_ascii_control() { b' ' } else { byte });
             if let Ok(reason) = ReasonPhrase::try_from(printable.collect::<Vec<_>>()) {
                 parts.extensions.insert(reason);
             }
@@ -138,15 +181,21 @@ impl HeadReader {
                     return Ok(());
                 }
                 header::CONNECTION => {
-                    says_keep_alive |= split_list(value.as_bytes()).any(|option| is(option, "keep-alive"));
+                    says_keep_alive |=
+                        split_list(value.as_bytes()).any(|option| is(option, "keep-alive"));
                     must_close |= split_list(value.as_bytes()).any(|option| is(option, "close"));
                 }
                 header::TRANSFER_ENCODING if is(value.as_bytes(), "identity") => return Ok(()),
                 header::TRANSFER_ENCODING => must_close |= !is_modern,
-                _ => self.unusual_names.extend(unusual.into_iter().flat_map(|name| name.iter().chain(b" "))),
+                _ => self
+                    .unusual_names
+                    .extend(unusual.into_iter().flat_map(|name| name.iter().chain(b" "))),
             }
-            let has_room = parts.headers.len() < self.most_fields && parts.headers.try_append(name, value).is_ok();
-            has_room.then_some(()).ok_or_else(|| Failure::malformed("it has more fields than limits.fields"))
+            let has_room = parts.headers.len() < self.most_fields
+                && parts.headers.try_append(name, value).is_ok();
+            has_room
+                .then_some(())
+                .ok_or_else(|| Failure::malformed("it has more fields than limits.fields"))
         })?;
         Ok((parts, (is_modern || says_keep_alive) && !must_close))
     }
@@ -154,9 +203,13 @@ impl HeadReader {
 
 /// A length beside a transfer coding is wrong, and nothing that follows such a response is trusted (RFC 9112 §6.3).
 fn without_second_framing(mut parts: Parts, framing: Framing, is_persistent: bool) -> Head {
-    let has_both =
-        parts.headers.contains_key(header::TRANSFER_ENCODING) && parts.headers.remove(header::CONTENT_LENGTH).is_some();
-    Head::Final { parts, framing, is_persistent: is_persistent && !has_both }
+    let has_both = parts.headers.contains_key(header::TRANSFER_ENCODING)
+        && parts.headers.remove(header::CONTENT_LENGTH).is_some();
+    Head::Final {
+        parts,
+        framing,
+        is_persistent: is_persistent && !has_both,
+    }
 }
 
 /// Gives each field with its name as spelled, unless that is Title-Case. A line that is no field is skipped.
@@ -165,14 +218,22 @@ pub fn each_field(
     mut take: impl FnMut(HeaderName, HeaderValue, Option<&[u8]>) -> Result<(), Failure>,
 ) -> Result<(), Failure> {
     let mut start = 0;
-    for end in memchr::memchr_iter(b'\n', text).filter(|&end| !matches!(text.get(end + 1), Some(b' ' | b'\t'))) {
+    for end in memchr::memchr_iter(b'\n', text)
+        .filter(|&end| !matches!(text.get(end + 1), Some(b' ' | b'\t')))
+    {
         let line = &text[std::mem::replace(&mut start, end + 1)..end];
-        let Some(colon) = line.iter().position(|&byte| byte == b':') else { continue };
-        let (spelled, value) = (line[..colon].trim_ascii_end(), line[colon + 1..].trim_ascii());
+        let Some(colon) = line.iter().position(|&byte| byte == b':') else {
+            continue;
+        };
+        let (spelled, value) = (
+            line[..colon].trim_ascii_end(),
+            line[colon + 1..].trim_ascii(),
+        );
         let common = common_name(spelled);
         let is_unusual = common.is_none() && !is_title_case(spelled);
         if let Some(name) = common.or_else(|| HeaderName::from_bytes(spelled).ok())
-            && let Ok(value) = HeaderValue::from_maybe_shared(text.slice_ref(value)).or_else(|_| mended(value))
+            && let Ok(value) =
+                HeaderValue::from_maybe_shared(text.slice_ref(value)).or_else(|_| mended(value))
         {
             take(name, value, is_unusual.then_some(spelled))?;
         }
@@ -182,13 +243,24 @@ pub fn each_field(
 
 /// Puts spaces for folds and for the control characters that a value may not hold (RFC 9110 §5.5).
 fn mended(value: &[u8]) -> Result<HeaderValue, header::InvalidHeaderValue> {
-    let mut value = value.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii).collect::<Vec<_>>().join(&b' ');
-    value.iter_mut().filter(|byte| byte.is_ascii_control() && **byte != b'\t').for_each(|byte| *byte = b' ');
+    let mut value = value
+        .split(|&byte| byte == b'\n')
+        .map(<[u8]>::trim_ascii)
+        .collect::<Vec<_>>()
+        .join(&b' ');
+    value
+        .iter_mut()
+        .filter(|byte| byte.is_ascii_control() && **byte != b'\t')
+        .for_each(|byte| *byte = b' ');
     HeaderValue::from_bytes(value.trim_ascii())
 }
 
 fn first_word(text: &[u8]) -> (&[u8], &[u8]) {
-    let (word, rest) = text.split_at(text.iter().position(u8::is_ascii_whitespace).unwrap_or(text.len()));
+    let (word, rest) = text.split_at(
+        text.iter()
+            .position(u8::is_ascii_whitespace)
+            .unwrap_or(text.len()),
+    );
     (word, rest.trim_ascii())
 }
 
@@ -204,8 +276,16 @@ mod tests {
         let (mut reader, mut arrived) = (HeadReader::new(300, 8), BytesMut::new());
         for piece in sent.chunks(piece).chain([&[][..]]) {
             arrived.extend_from_slice(piece);
-            while let Some(head) = reader.next(&mut arrived, piece.is_empty(), &Method::GET).ok()? {
-                if let Head::Final { parts, framing, is_persistent } = head {
+            while let Some(head) = reader
+                .next(&mut arrived, piece.is_empty(), &Method::GET)
+                .ok()?
+            {
+                if let Head::Final {
+                    parts,
+                    framing,
+                    is_persistent,
+                } = head
+                {
                     return Some((parts.status.as_u16(), parts.headers, framing, is_persistent));
                 }
             }
@@ -221,8 +301,20 @@ mod tests {
             ("\r\nICY 200 OK\r\n\r\nx\n", 200, "", UntilClose, false),
             ("http/2  304\nA : b\n\n", 304, "A: b", Length(0), true),
             ("<html>", 200, "", UntilClose, false),
-            ("HTTP/1.1 204 x\r\nA: \x01b\r\r\n c\r\nstray\r\n d: e\r\nF G: h\r\n\r\n", 204, "A: b c", Length(0), true),
-            ("HTTP/1.1 100 Go\n\nHTTP/1.1 103 Hint\nA: b\n\nHTTP/1.1 101 Switch\n\n", 101, "", Length(0), false),
+            (
+                "HTTP/1.1 204 x\r\nA: \x01b\r\r\n c\r\nstray\r\n d: e\r\nF G: h\r\n\r\n",
+                204,
+                "A: b c",
+                Length(0),
+                true,
+            ),
+            (
+                "HTTP/1.1 100 Go\n\nHTTP/1.1 103 Hint\nA: b\n\nHTTP/1.1 101 Switch\n\n",
+                101,
+                "",
+                Length(0),
+                false,
+            ),
             (
                 "HTTP/1.0 200 OK\nTransfer-Encoding: identity\nContent-Length: 4\n\n",
                 200,
@@ -230,12 +322,48 @@ mod tests {
                 Length(4),
                 false,
             ),
-            ("HTTP/1.0 204 OK\nConnection: Keep-Alive\n\n", 204, "", Length(0), true),
-            ("HTTP/1.1 204 OK\nConnection: a, Close\n\n", 204, "Connection: a, Close", Length(0), false),
-            ("HTTP/1.1 200 OK\nTransfer-Encoding: chunked\n\n", 200, CHUNKED, ChunkSize, true),
-            ("HTTP/1.0 200 OK\nConnection: keep-alive\nTransfer-Encoding: chunked\n\n", 200, CHUNKED, ChunkSize, false),
-            ("HTTP/1.1 200 OK\nContent-Length: 4\nTransfer-Encoding: chunked\n\n", 200, CHUNKED, ChunkSize, false),
-            ("HTTP/1.0 302 Found\r\n", 302, "Cache-Control: no-store | Connection: close", UntilClose, false),
+            (
+                "HTTP/1.0 204 OK\nConnection: Keep-Alive\n\n",
+                204,
+                "",
+                Length(0),
+                true,
+            ),
+            (
+                "HTTP/1.1 204 OK\nConnection: a, Close\n\n",
+                204,
+                "Connection: a, Close",
+                Length(0),
+                false,
+            ),
+            (
+                "HTTP/1.1 200 OK\nTransfer-Encoding: chunked\n\n",
+                200,
+                CHUNKED,
+                ChunkSize,
+                true,
+            ),
+            (
+                "HTTP/1.0 200 OK\nConnection: keep-alive\nTransfer-Encoding: chunked\n\n",
+                200,
+                CHUNKED,
+                ChunkSize,
+                false,
+            ),
+            (
+                "HTTP/1.1 200 OK\nContent-Length: 4\nTransfer-Encoding: chunked\n\n",
+                200,
+                CHUNKED,
+                ChunkSize,
+                false,
+            ),
+            (
+                "HTTP/1.0 302 Found\r\n",
+                302,
+                "Cache-Control: no-store | Connection: close",
+                UntilClose,
+                false,
+            ),
         ] {
             for piece in [1, 2, 5, 500] {
                 let expected = Some((status, fields(expected), framing, is_persistent));
@@ -253,7 +381,10 @@ mod tests {
             format!("HTTP/1.1 200 OK\r\n{}\r\n", "A: b\r\n".repeat(9)),
             format!("HTTP/1.1 200 OK\r\nA: {}\r\n\r\n", "b".repeat(300)),
             format!("{}HTTP/1.1 200 OK\r\n\r\n", "\n".repeat(MAX_SKIPPED + 1)),
-            format!("{}HTTP/1.1 200 OK\r\n\r\n", "HTTP/1.1 102 Wait\n\n".repeat(MAX_SKIPPED / 16)),
+            format!(
+                "{}HTTP/1.1 200 OK\r\n\r\n",
+                "HTTP/1.1 102 Wait\n\n".repeat(MAX_SKIPPED / 16)
+            ),
         ] {
             assert_eq!(read(sent.as_bytes(), 250), None, "{sent:.40}");
         }
@@ -265,6 +396,8 @@ mod tests {
             b"HTTP/1.1 100 Go\r\n\r\nHTTP/1.0 302 x\nContent-Length: 4,\nTransfer-Encoding: chunked\n\n4;a\nbody\n0\n\n",
             b"HTTP/1.1 200 OK\r\nConnection: a, close\r\nA : b\r\n\tc\r\nContent-Length: 4\r\n\r\nbody",
         ];
-        crate::fuzz::fuzz(&samples, |input| assert_eq!(read(input, 1 + input.len() % 7), read(input, usize::MAX)));
+        crate::fuzz::fuzz(&samples, |input| {
+            assert_eq!(read(input, 1 + input.len() % 7), read(input, usize::MAX))
+        });
     }
 }
