@@ -7,6 +7,7 @@ mod clock;
 mod config;
 #[cfg(test)]
 mod fuzz;
+mod header_case;
 mod heap;
 mod html;
 mod insight;
@@ -20,13 +21,12 @@ mod private_file;
 mod proxy;
 mod semantics;
 mod simulate;
-mod spelling;
 mod store;
+mod str_enum;
 mod traffic;
 mod training;
 mod units;
 mod upstream;
-mod worded;
 
 use std::process::ExitCode;
 

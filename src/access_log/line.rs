@@ -8,10 +8,10 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde::Serialize;
 
 use crate::semantics::storing::Uncached;
+use crate::str_enum::str_enum;
 use crate::traffic::{Destination, Millis, Source};
-use crate::worded::worded;
 
-worded! {
+str_enum! {
     /// How a request was answered.
     pub enum Outcome {
         MemoryHit "memory_hit" "TCP_MEM_HIT",

@@ -38,13 +38,13 @@ pub struct Learner {
     pub insights: Mutex<Insights>,
     /// Set when clients have been excluded, until the model has been made anew without them.
     pub(super) must_forget: AtomicBool,
-    mind: Mutex<Mind>,
+    mind: Mutex<PlannerState>,
     /// Bounded by the number of prefetches in flight.
     finished: SegQueue<(Prefetch, Outcome)>,
     runtime: Handle,
 }
 
-struct Mind {
+struct PlannerState {
     planner: Planner,
     profiles: Profiles,
 }
@@ -69,7 +69,7 @@ impl Learner {
             data_dir: data_dir.to_owned(),
             model: ArcSwapOption::empty(),
             must_forget: AtomicBool::new(false),
-            mind: Mutex::new(Mind {
+            mind: Mutex::new(PlannerState {
                 planner,
                 profiles: Profiles::default(),
             }),
@@ -87,7 +87,7 @@ impl Learner {
     /// Follows a reload. Clients that are now excluded are forgotten.
     pub fn reconfigure(&self, config: &Config, previous: &Config) {
         let is_excluded = |client| any_contains(&config.log.exclude, client);
-        let Mind { planner, profiles } = &mut *self.mind.lock();
+        let PlannerState { planner, profiles } = &mut *self.mind.lock();
         planner.reconfigure(planner_settings(config));
         profiles
             .forget(is_excluded)
@@ -160,7 +160,7 @@ impl Learner {
     fn hear(
         self: &Arc<Self>,
         event: Event,
-        Mind { planner, profiles }: &mut Mind,
+        PlannerState { planner, profiles }: &mut PlannerState,
         insights: &mut Insights,
     ) {
         match event {
@@ -220,7 +220,7 @@ impl Learner {
 
     /// Returns when to look again.
     fn start_prefetches(self: &Arc<Self>) -> Option<Millis> {
-        let (Mind { planner, profiles }, store, now) =
+        let (PlannerState { planner, profiles }, store, now) =
             (&mut *self.mind.lock(), &self.proxy.store, clock::now());
         let mut expectations = Vec::new();
         planner.drain_expectations(|url, weight| expectations.push((url, weight)));

@@ -127,7 +127,7 @@ impl Trainer {
         let (learner, logs) = (&self.learner, access_log::files(&self.learner.data_dir));
         let (setup, current) = (learner.proxy.setup.load_full(), learner.model.load_full());
         let judge = |current| {
-            training::judge(
+            training::compare_models(
                 &logs,
                 &setup.config.learn,
                 &candidate,

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use http::HeaderMap;
 use http::header::{HeaderName, VIA};
 
-use super::refusal::Refusal;
+use super::refusal::ProxyError;
 use crate::config::sections::Access;
 use crate::config::values::{Ports, any_contains};
 use crate::pattern::any_matches;
@@ -48,14 +48,14 @@ pub fn forwarded_client(access: &Access, peer: IpAddr, fields: &HeaderMap) -> Ip
     client
 }
 
-pub fn check_client(access: &Access, client: IpAddr) -> Result<(), Refusal> {
+pub fn check_client(access: &Access, client: IpAddr) -> Result<(), ProxyError> {
     if any_contains(&access.deny, client) {
-        Err(Refusal::forbidden(
+        Err(ProxyError::forbidden(
             "access.deny",
             "this client's address is on that list",
         ))
     } else if !any_contains(&access.allow, client) {
-        Err(Refusal::forbidden(
+        Err(ProxyError::forbidden(
             "access.allow",
             "this client's address is not on that list",
         ))
@@ -69,7 +69,7 @@ pub fn check_target(
     client: Identity,
     url: &Url,
     is_connect: bool,
-) -> Result<(), Refusal> {
+) -> Result<(), ProxyError> {
     let lists_port = |list: &[Ports]| list.iter().any(|ports| ports.contains(url.port()));
     let lists_host = |list: &[_]| !list.is_empty() && any_matches(list, url.host());
     let (rule, reason) = if lists_host(&access.deny_hosts) {
@@ -87,7 +87,7 @@ pub fn check_target(
     } else {
         return Ok(());
     };
-    Err(Refusal::forbidden(rule, reason))
+    Err(ProxyError::forbidden(rule, reason))
 }
 
 /// Whether Via says that the request has been through the proxy called `pseudonym`.
@@ -100,11 +100,11 @@ pub fn has_passed(fields: &HeaderMap, pseudonym: &str) -> bool {
 mod tests {
     use super::*;
     use crate::semantics::testing::fields;
-    use crate::upstream::Failure;
+    use crate::upstream::UpstreamError;
 
-    fn rule(result: Result<(), Refusal>) -> &'static str {
+    fn rule(result: Result<(), ProxyError>) -> &'static str {
         match result {
-            Err(Refusal::Upstream(Failure::Forbidden { rule, .. })) => rule,
+            Err(ProxyError::Upstream(UpstreamError::Forbidden { rule, .. })) => rule,
             _ => "",
         }
     }

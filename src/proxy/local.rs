@@ -7,7 +7,7 @@ use http::header::{self, HeaderValue};
 use http::{HeaderMap, Response};
 
 use super::body::Payload;
-use super::refusal::Refusal;
+use super::refusal::ProxyError;
 use super::setup::Setup;
 use crate::semantics::fields;
 use crate::semantics::url::Url;
@@ -22,7 +22,7 @@ pub fn page(
     request: &HeaderMap,
     local: SocketAddr,
     setup: &Setup,
-) -> Result<Response<Payload>, Refusal> {
+) -> Result<Response<Payload>, ProxyError> {
     let (media_type, text) = match path {
         "/proxy.pac" | "/wpad.dat" => (
             "application/x-ns-proxy-autoconfig",
@@ -30,14 +30,14 @@ pub fn page(
         ),
         "/ca.pem" => {
             let missing =
-                Refusal::NoSuchPage("There is no CA, because https.intercept names no host.");
+                ProxyError::NoSuchPage("There is no CA, because https.intercept names no host.");
             (
                 "application/x-pem-file",
                 setup.authority.as_ref().ok_or(missing)?.pem().to_owned(),
             )
         }
         _ => {
-            return Err(Refusal::BadRequest(
+            return Err(ProxyError::BadRequest(
                 "this is a proxy, not a web site; set it as your browser's proxy, or use its /proxy.pac",
             ));
         }

@@ -41,8 +41,8 @@ pub struct Proxy {
     pub log: Arc<AccessLog>,
     pub learner: Inbox,
     pub metrics: Arc<Metrics>,
-    census: client::Census,
-    refused: tls::Refused,
+    census: client::ConnectionLimiter,
+    refused: tls::InterceptBypass,
     outages: cache::Outages,
     is_stopping: AtomicBool,
 }
@@ -66,8 +66,8 @@ impl Proxy {
             learner: Inbox::new(metrics.learner_events_dropped.clone()),
             setup: ArcSwap::from_pointee(setup),
             metrics,
-            census: client::Census::default(),
-            refused: tls::Refused::default(),
+            census: client::ConnectionLimiter::default(),
+            refused: tls::InterceptBypass::default(),
             outages: cache::Outages::default(),
             is_stopping: AtomicBool::new(false),
         }))

@@ -6,14 +6,14 @@ use http::{Response, StatusCode};
 
 use super::body::Payload;
 use super::setup::Setup;
-use crate::upstream::Failure;
+use crate::upstream::UpstreamError;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Refusal {
+pub enum ProxyError {
     #[error(transparent)]
-    Upstream(#[from] Failure),
+    Upstream(#[from] UpstreamError),
     #[error("{0} The stored copy is stale, and its origin forbids using it unchecked.")]
-    MustRevalidate(Failure),
+    MustRevalidate(UpstreamError),
     #[error("The request cannot be served: {0}.")]
     BadRequest(&'static str),
     #[error("This proxy relays http and https URLs only.")]
@@ -38,9 +38,9 @@ pub enum Refusal {
     NoSuchPage(&'static str),
 }
 
-impl Refusal {
+impl ProxyError {
     pub fn forbidden(rule: &'static str, reason: &'static str) -> Self {
-        Self::Upstream(Failure::Forbidden { rule, reason })
+        Self::Upstream(UpstreamError::Forbidden { rule, reason })
     }
 
     /// The status, and the error's name in RFC 9209.
@@ -86,10 +86,9 @@ impl Refusal {
             setup.name
         );
         let proxy_status = match self {
-            Self::Upstream(Failure::Forbidden { rule, .. }) => setup.status_value(format_args!(
-                "error={}; details=\"{rule}\"",
-                self.classify().1
-            )),
+            Self::Upstream(UpstreamError::Forbidden { rule, .. }) => setup.status_value(
+                format_args!("error={}; details=\"{rule}\"", self.classify().1),
+            ),
             _ => setup.status_value(format_args!("error={}", self.classify().1)),
         };
         let mut response = Response::new(Bytes::from(page));
@@ -118,7 +117,7 @@ impl Refusal {
     }
 
     /// The page as HTTP/1.1, for a connection on which hyper has read no request.
-    pub fn last_words(&self, setup: &Setup) -> Vec<u8> {
+    pub fn to_http1_bytes(&self, setup: &Setup) -> Vec<u8> {
         let (head, body) = self.page("", setup).into_parts();
         let line = |(name, value): (_, &HeaderValue)| {
             format!("{name}: {}\r\n", value.to_str().unwrap_or_default())
@@ -138,25 +137,25 @@ impl Refusal {
     }
 }
 
-fn classify_failure(failure: &Failure) -> (u16, &'static str) {
+fn classify_failure(failure: &UpstreamError) -> (u16, &'static str) {
     match failure {
-        Failure::Dns(_) => (502, "dns_error"),
-        Failure::DnsTimeout(_) => (504, "dns_timeout"),
-        Failure::Refused => (502, "connection_refused"),
-        Failure::Unreachable(_) => (502, "destination_ip_unroutable"),
-        Failure::ConnectTimeout => (504, "connection_timeout"),
-        Failure::Certificate(_) => (502, "tls_certificate_error"),
-        Failure::Tls(_) => (502, "tls_protocol_error"),
-        Failure::ResponseTimeout => (504, "http_response_timeout"),
-        Failure::Closed => (502, "connection_terminated"),
-        Failure::BadResponse(_) => (502, "http_protocol_error"),
-        Failure::Parent(_) => (502, "destination_unavailable"),
-        Failure::Offline => (504, "destination_unavailable"),
-        Failure::Forbidden { rule, .. } if rule.ends_with("destinations") => {
+        UpstreamError::Dns(_) => (502, "dns_error"),
+        UpstreamError::DnsTimeout(_) => (504, "dns_timeout"),
+        UpstreamError::Refused => (502, "connection_refused"),
+        UpstreamError::Unreachable(_) => (502, "destination_ip_unroutable"),
+        UpstreamError::ConnectTimeout => (504, "connection_timeout"),
+        UpstreamError::Certificate(_) => (502, "tls_certificate_error"),
+        UpstreamError::Tls(_) => (502, "tls_protocol_error"),
+        UpstreamError::ResponseTimeout => (504, "http_response_timeout"),
+        UpstreamError::Closed => (502, "connection_terminated"),
+        UpstreamError::BadResponse(_) => (502, "http_protocol_error"),
+        UpstreamError::Parent(_) => (502, "destination_unavailable"),
+        UpstreamError::Offline => (504, "destination_unavailable"),
+        UpstreamError::Forbidden { rule, .. } if rule.ends_with("destinations") => {
             (403, "destination_ip_prohibited")
         }
-        Failure::Forbidden { .. } => (403, "http_request_denied"),
-        Failure::ClientBody => (400, "http_request_error"),
-        Failure::ClientTimeout => (408, "http_request_error"),
+        UpstreamError::Forbidden { .. } => (403, "http_request_denied"),
+        UpstreamError::ClientBody => (400, "http_request_error"),
+        UpstreamError::ClientTimeout => (408, "http_request_error"),
     }
 }

@@ -9,7 +9,7 @@ use http::{HeaderMap, HeaderValue, Method, Request, Response};
 use hyper::body::Incoming;
 
 use super::admit::Identity;
-use super::client::Client;
+use super::client::Connection;
 use super::setup::Setup;
 use crate::access_log::{Line, Outcome, Shareable};
 use crate::clock;
@@ -25,7 +25,7 @@ pub const SEC_PURPOSE: HeaderName = HeaderName::from_static("sec-purpose");
 const SEC_FETCH_DEST: HeaderName = HeaderName::from_static("sec-fetch-dest");
 
 pub struct Report {
-    pub client: Arc<Client>,
+    pub client: Arc<Connection>,
     pub setup: Arc<Setup>,
     pub started: Millis,
     pub address: IpAddr,
@@ -68,7 +68,7 @@ impl Served {
 }
 
 impl Report {
-    pub fn begin(client: Arc<Client>, request: &Request<Incoming>) -> Box<Self> {
+    pub fn begin(client: Arc<Connection>, request: &Request<Incoming>) -> Box<Self> {
         client.activity.begin(request);
         let head_text = client.heads.lock().take();
         client.proxy.metrics.unfinished.inc();

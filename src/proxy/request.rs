@@ -9,9 +9,9 @@ use hyper::body::{Body, Incoming};
 
 use super::admit::{self, Identity, X_FORWARDED_FOR};
 use super::body::{Payload, ReplyBody};
-use super::cache::{self, Ask, Purpose, without_ignored_query};
-use super::client::Client;
-use super::refusal::Refusal;
+use super::cache::{self, CacheRequest, Purpose, without_ignored_query};
+use super::client::Connection;
+use super::refusal::ProxyError;
 use super::report::{Report, Served};
 use super::tunnel::{self, Takeover};
 use super::{local, upgrade};
@@ -48,7 +48,11 @@ pub fn handle(
     }
 }
 
-async fn route(report: &mut Report, head: &mut Parts, upload: Upload) -> Result<Answered, Refusal> {
+async fn route(
+    report: &mut Report,
+    head: &mut Parts,
+    upload: Upload,
+) -> Result<Answered, ProxyError> {
     let who = identify(report, &mut head.headers);
     let target = find_target(&report.client, head, report.setup.config.limits.url.0);
     report.url = target.clone().ok().flatten();
@@ -66,7 +70,7 @@ async fn route(report: &mut Report, head: &mut Parts, upload: Upload) -> Result<
         report.user = Box::pin(user(report, &head.headers)).await?;
     }
     if admit::has_passed(&head.headers, &report.setup.pseudonym) {
-        return Err(Refusal::Loop);
+        return Err(ProxyError::Loop);
     }
     let is_connect = head.method == Method::CONNECT;
     admit::check_target(
@@ -99,11 +103,11 @@ async fn route(report: &mut Report, head: &mut Parts, upload: Upload) -> Result<
 
 fn finish(
     mut report: Box<Report>,
-    routed: Result<Answered, Refusal>,
+    routed: Result<Answered, ProxyError>,
     mut must_close: bool,
 ) -> Response<ReplyBody> {
     let (mut response, takeover) = routed.unwrap_or_else(|refusal| {
-        must_close |= matches!(refusal, Refusal::BadRequest(_));
+        must_close |= matches!(refusal, ProxyError::BadRequest(_));
         if report.served.outcome != Outcome::Local || refusal.is_denial() {
             report.served = Served::new(
                 if refusal.is_denial() {
@@ -149,16 +153,16 @@ fn identify(report: &mut Report, request: &mut HeaderMap) -> Identity {
 }
 
 /// Inside a tunnel, the user is the one who opened it.
-async fn user(report: &Report, request: &HeaderMap) -> Result<Option<Arc<str>>, Refusal> {
+async fn user(report: &Report, request: &HeaderMap) -> Result<Option<Arc<str>>, ProxyError> {
     match (&report.client.intercepted, &report.setup.passwords) {
         (None, Some(passwords)) => {
             let credentials = request
                 .get(header::PROXY_AUTHORIZATION)
-                .ok_or(Refusal::PasswordNeeded)?;
+                .ok_or(ProxyError::PasswordNeeded)?;
             passwords
                 .check(credentials)
                 .await
-                .ok_or(Refusal::PasswordNeeded)
+                .ok_or(ProxyError::PasswordNeeded)
                 .map(Some)
         }
         (intercepted, _) => Ok(intercepted
@@ -167,7 +171,7 @@ async fn user(report: &Report, request: &HeaderMap) -> Result<Option<Arc<str>>, 
     }
 }
 
-fn own_page(report: &mut Report, head: &Parts) -> Result<Answered, Refusal> {
+fn own_page(report: &mut Report, head: &Parts) -> Result<Answered, ProxyError> {
     let (local, path) = (report.client.local, head.uri.path());
     report.served.outcome = Outcome::Local;
     report.url = report
@@ -181,7 +185,7 @@ fn own_page(report: &mut Report, head: &Parts) -> Result<Answered, Refusal> {
 }
 
 /// Takes the fields out of `head`.
-fn ask(report: &mut Report, head: &mut Parts, url: Url, who: Identity) -> Arc<Ask> {
+fn ask(report: &mut Report, head: &mut Parts, url: Url, who: Identity) -> Arc<CacheRequest> {
     prepare_fields(head, who, report.setup.config.upstream.forwarded_for);
     report.announce(
         without_ignored_query(&url, &head.headers, &report.setup),
@@ -196,7 +200,7 @@ fn ask(report: &mut Report, head: &mut Parts, url: Url, who: Identity) -> Arc<As
         report.client.proxy.clone(),
         (head.method.clone(), url, std::mem::take(&mut head.headers)),
     );
-    let mut ask = Ask::new(
+    let mut ask = CacheRequest::new(
         proxy,
         report.setup.clone(),
         who,
@@ -212,28 +216,32 @@ fn ask(report: &mut Report, head: &mut Parts, url: Url, who: Identity) -> Arc<As
 }
 
 /// `None` for a request that is addressed to the proxy as to a web server.
-fn find_target(client: &Client, request: &Parts, longest: u64) -> Result<Option<Url>, Refusal> {
+fn find_target(
+    client: &Connection,
+    request: &Parts,
+    longest: u64,
+) -> Result<Option<Url>, ProxyError> {
     let (uri, is_connect) = (&request.uri, request.method == Method::CONNECT);
     let path = uri.path_and_query().map_or("", |path| path.as_str());
-    let malformed = Refusal::BadRequest("its URL has no valid host and port");
+    let malformed = ProxyError::BadRequest("its URL has no valid host and port");
     let mut hosts = request.headers.get_all(header::HOST).iter();
     if hosts
         .next()
         .is_some_and(|first| hosts.any(|other| other != first))
     {
-        return Err(Refusal::BadRequest("it has different Host fields"));
+        return Err(ProxyError::BadRequest("it has different Host fields"));
     }
     if fields::members(&request.headers, &header::TRANSFER_ENCODING)
         .nth(1)
         .is_some()
     {
-        return Err(Refusal::BadRequest(
+        return Err(ProxyError::BadRequest(
             "it has a transfer coding other than one `chunked`",
         ));
     }
     let url = match (&client.intercepted, uri.authority()) {
         (Some(_), _) if is_connect => {
-            return Err(Refusal::BadRequest(
+            return Err(ProxyError::BadRequest(
                 "CONNECT cannot be used inside a tunnel",
             ));
         }
@@ -253,20 +261,20 @@ fn find_target(client: &Client, request: &Parts, longest: u64) -> Result<Option<
                 .chain(host)
                 .all(agrees)
             {
-                return Err(Refusal::Misdirected);
+                return Err(ProxyError::Misdirected);
             }
             Url::from_parts("https", site.authority(), path)
         }
         (None, Some(authority)) if is_connect => Url::from_parts("https", authority.as_str(), "/"),
         (None, Some(_)) if !matches!(uri.scheme_str(), Some("http" | "https") | None) => {
-            return Err(Refusal::Scheme);
+            return Err(ProxyError::Scheme);
         }
         (None, Some(_)) => Url::from_uri(uri),
         (None, None) if is_connect => None,
         (None, None) => return Ok(None),
     };
     match url.ok_or(malformed)? {
-        url if url.as_str().len() as u64 > longest => Err(Refusal::UrlTooLong),
+        url if url.as_str().len() as u64 > longest => Err(ProxyError::UrlTooLong),
         url => Ok(Some(url)),
     }
 }

@@ -16,7 +16,7 @@ use crate::semantics::rules::Rule;
 use crate::semantics::storing::Uncached;
 use crate::semantics::url::Url;
 use crate::store;
-use crate::upstream::{Trip, Trust};
+use crate::upstream::{ConnectOptions, Trust};
 
 pub struct Setup {
     pub config: Config,
@@ -92,8 +92,8 @@ impl Setup {
             .expect("the name was checked, and the rest is ours")
     }
 
-    pub fn trip(&self, who: Identity, pinned_to: Option<u64>) -> Trip<'_> {
-        Trip {
+    pub fn trip(&self, who: Identity, pinned_to: Option<u64>) -> ConnectOptions<'_> {
+        ConnectOptions {
             config: &self.config,
             trust: &self.trust,
             trusted: who.is_trusted,

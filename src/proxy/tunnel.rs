@@ -11,7 +11,7 @@ use tokio::net::TcpStream;
 
 use super::admit::Identity;
 use super::body::Payload;
-use super::refusal::Refusal;
+use super::refusal::ProxyError;
 use super::report::{Report, Served};
 use super::request::Answered;
 use super::splice;
@@ -19,7 +19,7 @@ use crate::access_log::Outcome;
 use crate::prefetch::Event;
 use crate::semantics::fields;
 use crate::semantics::url::Url;
-use crate::upstream::{Duplex, Failure, Pipe};
+use crate::upstream::{Duplex, Pipe, UpstreamError};
 
 const HALF_CLOSED_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -40,7 +40,7 @@ pub async fn open(
     site: Url,
     who: Identity,
     request: &HeaderMap,
-) -> Result<Answered, Refusal> {
+) -> Result<Answered, ProxyError> {
     let (proxy, setup) = (report.client.proxy.clone(), report.setup.clone());
     let target = Target {
         site,
@@ -71,7 +71,7 @@ pub async fn open(
     Ok((response, Some(takeover)))
 }
 
-pub async fn dial(report: &mut Report, target: &Target) -> Result<Pipe, Failure> {
+pub async fn dial(report: &mut Report, target: &Target) -> Result<Pipe, UpstreamError> {
     let (proxy, trip) = (&report.client.proxy, report.setup.trip(target.who, None));
     if !report.is_excluded() {
         proxy.learner.post(Event::Tunnel {

@@ -4,8 +4,8 @@ use http::header::{self, HeaderValue};
 use http::{Response, StatusCode, Version};
 
 use super::body::Payload;
-use super::cache::{self, Ask};
-use super::refusal::Refusal;
+use super::cache::{self, CacheRequest};
+use super::refusal::ProxyError;
 use super::report::Served;
 use super::tunnel::Takeover;
 use crate::access_log::Outcome;
@@ -22,10 +22,10 @@ pub fn wanted(request: &http::request::Parts) -> Option<HeaderValue> {
 }
 
 pub async fn forward(
-    ask: &Ask,
+    ask: &CacheRequest,
     upload: Upload,
     protocol: HeaderValue,
-) -> Result<(Response<Payload>, Served, Option<Takeover>), Refusal> {
+) -> Result<(Response<Payload>, Served, Option<Takeover>), ProxyError> {
     let hop = |protocol| {
         [
             (header::CONNECTION, HeaderValue::from_static("Upgrade")),

@@ -7,9 +7,9 @@ use super::directives::{Directives, unreusable_fields};
 use super::fields::{has_media_type, has_member, is_html, members};
 use super::freshness::{Freshness, Timing, explicit_lifetime, heuristic_lifetime};
 use super::rules::{Mode, Treatment};
-use crate::worded::worded;
+use crate::str_enum::str_enum;
 
-worded! {
+str_enum! {
     /// Why a response was not cached.
     pub enum Uncached {
         Method "method" "The request was not a plain GET",
@@ -44,7 +44,7 @@ pub struct Exchange<'a> {
 
 /// Decides whether to store a response and for how long it is fresh. `treatment` is only called when needed,
 /// as matching rules costs more than all the rest. For a POST the caller checks Content-Location.
-pub fn judge(
+pub fn cacheability(
     exchange: Exchange,
     max_heuristic_ms: u64,
     treatment: impl FnOnce() -> Treatment,
@@ -215,7 +215,7 @@ mod tests {
                 received: NOW,
             },
         };
-        judge(exchange, 500_000, || treatment).map(|freshness| freshness.lifetime_ms / 1000)
+        cacheability(exchange, 500_000, || treatment).map(|freshness| freshness.lifetime_ms / 1000)
     }
 
     #[test]
@@ -349,7 +349,7 @@ mod tests {
                         received: NOW,
                     },
                 );
-                judge(
+                cacheability(
                     Exchange {
                         method,
                         request: &HeaderMap::new(),

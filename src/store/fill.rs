@@ -11,10 +11,10 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::content::{Content, SLICE, State};
 use super::object::{Body, Object};
-use super::{Store, Visit};
+use super::{FillContext, Store};
 use crate::clock;
 
-pub type Feed = UnsyncBoxBody<Bytes, ()>;
+pub type FillBody = UnsyncBoxBody<Bytes, ()>;
 
 /// When slices have nowhere to stay, a fill keeps this far ahead of its fastest reader, and keeps this many behind
 /// that reader for the others. One that falls further back fetches its slices again.
@@ -34,7 +34,7 @@ pub(super) struct Fill {
     object: Arc<Object>,
     content: Arc<Content>,
     id: u64,
-    visit: Visit,
+    visit: FillContext,
     /// Whether this fetches the body from its start for the first time, and may put it in the memory tiers.
     is_first: bool,
     keeps_all_in_memory: bool,
@@ -58,7 +58,7 @@ impl Fill {
         content: &Arc<Content>,
         state: &mut State,
         span: Range<u64>,
-        visit: Visit,
+        visit: FillContext,
     ) -> Self {
         let is_first = state.next_fill == 0 && state.slices.is_empty() && span.start == 0;
         let may_fit = state.length.is_none_or(|length| {
@@ -78,7 +78,7 @@ impl Fill {
     }
 
     /// Reads `feed`, which holds `span` of the body, in a task of its own.
-    pub fn start(mut self, feed: Feed, span: Range<u64>, is_trusted: bool) {
+    pub fn start(mut self, feed: FillBody, span: Range<u64>, is_trusted: bool) {
         {
             let mut state = self.content.state.lock();
             let cursor = state.cursor(self.id);
@@ -91,7 +91,7 @@ impl Fill {
         });
     }
 
-    async fn run(&mut self, mut feed: Feed) -> Result<(), Stop> {
+    async fn run(&mut self, mut feed: FillBody) -> Result<(), Stop> {
         while let Some(frame) = feed.frame().await {
             let Ok(mut data) = frame.map_err(|()| Stop::Early)?.into_data() else {
                 continue;

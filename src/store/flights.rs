@@ -12,27 +12,27 @@ use crate::semantics::storing::Uncached;
 use crate::traffic::{Id, Millis};
 
 #[derive(Clone, Default)]
-pub struct Flights(Arc<DashMap<Id, CancellationToken, foldhash::fast::RandomState>>);
+pub struct CacheLock(Arc<DashMap<Id, CancellationToken, foldhash::fast::RandomState>>);
 
-pub enum Turn {
-    Lead(Lead),
+pub enum LockOutcome {
+    WritePermit(WritePermit),
     /// Cancelled when the leader's response is stored, or will not be.
     Wait(CancellationToken),
 }
 
 /// Dropping it releases the waiters.
-pub struct Lead {
-    flights: Flights,
+pub struct WritePermit {
+    flights: CacheLock,
     id: Id,
 }
 
-impl Flights {
-    pub fn join(&self, id: Id) -> Turn {
+impl CacheLock {
+    pub fn join(&self, id: Id) -> LockOutcome {
         match self.0.entry(id) {
-            Entry::Occupied(flight) => Turn::Wait(flight.get().clone()),
+            Entry::Occupied(flight) => LockOutcome::Wait(flight.get().clone()),
             Entry::Vacant(vacant) => {
                 vacant.insert(CancellationToken::new());
-                Turn::Lead(Lead {
+                LockOutcome::WritePermit(WritePermit {
                     flights: self.clone(),
                     id,
                 })
@@ -45,7 +45,7 @@ impl Flights {
     }
 }
 
-impl Drop for Lead {
+impl Drop for WritePermit {
     fn drop(&mut self) {
         if let Some((_, landed)) = self.flights.0.remove(&self.id) {
             landed.cancel();
@@ -55,18 +55,18 @@ impl Drop for Lead {
 
 /// Why URLs were last not stored. A slot holds 32 bits of the URL's id, the minute, and the reason; a URL simply
 /// overwrites another in its slot.
-pub struct Refusals(Box<[AtomicU64]>);
+pub struct HitForMiss(Box<[AtomicU64]>);
 
 const REMEMBERED_MINUTES: u64 = 10;
 const MINUTE_BITS: u64 = 0xff_ffff;
 
-impl Default for Refusals {
+impl Default for HitForMiss {
     fn default() -> Self {
         Self((0..1 << 16).map(|_| AtomicU64::new(0)).collect())
     }
 }
 
-impl Refusals {
+impl HitForMiss {
     pub fn note(&self, url: Id, reason: Uncached, now: Millis) {
         let minute = (now / 60_000) & MINUTE_BITS;
         self.slot(url)
@@ -100,7 +100,11 @@ mod tests {
 
     #[test]
     fn a_refusal_is_remembered_for_a_while() {
-        let (refusals, url, now) = (Refusals::default(), Id::of("http://a/"), 1_800_000_000_000);
+        let (refusals, url, now) = (
+            HitForMiss::default(),
+            Id::of("http://a/"),
+            1_800_000_000_000,
+        );
         refusals.note(url, Uncached::Private, now);
 
         assert_eq!(refusals.recent(url, now + 60_000), Some(Uncached::Private));

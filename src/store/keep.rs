@@ -7,10 +7,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::content::{Content, SLICE};
-use super::fill::{Feed, Fill};
+use super::fill::{Fill, FillBody};
 use super::object::{Body, Head, Object};
 use super::reader::Interest;
-use super::{Store, Visit};
+use super::{FillContext, Store};
 use crate::policy::Arrival;
 use crate::semantics::conditional::strong_validator;
 use crate::semantics::storing::Uncached;
@@ -41,9 +41,9 @@ impl Store {
     pub fn begin_fill(
         self: &Arc<Self>,
         head: Head,
-        (feed, span, length): (Feed, Range<u64>, Option<u64>),
+        (feed, span, length): (FillBody, Range<u64>, Option<u64>),
         honours_ranges: Option<bool>,
-        visit: Visit,
+        visit: FillContext,
     ) -> (Arc<Object>, Interest) {
         let validator = strong_validator(&head.fields.unpack())
             .cloned()
@@ -64,7 +64,7 @@ impl Store {
     }
 
     /// Stores a whole object, or the new head of a revalidated one.
-    pub async fn keep(self: &Arc<Self>, object: &Arc<Object>, visit: Visit) {
+    pub async fn keep(self: &Arc<Self>, object: &Arc<Object>, visit: FillContext) {
         self.keep_here(object, visit).await;
         if self.shared.is_some() && !self.purges.covers(&object.head.key.text, visit.began) {
             let (store, object) = (self.clone(), object.clone());
@@ -75,7 +75,7 @@ impl Store {
         }
     }
 
-    pub(super) async fn keep_here(&self, object: &Arc<Object>, visit: Visit) {
+    pub(super) async fn keep_here(&self, object: &Arc<Object>, visit: FillContext) {
         let access = self.access(&object.head, visit.client);
         self.apply_hits();
         if object.content().is_none() {
@@ -115,7 +115,7 @@ impl Store {
             .for_each(|disk| disk.remove_version(id, version));
     }
 
-    fn unless_purged(&self, object: &Object, visit: Visit, enter: impl FnOnce()) {
+    fn unless_purged(&self, object: &Object, visit: FillContext, enter: impl FnOnce()) {
         let is_purged = || self.purges.covers(&object.head.key.text, visit.began);
         if !is_purged() {
             enter();
@@ -133,7 +133,7 @@ impl Store {
     }
 
     /// Ends a first fill, which leaves `object`: whole, or in slices on disk.
-    pub(super) async fn complete(self: &Arc<Self>, object: Arc<Object>, visit: Visit) {
+    pub(super) async fn complete(self: &Arc<Self>, object: Arc<Object>, visit: FillContext) {
         let (id, version) = (object.head.id(), object.head.version);
         // A purge since the fill began has removed it from `filling`, however many others there have been.
         let visit = self.visit(visit.client, visit.arrival);
@@ -156,7 +156,7 @@ impl Store {
         index: u64,
         bytes: Bytes,
         digest: u64,
-        visit: Visit,
+        visit: FillContext,
     ) -> bool {
         let (Some(disk), Some(content)) = (&self.disk, object.content()) else {
             return false;

@@ -26,15 +26,15 @@ use tokio_util::task::TaskTracker;
 
 pub use self::content::{SLICE, aligned};
 use self::disk::Disk;
-pub use self::fill::Feed;
-use self::flights::{Flights, Refusals};
-pub use self::flights::{Lead, Turn};
+pub use self::fill::FillBody;
+use self::flights::{CacheLock, HitForMiss};
+pub use self::flights::{LockOutcome, WritePermit};
 use self::memory::Memory;
 pub use self::object::{Body, Head, Key, Object};
 pub use self::packed::PackedFields;
 use self::purges::Purges;
 pub use self::purges::{Epoch, Purge};
-pub use self::reader::{Broken, Interest, Reader, Supplier};
+pub use self::reader::{Broken, Interest, RangeFetcher, Reader};
 use self::shared::Shared;
 pub use self::shared::client as shared_client;
 use self::table::Table;
@@ -57,8 +57,8 @@ pub struct Store {
     filling: Table,
     disk: Option<Arc<Disk>>,
     shared: Option<Shared>,
-    pub flights: Flights,
-    pub refusals: Refusals,
+    pub flights: CacheLock,
+    pub refusals: HitForMiss,
     purges: Purges,
     /// Hits that the policies have not been told of yet.
     hits: ArrayQueue<(Arc<Object>, Id)>,
@@ -77,7 +77,7 @@ struct FillLimits {
 
 /// For whom, and since when, an object is being fetched.
 #[derive(Clone, Copy, Debug)]
-pub struct Visit {
+pub struct FillContext {
     pub client: Id,
     pub arrival: Arrival,
     pub began: Epoch,
@@ -142,8 +142,8 @@ impl Store {
             shared: client.map(|client| {
                 Shared::new(client, config.shared.clone(), data_dir, metrics.clone())
             }),
-            flights: Flights::default(),
-            refusals: Refusals::default(),
+            flights: CacheLock::default(),
+            refusals: HitForMiss::default(),
             purges: Purges::default(),
             hits: ArrayQueue::new(MAX_BUFFERED_HITS),
             largest_in_memory,
@@ -177,8 +177,8 @@ impl Store {
         *self.limits.lock()
     }
 
-    pub fn visit(&self, client: Id, arrival: Arrival) -> Visit {
-        Visit {
+    pub fn visit(&self, client: Id, arrival: Arrival) -> FillContext {
+        FillContext {
             client,
             arrival,
             began: self.purges.epoch(),

@@ -9,10 +9,10 @@ use hyper::ext::ReasonPhrase;
 
 use super::content::Content;
 use super::packed::PackedFields;
+use crate::header_case::HeaderCase;
 use crate::policy::Access;
 use crate::semantics::freshness::Freshness;
 use crate::semantics::vary::{self, Selector};
-use crate::spelling::Spelling;
 use crate::traffic::{Id, Place, Source};
 
 pub struct Object {
@@ -36,7 +36,7 @@ pub struct Head {
     pub status: StatusCode,
     pub reason: Option<ReasonPhrase>,
     pub fields: PackedFields,
-    pub spelling: Option<Arc<Spelling>>,
+    pub spelling: Option<Arc<HeaderCase>>,
     pub freshness: Freshness,
     pub source: Source,
     pub fetch_ms: u32,
@@ -149,7 +149,7 @@ impl Object {
         ];
         blocks.into_iter().map(allocated).sum::<u64>()
             + PER_OBJECT
-            + spelling.as_ref().map_or(0, Spelling::unshared_bytes)
+            + spelling.as_ref().map_or(0, HeaderCase::unshared_bytes)
     }
 }
 

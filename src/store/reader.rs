@@ -8,9 +8,9 @@ use futures_util::future::BoxFuture;
 use http::{HeaderValue, Response, StatusCode};
 
 use super::content::{Content, SLICE, Step};
-use super::fill::{Feed, Fill};
+use super::fill::{Fill, FillBody};
 use super::object::Object;
-use super::{Store, Visit};
+use super::{FillContext, Store};
 use crate::semantics::conditional::strong_validator;
 use crate::semantics::{fields, range};
 
@@ -18,8 +18,8 @@ use crate::semantics::{fields, range};
 const MAX_FRUITLESS_FETCHES: u32 = 2;
 
 /// Asks the origin for a span of the body, if it still has the given validator.
-pub type Supplier = Box<
-    dyn Fn(&Range<u64>, Option<&HeaderValue>) -> BoxFuture<'static, Option<Response<Feed>>>
+pub type RangeFetcher = Box<
+    dyn Fn(&Range<u64>, Option<&HeaderValue>) -> BoxFuture<'static, Option<Response<FillBody>>>
         + Send
         + Sync,
 >;
@@ -54,8 +54,8 @@ pub struct Reader {
     store: Arc<Store>,
     object: Arc<Object>,
     content: Arc<Content>,
-    supplier: Supplier,
-    visit: Visit,
+    supplier: RangeFetcher,
+    visit: FillContext,
     fruitless_fetches: u32,
     _interest: Interest,
 }
@@ -65,8 +65,8 @@ impl Reader {
         store: &Arc<Store>,
         object: &Arc<Object>,
         content: &Arc<Content>,
-        supplier: Supplier,
-        visit: Visit,
+        supplier: RangeFetcher,
+        visit: FillContext,
     ) -> Self {
         let (store, object, interest) = (store.clone(), object.clone(), Interest::new(content));
         Self {

@@ -10,9 +10,9 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::object::{Head, Key};
 use super::packed::PackedFields;
+use crate::header_case::HeaderCase;
 use crate::semantics::freshness::Freshness;
 use crate::semantics::vary::Selector;
-use crate::spelling::Spelling;
 use crate::traffic::{Place, Source};
 
 pub const FORMAT: u32 = 1;
@@ -174,7 +174,7 @@ impl ObjectDescription {
                 .as_deref()
                 .and_then(|reason| from_latin1(reason).try_into().ok()),
             fields: PackedFields::of(&fields),
-            spelling: Spelling::of(&self.spelling),
+            spelling: HeaderCase::of(&self.spelling),
             freshness: self.freshness,
             source: self.source,
             fetch_ms: self.fetch_ms,

@@ -57,7 +57,7 @@ pub fn retrain(
 }
 
 /// Compares a model from elsewhere with the one in use, on the rows that [`retrain`] would hold out.
-pub fn judge(
+pub fn compare_models(
     logs: &[PathBuf],
     settings: &Learn,
     candidate: &Model,
@@ -181,7 +181,7 @@ mod tests {
         }
         let backwards = Model::from_json(json.to_string().as_bytes()).unwrap();
         let is_worse = |model, current| {
-            judge(&logs, &settings, model, current, &|_| false)
+            compare_models(&logs, &settings, model, current, &|_| false)
                 .unwrap()
                 .is_worse()
         };

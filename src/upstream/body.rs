@@ -9,7 +9,7 @@ use hyper::body::{Body, Frame, SizeHint};
 use prometheus_client::metrics::counter::Counter;
 
 use super::pool::Lease;
-use super::{Duplex, Failure};
+use super::{Duplex, UpstreamError};
 
 pub struct OriginBody {
     /// `None` once the body has ended.
@@ -38,10 +38,10 @@ impl OriginBody {
     }
 
     /// The connection of a 101 response.
-    pub async fn take_stream(&mut self) -> Result<Box<dyn Duplex>, Failure> {
+    pub async fn take_stream(&mut self) -> Result<Box<dyn Duplex>, UpstreamError> {
         self.lease
             .take()
-            .ok_or(Failure::Closed)?
+            .ok_or(UpstreamError::Closed)?
             .connection
             .into_stream()
             .await
@@ -56,12 +56,12 @@ impl OriginBody {
 
 impl Body for OriginBody {
     type Data = Bytes;
-    type Error = Failure;
+    type Error = UpstreamError;
 
     fn poll_frame(
         self: Pin<&mut Self>,
         cx: &mut Context,
-    ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, UpstreamError>>> {
         let this = self.get_mut();
         let Some(lease) = &mut this.lease else {
             return Poll::Ready(None);

@@ -14,13 +14,13 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use hyper::client::conn::http2;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 
-use super::http1::Wire;
+use super::http1::Http1Connection;
 use super::stall::Stall;
 use super::upload::Progress;
-use super::{Duplex, Failure, Outgoing, Upload};
+use super::{Duplex, Upload, UpstreamError, UpstreamRequest};
 use crate::config::sections::Limits;
 use crate::config::values::Parent;
-use crate::spelling::Spelling;
+use crate::header_case::HeaderCase;
 
 pub struct Connection {
     pub key: Arc<str>,
@@ -32,13 +32,13 @@ pub struct Connection {
 }
 
 enum Protocol {
-    Http1(Wire),
+    Http1(Http1Connection),
     /// With the body of the one response that this handle has had.
     Http2(http2::SendRequest<Upload>, Option<Incoming>),
 }
 
 pub struct SendError {
-    pub failure: Failure,
+    pub failure: UpstreamError,
     /// The request's body, if none of the request was written.
     pub unsent: Option<Upload>,
     pub was_silent: bool,
@@ -55,7 +55,7 @@ impl Connection {
             key.into(),
             peer,
             false,
-            Protocol::Http1(Wire::new(stream, limits)),
+            Protocol::Http1(Http1Connection::new(stream, limits)),
         )
     }
 
@@ -64,7 +64,7 @@ impl Connection {
         key: &str,
         peer: SocketAddr,
         limits: &Limits,
-    ) -> Result<Box<Self>, Failure> {
+    ) -> Result<Box<Self>, UpstreamError> {
         // The connection's window is far above a stream's, so that stalled clients do not hold up the others.
         let (sender, driver) = http2::Builder::new(TokioExecutor::new())
             .timer(TokioTimer::new())
@@ -74,7 +74,7 @@ impl Connection {
             .max_header_list_size(limits.head.0 as u32)
             .handshake(TokioIo::new(stream))
             .await
-            .map_err(|error| Failure::exchanging(&error))?;
+            .map_err(|error| UpstreamError::exchanging(&error))?;
         tokio::spawn(driver);
         Ok(Self::new(
             key.into(),
@@ -131,7 +131,7 @@ impl Connection {
     /// Waits for the head of the response. The time limit starts anew for as long as an upload makes progress.
     pub async fn send(
         &mut self,
-        request: &Outgoing<'_>,
+        request: &UpstreamRequest<'_>,
         parent: Option<&Parent>,
         body: Upload,
         limit: Duration,
@@ -146,7 +146,7 @@ impl Connection {
                 None if frames() > frames_before => {}
                 None => {
                     return Err(SendError {
-                        failure: Failure::ResponseTimeout,
+                        failure: UpstreamError::ResponseTimeout,
                         unsent: None,
                         was_silent: false,
                     });
@@ -156,7 +156,7 @@ impl Connection {
     }
 
     /// Of the response that `send` last gave.
-    pub fn spelling(&mut self) -> Option<Arc<Spelling>> {
+    pub fn spelling(&mut self) -> Option<Arc<HeaderCase>> {
         if let Protocol::Http1(wire) = &mut self.protocol {
             wire.spelling()
         } else {
@@ -169,16 +169,17 @@ impl Connection {
         &mut self,
         cx: &mut Context,
         limit: Duration,
-    ) -> Poll<Result<Option<Frame<Bytes>>, Failure>> {
+    ) -> Poll<Result<Option<Frame<Bytes>>, UpstreamError>> {
         let frame = match &mut self.protocol {
             Protocol::Http1(wire) => wire.poll_frame(cx),
             Protocol::Http2(_, Some(body)) => Pin::new(body)
                 .poll_frame(cx)
-                .map(|frame| frame.transpose().map_err(|_| Failure::Closed)),
+                .map(|frame| frame.transpose().map_err(|_| UpstreamError::Closed)),
             Protocol::Http2(_, None) => Poll::Ready(Ok(None)),
         };
         Poll::Ready(
-            ready!(self.stall.watch(frame, limit, cx)).unwrap_or(Err(Failure::ResponseTimeout)),
+            ready!(self.stall.watch(frame, limit, cx))
+                .unwrap_or(Err(UpstreamError::ResponseTimeout)),
         )
     }
 
@@ -200,11 +201,11 @@ impl Connection {
     }
 
     /// After a response that has switched the connection to another protocol.
-    pub async fn into_stream(self) -> Result<Box<dyn Duplex>, Failure> {
+    pub async fn into_stream(self) -> Result<Box<dyn Duplex>, UpstreamError> {
         if let Protocol::Http1(wire) = self.protocol {
             wire.into_stream().await
         } else {
-            Err(Failure::Closed)
+            Err(UpstreamError::Closed)
         }
     }
 }
@@ -212,7 +213,7 @@ impl Connection {
 impl Protocol {
     async fn send(
         &mut self,
-        request: &Outgoing<'_>,
+        request: &UpstreamRequest<'_>,
         parent: Option<&Parent>,
         body: Upload,
     ) -> Result<Parts, SendError> {
@@ -220,7 +221,7 @@ impl Protocol {
             Self::Http1(wire) => {
                 if !wire.is_ready().await {
                     return Err(SendError {
-                        failure: Failure::Closed,
+                        failure: UpstreamError::Closed,
                         unsent: Some(body),
                         was_silent: true,
                     });
@@ -245,7 +246,7 @@ impl Protocol {
 
 async fn send_http2(
     sender: &mut http2::SendRequest<Upload>,
-    outgoing: &Outgoing<'_>,
+    outgoing: &UpstreamRequest<'_>,
     body: Upload,
 ) -> Result<http::Response<Incoming>, SendError> {
     let request = Request::builder()
@@ -253,7 +254,7 @@ async fn send_http2(
         .uri(outgoing.url.as_str())
         .version(Version::HTTP_2);
     let mut request = request.body(body).map_err(|error| SendError {
-        failure: Failure::Unreachable(error.to_string()),
+        failure: UpstreamError::Unreachable(error.to_string()),
         unsent: None,
         was_silent: false,
     })?;
@@ -266,7 +267,7 @@ async fn send_http2(
         .await
         .map_err(|mut error| SendError {
             unsent: error.take_message().map(Request::into_body),
-            failure: Failure::exchanging(error.error()),
+            failure: UpstreamError::exchanging(error.error()),
             was_silent: true,
         })
 }

@@ -2,12 +2,16 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 
-use super::Failure;
+use super::UpstreamError;
 use crate::config::sections::Access;
 use crate::config::values::any_contains;
 
-pub fn judge(access: &Access, trusted: bool, address: IpAddr) -> Result<(), Failure> {
-    let refuse = |rule, reason| Err(Failure::Forbidden { rule, reason });
+pub fn check_destination(
+    access: &Access,
+    trusted: bool,
+    address: IpAddr,
+) -> Result<(), UpstreamError> {
+    let refuse = |rule, reason| Err(UpstreamError::Forbidden { rule, reason });
     if [address, behind_nat64(address)]
         .into_iter()
         .any(|form| any_contains(&access.deny_destinations, form))
@@ -86,11 +90,11 @@ mod tests {
         ];
         for address in inward {
             assert!(
-                judge(&access, false, address.parse().unwrap()).is_err(),
+                check_destination(&access, false, address.parse().unwrap()).is_err(),
                 "{address}"
             );
             assert!(
-                judge(&access, true, address.parse().unwrap()).is_ok(),
+                check_destination(&access, true, address.parse().unwrap()).is_ok(),
                 "{address}"
             );
         }
@@ -101,7 +105,7 @@ mod tests {
             "::ffff:203.0.113.9",
         ] {
             assert!(
-                judge(&access, false, address.parse().unwrap()).is_ok(),
+                check_destination(&access, false, address.parse().unwrap()).is_ok(),
                 "{address}"
             );
         }
@@ -114,10 +118,10 @@ mod tests {
             deny_destinations: vec!["10.0.0.0/8".parse().unwrap()],
             ..Access::default()
         };
-        assert!(judge(&access, false, "127.0.0.2".parse().unwrap()).is_ok());
+        assert!(check_destination(&access, false, "127.0.0.2".parse().unwrap()).is_ok());
         for address in ["::ffff:10.1.1.1", "64:ff9b::a01:101"] {
             assert!(
-                judge(&access, true, address.parse().unwrap()).is_err(),
+                check_destination(&access, true, address.parse().unwrap()).is_err(),
                 "{address}"
             );
         }

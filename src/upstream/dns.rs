@@ -9,7 +9,7 @@ use hashlink::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::{OnceCell, Semaphore};
 
-use super::Failure;
+use super::UpstreamError;
 
 const MAX_NAMES: usize = 4096;
 const MAX_ADDRESSES: usize = 16;
@@ -71,7 +71,7 @@ impl Resolver {
         &self,
         host: &str,
         overrides: &BTreeMap<String, Vec<IpAddr>>,
-    ) -> Result<Vec<IpAddr>, Failure> {
+    ) -> Result<Vec<IpAddr>, UpstreamError> {
         let addresses = match known(host, overrides) {
             Some(addresses) => addresses,
             None => self
@@ -82,7 +82,7 @@ impl Resolver {
                 .clone(),
         };
         if addresses.is_empty() {
-            Err(Failure::Dns(host.to_owned()))
+            Err(UpstreamError::Dns(host.to_owned()))
         } else {
             Ok(addresses)
         }
@@ -166,7 +166,7 @@ mod tests {
         assert_eq!(ASKED.load(Relaxed), 1);
         assert_eq!(
             resolver.resolve("b.test", &overrides).await,
-            Err(Failure::Dns("b.test".into()))
+            Err(UpstreamError::Dns("b.test".into()))
         );
     }
 }

@@ -5,7 +5,7 @@ use std::io;
 use http::StatusCode;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Failure {
+pub enum UpstreamError {
     #[error("The name {0} could not be found in DNS.")]
     Dns(String),
     #[error("Looking up {0} in DNS timed out.")]
@@ -41,7 +41,7 @@ pub enum Failure {
     ClientTimeout,
 }
 
-impl Failure {
+impl UpstreamError {
     pub const OWN_LISTENER: Self = Self::Forbidden {
         rule: "own-listener",
         reason: "the proxy's own ports cannot be reached through it",

@@ -25,18 +25,18 @@ use tokio::time::timeout_at;
 
 pub use self::body::OriginBody;
 use self::connection::{Connection, SendError};
-pub use self::failure::Failure;
+pub use self::failure::UpstreamError;
 use self::pool::{Lease, Pool};
 pub use self::route::Pipe;
 pub use self::tls::{Trust, crypto};
 pub use self::upload::Upload;
 use crate::clock;
 use crate::config::Config;
+use crate::header_case::HeaderCase;
 use crate::metrics::Metrics;
 use crate::semantics::fields;
 use crate::semantics::freshness::Timing;
 use crate::semantics::url::Url;
-use crate::spelling::Spelling;
 use crate::traffic::Source;
 
 /// A request that cannot be repeated only takes a connection that the origin is unlikely to be closing.
@@ -57,7 +57,7 @@ pub struct Upstream {
 
 /// On whose behalf, and under which settings, an origin is contacted.
 #[derive(Clone, Copy)]
-pub struct Trip<'a> {
+pub struct ConnectOptions<'a> {
     pub config: &'a Config,
     pub trust: &'a Trust,
     pub trusted: bool,
@@ -67,7 +67,7 @@ pub struct Trip<'a> {
 
 /// A request without its body.
 #[derive(Clone, Copy)]
-pub struct Outgoing<'a> {
+pub struct UpstreamRequest<'a> {
     pub method: &'a Method,
     pub url: &'a Url,
     /// Without the hop-by-hop ones that the client sent.
@@ -78,15 +78,15 @@ pub struct Outgoing<'a> {
     pub head_text: &'a [u8],
 }
 
-pub struct Answer {
+pub struct UpstreamResponse {
     pub head: http::response::Parts,
     pub body: OriginBody,
-    pub spelling: Option<Arc<Spelling>>,
+    pub spelling: Option<Arc<HeaderCase>>,
     pub source: Source,
     pub timing: Timing,
 }
 
-impl Trip<'_> {
+impl ConnectOptions<'_> {
     pub fn source(&self, url: &Url, peer: SocketAddr) -> Source {
         if self.parent_for(url).is_some() {
             Source::Parent(peer.ip())
@@ -119,10 +119,10 @@ impl Upstream {
     /// Sends a request and waits for the head of the response.
     pub async fn send(
         &self,
-        request: &Outgoing<'_>,
+        request: &UpstreamRequest<'_>,
         mut body: Upload,
-        trip: Trip<'_>,
-    ) -> Result<Answer, Failure> {
+        trip: ConnectOptions<'_>,
+    ) -> Result<UpstreamResponse, UpstreamError> {
         let url = request.url;
         self.check_before_dialling(url, trip)?;
         let (parent, upload) = (
@@ -161,7 +161,7 @@ impl Upstream {
                     if parent.is_some()
                         && head.status == StatusCode::PROXY_AUTHENTICATION_REQUIRED =>
                 {
-                    return Err(Failure::Parent(head.status));
+                    return Err(UpstreamError::Parent(head.status));
                 }
                 Ok(head) => {
                     let (spelling, source) =
@@ -175,7 +175,7 @@ impl Upstream {
                         head.status,
                         trip,
                     );
-                    return Ok(Answer {
+                    return Ok(UpstreamResponse {
                         head,
                         body,
                         spelling,
@@ -207,9 +207,9 @@ impl Upstream {
     pub async fn verify(
         &self,
         url: &Url,
-        trip: Trip<'_>,
+        trip: ConnectOptions<'_>,
         via: &HeaderValue,
-    ) -> Result<(), Failure> {
+    ) -> Result<(), UpstreamError> {
         self.check_before_dialling(url, trip)?;
         let mut connection = match self.pooled(url, trip, pool::IDLE_LIFETIME, false) {
             Some(connection) => connection,
@@ -235,7 +235,7 @@ impl Upstream {
     fn pooled(
         &self,
         url: &Url,
-        trip: Trip,
+        trip: ConnectOptions,
         idle_at_most: Duration,
         needs_http1: bool,
     ) -> Option<Box<Connection>> {
@@ -249,10 +249,10 @@ impl Upstream {
     async fn connect(
         &self,
         url: &Url,
-        trip: Trip<'_>,
+        trip: ConnectOptions<'_>,
         needs_http1: bool,
         via: &HeaderValue,
-    ) -> Result<Box<Connection>, Failure> {
+    ) -> Result<Box<Connection>, UpstreamError> {
         let (key, limits, deadline) = (
             trip.pool_key(url),
             &trip.config.limits,
@@ -270,7 +270,10 @@ impl Upstream {
             deadline,
             trip.trust.connect(pipe.boxed(), url.host(), !needs_http1),
         );
-        match handshake.await.map_err(|_| Failure::ConnectTimeout)?? {
+        match handshake
+            .await
+            .map_err(|_| UpstreamError::ConnectTimeout)??
+        {
             (stream, false) => Ok(Connection::http1(stream, &key, peer, limits)),
             (stream, true) => {
                 let connection = Connection::http2(stream, &key, peer, limits).await?;
@@ -283,7 +286,7 @@ impl Upstream {
         }
     }
 
-    fn body(&self, lease: Lease, status: StatusCode, trip: Trip) -> OriginBody {
+    fn body(&self, lease: Lease, status: StatusCode, trip: ConnectOptions) -> OriginBody {
         let has_switched = status == StatusCode::SWITCHING_PROTOCOLS;
         OriginBody::new(
             lease,

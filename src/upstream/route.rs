@@ -6,8 +6,11 @@ use http::{HeaderMap, HeaderValue, Method};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 
-use super::http1::Wire;
-use super::{Duplex, Failure, Outgoing, Trip, Upload, Upstream, destination, dial, dns};
+use super::http1::Http1Connection;
+use super::{
+    ConnectOptions, Duplex, Upload, Upstream, UpstreamError, UpstreamRequest, destination, dial,
+    dns,
+};
 use crate::config::values::Parent;
 use crate::pattern::any_matches;
 use crate::semantics::url::Url;
@@ -28,7 +31,7 @@ impl Pipe {
     }
 }
 
-impl<'a> Trip<'a> {
+impl<'a> ConnectOptions<'a> {
     pub fn parent_for(&self, url: &Url) -> Option<&'a Parent> {
         let upstream = &self.config.upstream;
         upstream
@@ -47,9 +50,9 @@ impl Upstream {
     pub async fn tunnel(
         &self,
         url: &Url,
-        trip: Trip<'_>,
+        trip: ConnectOptions<'_>,
         via: &HeaderValue,
-    ) -> Result<(Pipe, SocketAddr), Failure> {
+    ) -> Result<(Pipe, SocketAddr), UpstreamError> {
         self.check_before_dialling(url, trip)?;
         let deadline = trip.connect_deadline();
         let endpoint = url.endpoint();
@@ -63,7 +66,7 @@ impl Upstream {
     }
 
     /// Resolves and connects ahead of a tunnel. A parent does its own dialling, so there is nothing to warm then.
-    pub async fn warm_up(&self, url: &Url, trip: Trip<'_>) {
+    pub async fn warm_up(&self, url: &Url, trip: ConnectOptions<'_>) {
         if trip.parent_for(url).is_none()
             && self.check_before_dialling(url, trip).is_ok()
             && let Some(slot) = self
@@ -79,7 +82,11 @@ impl Upstream {
     }
 
     /// Refuses a host that this client may not reach, without dialling it.
-    pub async fn check_destination(&self, url: &Url, trip: Trip<'_>) -> Result<(), Failure> {
+    pub async fn check_destination(
+        &self,
+        url: &Url,
+        trip: ConnectOptions<'_>,
+    ) -> Result<(), UpstreamError> {
         self.check_before_dialling(url, trip)?;
         if trip.parent_for(url).is_none() {
             permitted(
@@ -92,7 +99,7 @@ impl Upstream {
     }
 
     /// Whether `url` names the proxy port itself.
-    pub async fn is_proxy_listener(&self, url: &Url, trip: Trip<'_>) -> bool {
+    pub async fn is_proxy_listener(&self, url: &Url, trip: ConnectOptions<'_>) -> bool {
         let proxy = self.listeners[0];
         let is_ours =
             |address: &SocketAddr| destination::reaches(proxy, *address, destination::is_local);
@@ -103,16 +110,20 @@ impl Upstream {
                 .is_ok_and(|all| all.iter().any(is_ours))
     }
 
-    pub(super) fn check_before_dialling(&self, url: &Url, trip: Trip) -> Result<(), Failure> {
+    pub(super) fn check_before_dialling(
+        &self,
+        url: &Url,
+        trip: ConnectOptions,
+    ) -> Result<(), UpstreamError> {
         if trip.config.cache.offline {
-            Err(Failure::Offline)
+            Err(UpstreamError::Offline)
         } else {
             self.check_literal(url, trip)
         }
     }
 
     /// A parent resolves names itself, so behind one only the addresses that are known without DNS can be judged.
-    pub fn check_literal(&self, url: &Url, trip: Trip) -> Result<(), Failure> {
+    pub fn check_literal(&self, url: &Url, trip: ConnectOptions) -> Result<(), UpstreamError> {
         let known = trip
             .parent_for(url)
             .and_then(|_| dns::known(url.host(), &trip.config.upstream.hosts));
@@ -125,10 +136,10 @@ impl Upstream {
     pub(super) async fn open_pipe(
         &self,
         url: &Url,
-        trip: Trip<'_>,
+        trip: ConnectOptions<'_>,
         via: &HeaderValue,
         deadline: Instant,
-    ) -> Result<(Pipe, SocketAddr), Failure> {
+    ) -> Result<(Pipe, SocketAddr), UpstreamError> {
         let Some(parent) = trip.parent_for(url) else {
             return self
                 .dial_origin(url, trip, deadline)
@@ -136,8 +147,8 @@ impl Upstream {
                 .map(|(stream, peer)| (Pipe::Direct(stream), peer));
         };
         let (stream, peer) = self.dial_parent(parent, trip, deadline).await?;
-        let mut wire = Wire::new(Box::new(stream), &trip.config.limits);
-        let request = Outgoing {
+        let mut wire = Http1Connection::new(Box::new(stream), &trip.config.limits);
+        let request = UpstreamRequest {
             method: &Method::CONNECT,
             url,
             fields: &HeaderMap::new(),
@@ -151,21 +162,21 @@ impl Upstream {
                 .status
             {
                 status if status.is_success() => wire.into_stream().await,
-                status => Err(Failure::Parent(status)),
+                status => Err(UpstreamError::Parent(status)),
             }
         };
         let stream = timeout_at(deadline, ask)
             .await
-            .map_err(|_| Failure::ConnectTimeout)??;
+            .map_err(|_| UpstreamError::ConnectTimeout)??;
         Ok((Pipe::Layered(stream), peer))
     }
 
     async fn dial_origin(
         &self,
         url: &Url,
-        trip: Trip<'_>,
+        trip: ConnectOptions<'_>,
         deadline: Instant,
-    ) -> Result<(TcpStream, SocketAddr), Failure> {
+    ) -> Result<(TcpStream, SocketAddr), UpstreamError> {
         let addresses = self.resolve(url.host(), url.port(), trip, deadline).await?;
         connect(
             &permitted(addresses, |address| self.judge(address, trip))?,
@@ -178,9 +189,9 @@ impl Upstream {
     pub(super) async fn dial_parent(
         &self,
         parent: &Parent,
-        trip: Trip<'_>,
+        trip: ConnectOptions<'_>,
         deadline: Instant,
-    ) -> Result<(TcpStream, SocketAddr), Failure> {
+    ) -> Result<(TcpStream, SocketAddr), UpstreamError> {
         let addresses = self
             .resolve(&parent.host, parent.port, trip, deadline)
             .await?;
@@ -195,34 +206,38 @@ impl Upstream {
         &self,
         host: &str,
         port: u16,
-        trip: Trip<'_>,
+        trip: ConnectOptions<'_>,
         deadline: Instant,
-    ) -> Result<Vec<SocketAddr>, Failure> {
+    ) -> Result<Vec<SocketAddr>, UpstreamError> {
         let lookup = timeout_at(
             deadline,
             self.resolver.resolve(host, &trip.config.upstream.hosts),
         );
         let addresses = lookup
             .await
-            .map_err(|_| Failure::DnsTimeout(host.to_owned()))??;
+            .map_err(|_| UpstreamError::DnsTimeout(host.to_owned()))??;
         Ok(addresses
             .into_iter()
             .map(|address| (address.to_canonical(), port).into())
             .collect())
     }
 
-    pub(super) fn judge(&self, address: SocketAddr, trip: Trip) -> Result<(), Failure> {
+    pub(super) fn judge(
+        &self,
+        address: SocketAddr,
+        trip: ConnectOptions,
+    ) -> Result<(), UpstreamError> {
         self.refuse_own(address)?;
-        destination::judge(&trip.config.access, trip.trusted, address.ip())
+        destination::check_destination(&trip.config.access, trip.trusted, address.ip())
     }
 
-    fn refuse_own(&self, address: SocketAddr) -> Result<(), Failure> {
+    fn refuse_own(&self, address: SocketAddr) -> Result<(), UpstreamError> {
         match self
             .listeners
             .iter()
             .any(|&own| destination::reaches(own, address, destination::is_local))
         {
-            true => Err(Failure::OWN_LISTENER),
+            true => Err(UpstreamError::OWN_LISTENER),
             false => Ok(()),
         }
     }
@@ -231,8 +246,8 @@ impl Upstream {
 /// The addresses that pass. None do if the name also leads to the proxy itself.
 fn permitted(
     mut addresses: Vec<SocketAddr>,
-    judge: impl Fn(SocketAddr) -> Result<(), Failure>,
-) -> Result<Vec<SocketAddr>, Failure> {
+    judge: impl Fn(SocketAddr) -> Result<(), UpstreamError>,
+) -> Result<Vec<SocketAddr>, UpstreamError> {
     let mut refusal = None;
     addresses.retain(|&address| {
         judge(address)
@@ -240,20 +255,20 @@ fn permitted(
             .is_ok()
     });
     refusal
-        .filter(|refusal| addresses.is_empty() || *refusal == Failure::OWN_LISTENER)
+        .filter(|refusal| addresses.is_empty() || *refusal == UpstreamError::OWN_LISTENER)
         .map_or(Ok(addresses), Err)
 }
 
 async fn connect(
     addresses: &[SocketAddr],
     deadline: Instant,
-) -> Result<(TcpStream, SocketAddr), Failure> {
+) -> Result<(TcpStream, SocketAddr), UpstreamError> {
     let raced = timeout_at(deadline, dial::race(addresses, TcpStream::connect)).await;
     let (stream, peer) = raced
-        .map_err(|_| Failure::ConnectTimeout)?
-        .map_err(|error| Failure::connecting(&error))?;
+        .map_err(|_| UpstreamError::ConnectTimeout)?
+        .map_err(|error| UpstreamError::connecting(&error))?;
     stream
         .set_nodelay(true)
-        .map_err(|error| Failure::connecting(&error))?;
+        .map_err(|error| UpstreamError::connecting(&error))?;
     Ok((stream, peer))
 }

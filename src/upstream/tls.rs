@@ -10,7 +10,7 @@ use rustls::{ClientConfig, RootCertStore};
 use tokio::sync::OnceCell;
 use tokio_rustls::TlsConnector;
 
-use super::{Duplex, Failure};
+use super::{Duplex, UpstreamError};
 
 #[expect(
     deprecated,
@@ -54,9 +54,9 @@ impl Trust {
         stream: Box<dyn Duplex>,
         host: &str,
         offer_http2: bool,
-    ) -> Result<(Box<dyn Duplex>, bool), Failure> {
+    ) -> Result<(Box<dyn Duplex>, bool), UpstreamError> {
         let name = ServerName::try_from(host.to_owned())
-            .map_err(|error| Failure::Tls(error.to_string()))?;
+            .map_err(|error| UpstreamError::Tls(error.to_string()))?;
         let connector = TlsConnector::from(self.config.get_or_init(|| self.build()).await.clone());
         let protocols = offer_http2
             .then(|| b"h2".to_vec())
@@ -67,7 +67,7 @@ impl Trust {
             .connect(name, stream);
         let stream = handshake
             .await
-            .map_err(|error| Failure::handshaking(&error))?;
+            .map_err(|error| UpstreamError::handshaking(&error))?;
         let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
         Ok((Box::new(stream), is_http2))
     }

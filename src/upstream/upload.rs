@@ -12,7 +12,7 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use parking_lot::Mutex;
 use tokio::time::Sleep;
 
-use super::Failure;
+use super::UpstreamError;
 use super::stall::Stall;
 
 /// How long to wait for an origin's 100 Continue, which many never send.
@@ -34,7 +34,7 @@ struct Streaming {
 pub struct Progress {
     frames: AtomicU64,
     pub is_finished: AtomicBool,
-    pub failure: Mutex<Option<Failure>>,
+    pub failure: Mutex<Option<UpstreamError>>,
     may_continue: AtomicBool,
     waker: AtomicWaker,
 }
@@ -71,12 +71,12 @@ impl Upload {
 
 impl Body for Upload {
     type Data = Bytes;
-    type Error = Failure;
+    type Error = UpstreamError;
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
         cx: &mut Context,
-    ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, UpstreamError>>> {
         let Some(Streaming {
             body,
             progress,
@@ -95,8 +95,8 @@ impl Body for Upload {
             *gate = None;
         }
         let frame = match ready!(stall.watch(Pin::new(&mut *body).poll_frame(cx), *timeout, cx)) {
-            Some(frame) => frame.map(|frame| frame.map_err(|_| Failure::ClientBody)),
-            None => Some(Err(Failure::ClientTimeout)),
+            Some(frame) => frame.map(|frame| frame.map_err(|_| UpstreamError::ClientBody)),
+            None => Some(Err(UpstreamError::ClientTimeout)),
         };
         progress.frames.fetch_add(1, Relaxed);
         match &frame {

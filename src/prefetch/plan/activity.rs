@@ -5,7 +5,7 @@ use crate::predict::bounded::{Bounded, Weigh};
 use crate::traffic::{Id, Millis};
 
 /// A request open for longer is a download or a stream, and its client may well be idle.
-const PATIENCE: Millis = 3000;
+const REQUEST_TIMEOUT: Millis = 3000;
 /// The link is busy while more real requests than this await their answers.
 const QUIET_REQUESTS: f32 = 16.0;
 const LINK_HALF_LIFE: f32 = 1000.0;
@@ -73,7 +73,7 @@ impl Activity {
         self.open += 1.0;
         let is_human = self.clients.update_or_default(client, |client| {
             let elapsed = at.saturating_sub(std::mem::replace(&mut client.last_start, at));
-            client.open = if elapsed > PATIENCE {
+            client.open = if elapsed > REQUEST_TIMEOUT {
                 1
             } else {
                 client.open.saturating_add(1)
@@ -100,7 +100,7 @@ impl Activity {
     pub fn idle_at(&self, client: Id, settings: &Settings) -> Millis {
         self.clients.peek(client).map_or(0, |client| {
             let finished = if client.open > 0 {
-                client.last_start + PATIENCE
+                client.last_start + REQUEST_TIMEOUT
             } else {
                 client.last_start
             };
@@ -126,7 +126,7 @@ impl Activity {
 
     fn decay(&mut self, now: Millis) {
         // Events arrive a little out of order. A long way back, the clock has been set.
-        if now > self.as_of || self.as_of - now > PATIENCE {
+        if now > self.as_of || self.as_of - now > REQUEST_TIMEOUT {
             let factor = (-(now.abs_diff(self.as_of) as f32) / LINK_HALF_LIFE).exp2();
             (self.open, self.origin_bytes, self.as_of) =
                 (self.open * factor, self.origin_bytes * factor, now);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use http_body_util::BodyExt;
 
-use super::ask::{Ask, Purpose};
+use super::ask::{CacheRequest, Purpose};
 use super::fetch::{Fetched, fetch};
 use super::lookup::{self, Lookup};
 use super::reply;
@@ -14,7 +14,7 @@ use crate::prefetch::plan::{Outcome, Prefetch};
 use crate::proxy::report::SEC_PURPOSE;
 use crate::proxy::{Identity, Proxy, admit};
 use crate::semantics::url::Url;
-use crate::upstream::Failure;
+use crate::upstream::UpstreamError;
 
 /// An object may have grown since it was last seen, but the budget was charged for its old size.
 const GROWTH_ALLOWED: u64 = 4;
@@ -35,13 +35,13 @@ pub async fn prefetch(
         Lookup::Absent(lead) => (None, lead),
     };
     let kept = match fetch(&ask, stale.as_ref(), lead).await {
-        Ok(Fetched::Kept(kept)) if kept.why_not.is_none() => kept,
+        Ok(Fetched::StoredResponse(kept)) if kept.why_not.is_none() => kept,
         Ok(Fetched::Relayed(answer, _)) if is_refusal(answer.head.status) => {
             return Outcome::Refused;
         }
-        Ok(Fetched::Excused(_)) => return Outcome::Refused,
+        Ok(Fetched::StaleIfError(_)) => return Outcome::Refused,
         Ok(_) => return Outcome::Unshareable { bytes: 0 },
-        Err(Failure::Forbidden { .. } | Failure::Offline) => return Outcome::Skipped,
+        Err(UpstreamError::Forbidden { .. } | UpstreamError::Offline) => return Outcome::Skipped,
         Err(_) => return Outcome::Failed { bytes: 0 },
     };
     if kept.origin_status == StatusCode::NOT_MODIFIED {
@@ -80,7 +80,7 @@ fn admitted(
     planned: &Prefetch,
     who: Identity,
     mut fields: HeaderMap,
-) -> Option<Ask> {
+) -> Option<CacheRequest> {
     let (setup, url) = (proxy.setup.load_full(), Url::parse(&planned.url)?);
     admit::check_client(&setup.config.access, who.address).ok()?;
     admit::check_target(&setup.config.access, who, &url, url.is_secure()).ok()?;
@@ -89,7 +89,7 @@ fn admitted(
         return None;
     }
     fields.insert(SEC_PURPOSE, HeaderValue::from_static("prefetch"));
-    let ask = Ask::new(
+    let ask = CacheRequest::new(
         proxy,
         setup,
         who,

@@ -17,12 +17,14 @@ use crate::semantics::rules::{Treatment, merged_key};
 use crate::semantics::storing::{Exchange, is_shareable};
 use crate::semantics::url::Url;
 use crate::semantics::{fields, range, vary};
-use crate::store::{Feed, Head, Key, Supplier, Visit};
+use crate::store::{FillBody, FillContext, Head, Key, RangeFetcher};
 use crate::traffic::{Destination, Id};
-use crate::upstream::{Answer, Failure, OriginBody, Outgoing, Trip, Upload};
+use crate::upstream::{
+    ConnectOptions, OriginBody, Upload, UpstreamError, UpstreamRequest, UpstreamResponse,
+};
 
 #[derive(Clone)]
-pub struct Ask {
+pub struct CacheRequest {
     pub proxy: Arc<Proxy>,
     pub setup: Arc<Setup>,
     pub who: Identity,
@@ -72,11 +74,11 @@ fn agent(request: &HeaderMap) -> &str {
     fields::text(request, &header::USER_AGENT).unwrap_or_default()
 }
 
-pub fn feed(body: OriginBody) -> Feed {
+pub fn feed(body: OriginBody) -> FillBody {
     body.map_err(drop).boxed_unsync()
 }
 
-impl Ask {
+impl CacheRequest {
     pub fn new(
         proxy: Arc<Proxy>,
         setup: Arc<Setup>,
@@ -110,7 +112,7 @@ impl Ask {
         }
     }
 
-    pub fn trip(&self) -> Trip<'_> {
+    pub fn trip(&self) -> ConnectOptions<'_> {
         self.setup.trip(self.who, self.pinned_to)
     }
 
@@ -123,7 +125,7 @@ impl Ask {
         Id::of_client(self.who.address)
     }
 
-    pub fn visit(&self) -> Visit {
+    pub fn visit(&self) -> FillContext {
         let arrival = if self.purpose == Purpose::Request {
             Arrival::Requested
         } else {
@@ -138,7 +140,11 @@ impl Ask {
     }
 
     /// Sends this request to the next hop, with these fields in the place of its own.
-    pub async fn send(&self, fields: &HeaderMap, body: Upload) -> Result<Answer, Failure> {
+    pub async fn send(
+        &self,
+        fields: &HeaderMap,
+        body: Upload,
+    ) -> Result<UpstreamResponse, UpstreamError> {
         let Self {
             method,
             url,
@@ -148,7 +154,7 @@ impl Ask {
         self.proxy
             .upstream
             .send(
-                &Outgoing {
+                &UpstreamRequest {
                     method,
                     url,
                     fields,
@@ -179,7 +185,7 @@ impl Ask {
     }
 
     /// Fetches missing slices on this client's behalf.
-    pub fn supplier(&self, stored: &Head) -> Supplier {
+    pub fn supplier(&self, stored: &Head) -> RangeFetcher {
         let varied: Arc<[_]> = stored.varies_on().collect();
         let ask = Arc::new(self.unconditional());
         Box::new(move |span, validator| {

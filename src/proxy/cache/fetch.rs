@@ -6,27 +6,27 @@ use std::sync::Arc;
 use http::header::{self, HeaderMap, HeaderValue};
 use http::{Method, StatusCode};
 
-use super::ask::{Ask, Purpose};
-use super::keep::{self, Kept};
+use super::ask::{CacheRequest, Purpose};
+use super::keep::{self, StoredResponse};
 use super::lookup::fragment_covers;
 use crate::clock;
 use crate::semantics::range::{self, Wanted};
 use crate::semantics::storing::Uncached;
 use crate::semantics::{conditional, date, fields};
-use crate::store::{Lead, Object, aligned};
+use crate::store::{Object, WritePermit, aligned};
 use crate::traffic::Source;
-use crate::upstream::{Answer, Failure, Upload};
+use crate::upstream::{Upload, UpstreamError, UpstreamResponse};
 
 pub enum Fetched {
     /// Stored or being stored, so it can be read like a hit.
-    Kept(Kept),
-    Relayed(Box<Answer>, Uncached),
+    StoredResponse(StoredResponse),
+    Relayed(Box<UpstreamResponse>, Uncached),
     /// An error in whose place the stale copy may be served.
-    Excused(StatusCode),
+    StaleIfError(StatusCode),
 }
 
 /// Makes a response's fields fit to pass on.
-pub fn clean(answer: &mut Answer) {
+pub fn clean(answer: &mut UpstreamResponse) {
     let response = &mut answer.head.headers;
     // Several lengths are known to agree by now. The next hop gets one.
     let mut lines = response.get_all(header::CONTENT_LENGTH).iter();
@@ -44,10 +44,10 @@ pub fn clean(answer: &mut Answer) {
 
 /// The lead is given up once the response can be found, or is known not to be stored.
 pub async fn fetch(
-    ask: &Ask,
+    ask: &CacheRequest,
     stale: Option<&Arc<Object>>,
-    _lead: Option<Lead>,
-) -> Result<Fetched, Failure> {
+    _lead: Option<WritePermit>,
+) -> Result<Fetched, UpstreamError> {
     let (store, visit) = (&ask.proxy.store, ask.visit());
     let stored = stale.map(|stale| stale.head.fields.unpack());
     let (mut validating, mut may_widen) = (
@@ -85,11 +85,11 @@ pub async fn fetch(
                     if status == StatusCode::NOT_MODIFIED
                         || describes_same(ask, &answer, stale, stored) =>
                 {
-                    return Ok(Fetched::Kept(
+                    return Ok(Fetched::StoredResponse(
                         Box::pin(keep::refresh(ask, stale, answer, visit)).await,
                     ));
                 }
-                _ if is_excusable(ask, &answer, stale) => return Ok(Fetched::Excused(status)),
+                _ if is_excusable(ask, &answer, stale) => return Ok(Fetched::StaleIfError(status)),
                 _ => {}
             }
         }
@@ -122,7 +122,7 @@ pub async fn fetch(
                     || stale.is_none() && fragment_covers(&answer.head.headers, &ask.fields) =>
             {
                 let was_conditional = validating.is_some();
-                Fetched::Kept(Kept {
+                Fetched::StoredResponse(StoredResponse {
                     was_conditional,
                     ..Box::pin(keep::store(ask, answer, placement, visit)).await
                 })
@@ -137,7 +137,7 @@ pub async fn fetch(
 }
 
 /// Whole slices to ask for instead of the client's first range, so that the answer can be joined to others.
-fn widened_range(ask: &Ask) -> Option<HeaderValue> {
+fn widened_range(ask: &CacheRequest) -> Option<HeaderValue> {
     let &Wanted::From { start, end } = range::requested(&ask.fields)?.first()? else {
         return None;
     };
@@ -150,12 +150,17 @@ fn widened_range(ask: &Ask) -> Option<HeaderValue> {
     is_useful.then(|| range::request_value(&aligned(&(start..end))))
 }
 
-fn has_one_range(ask: &Ask) -> bool {
+fn has_one_range(ask: &CacheRequest) -> bool {
     range::requested(&ask.fields).is_some_and(|wanted| wanted.len() == 1)
 }
 
 /// A 200 to a HEAD is as good as a 304 if its validators and length are those stored (§4.3.5).
-fn describes_same(ask: &Ask, answer: &Answer, stale: &Object, old: &HeaderMap) -> bool {
+fn describes_same(
+    ask: &CacheRequest,
+    answer: &UpstreamResponse,
+    stale: &Object,
+    old: &HeaderMap,
+) -> bool {
     let new = &answer.head.headers;
     ask.method == Method::HEAD
         && answer.head.status == stale.head.status
@@ -165,7 +170,7 @@ fn describes_same(ask: &Ask, answer: &Answer, stale: &Object, old: &HeaderMap) -
         && fields::content_length(new).is_none_or(|length| Some(length) == stale.length())
 }
 
-fn is_excusable(ask: &Ask, answer: &Answer, stale: &Object) -> bool {
+fn is_excusable(ask: &CacheRequest, answer: &UpstreamResponse, stale: &Object) -> bool {
     let (freshness, now, status) = (
         stale.head.freshness,
         answer.timing.received,
@@ -182,7 +187,12 @@ fn is_excusable(ask: &Ask, answer: &Answer, stale: &Object) -> bool {
 }
 
 /// Remembers what says something of the URL, and not just of this request or this moment.
-fn note_refusal(ask: &Ask, answer: &Answer, why: Uncached, stale: Option<&Arc<Object>>) {
+fn note_refusal(
+    ask: &CacheRequest,
+    answer: &UpstreamResponse,
+    why: Uncached,
+    stale: Option<&Arc<Object>>,
+) {
     let store = &ask.proxy.store;
     let is_passing = matches!(
         answer.head.status.as_u16(),

@@ -10,19 +10,19 @@ use http::{Method, StatusCode};
 use http_body_util::{BodyExt, BodyStream, StreamBody};
 use hyper::body::Body as _;
 
-use super::ask::{Ask, Purpose, feed};
+use super::ask::{CacheRequest, Purpose, feed};
 use crate::prefetch::Event;
 use crate::semantics::conditional::strong_validator;
 use crate::semantics::freshness::{Freshness, Timing};
 use crate::semantics::storing::{self, Exchange, Uncached, stored_fields, updated_fields};
 use crate::semantics::vary::Selector;
 use crate::semantics::{fields, range};
-use crate::store::{Body, Head, Interest, Object, PackedFields, SLICE, Visit};
+use crate::store::{Body, FillContext, Head, Interest, Object, PackedFields, SLICE};
 use crate::traffic::Place;
-use crate::upstream::Answer;
+use crate::upstream::UpstreamResponse;
 
 /// A response that the request which fetched it reads from the store.
-pub struct Kept {
+pub struct StoredResponse {
     pub object: Arc<Object>,
     /// For this client alone: with its Set-Cookie, and whatever else is not stored.
     pub own_fields: HeaderMap,
@@ -45,7 +45,7 @@ pub struct Placement {
 }
 
 fn judge_fields(
-    ask: &Ask,
+    ask: &CacheRequest,
     status: StatusCode,
     response: &HeaderMap,
     timing: Timing,
@@ -57,14 +57,14 @@ fn judge_fields(
         response,
         timing,
     };
-    storing::judge(
+    storing::cacheability(
         exchange,
         ask.setup.config.cache.max_heuristic_lifetime.millis(),
         || ask.treatment_with_presets(),
     )
 }
 
-pub fn judge(ask: &Ask, answer: &Answer) -> Result<Placement, Uncached> {
+pub fn judge(ask: &CacheRequest, answer: &UpstreamResponse) -> Result<Placement, Uncached> {
     let (status, response, store) = (answer.head.status, &answer.head.headers, &ask.proxy.store);
     if ask.method == Method::HEAD {
         return Err(Uncached::Method);
@@ -115,10 +115,15 @@ pub fn judge(ask: &Ask, answer: &Answer) -> Result<Placement, Uncached> {
     }
 }
 
-pub async fn store(ask: &Ask, answer: Answer, placement: Placement, visit: Visit) -> Kept {
+pub async fn store(
+    ask: &CacheRequest,
+    answer: UpstreamResponse,
+    placement: Placement,
+    visit: FillContext,
+) -> StoredResponse {
     let (
         store,
-        Answer {
+        UpstreamResponse {
             head: mut origin,
             mut body,
             spelling,
@@ -197,7 +202,7 @@ pub async fn store(ask: &Ask, answer: Answer, placement: Placement, visit: Visit
                 (object, Some(interest))
             }
         };
-    Kept {
+    StoredResponse {
         object,
         own_fields: origin.headers,
         origin_status: origin.status,
@@ -208,7 +213,12 @@ pub async fn store(ask: &Ask, answer: Answer, placement: Placement, visit: Visit
 }
 
 /// Applies a 304 to a stale object.
-pub async fn refresh(ask: &Ask, stale: &Arc<Object>, answer: Answer, visit: Visit) -> Kept {
+pub async fn refresh(
+    ask: &CacheRequest,
+    stale: &Arc<Object>,
+    answer: UpstreamResponse,
+    visit: FillContext,
+) -> StoredResponse {
     let store = &ask.proxy.store;
     let mut own_fields = updated_fields(&stale.head.fields.unpack(), &answer.head.headers);
     let judged =
@@ -240,7 +250,7 @@ pub async fn refresh(ask: &Ask, stale: &Arc<Object>, answer: Answer, visit: Visi
         Err(Uncached::Authorization | Uncached::SetCookie) => {}
         Err(_) => store.discard(stale),
     }
-    Kept {
+    StoredResponse {
         object,
         own_fields,
         origin_status: StatusCode::NOT_MODIFIED,
@@ -251,7 +261,7 @@ pub async fn refresh(ask: &Ask, stale: &Arc<Object>, answer: Answer, visit: Visi
 }
 
 /// Tells the prefetcher which request fields choose this response.
-fn note_variant(ask: &Ask, head: &Head) {
+fn note_variant(ask: &CacheRequest, head: &Head) {
     if head.selector != Selector::ANY && ask.purpose == Purpose::Request {
         let named = head
             .varies_on()

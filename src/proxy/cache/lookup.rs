@@ -6,13 +6,13 @@ use http::header::{self, HeaderMap};
 use http::{Method, StatusCode};
 use tokio_util::sync::CancellationToken;
 
-use super::ask::{Ask, Purpose};
+use super::ask::{CacheRequest, Purpose};
 use crate::semantics::conditional;
 use crate::semantics::freshness::{Freshness, Usable};
 use crate::semantics::range::{self, Selection};
 use crate::semantics::rules::Mode;
 use crate::semantics::storing::Uncached;
-use crate::store::{Found, Lead, Object, Tier, Turn};
+use crate::store::{Found, LockOutcome, Object, Tier, WritePermit};
 use crate::traffic::{Id, Millis, Source};
 use crate::upstream::destination;
 
@@ -22,12 +22,12 @@ pub enum Lookup {
     /// Another request is fetching it. There may be a stale copy meanwhile.
     Filling(CancellationToken, Option<Found>),
     /// Must be validated. With a lead, others wait for this request's fetch.
-    Stale(Found, Option<Lead>),
-    Absent(Option<Lead>),
+    Stale(Found, Option<WritePermit>),
+    Absent(Option<WritePermit>),
 }
 
 /// Why a request has nothing to do with stored responses, if so.
-pub fn bypass(ask: &Ask, has_body: bool) -> Option<Uncached> {
+pub fn bypass(ask: &CacheRequest, has_body: bool) -> Option<Uncached> {
     if !matches!(ask.method, Method::GET | Method::HEAD)
         || has_body
         || conditional::is_for_the_origin(&ask.fields)
@@ -42,7 +42,7 @@ pub fn bypass(ask: &Ask, has_body: bool) -> Option<Uncached> {
     }
 }
 
-pub fn freshness(ask: &Ask, object: &Object) -> Freshness {
+pub fn freshness(ask: &CacheRequest, object: &Object) -> Freshness {
     object
         .head
         .freshness
@@ -50,7 +50,7 @@ pub fn freshness(ask: &Ask, object: &Object) -> Freshness {
 }
 
 /// The common case, which needs no waiting.
-pub fn fresh_in_memory(ask: &Ask, now: Millis) -> Option<Found> {
+pub fn fresh_in_memory(ask: &CacheRequest, now: Millis) -> Option<Found> {
     let object = ask.proxy.store.find_in_memory(&ask.key, &ask.fields)?;
     let is_fresh = freshness(ask, &object).usable(&ask.directives, now) == Usable::Fresh;
     (is_fresh && suits(ask, &object)).then_some(Found {
@@ -60,7 +60,7 @@ pub fn fresh_in_memory(ask: &Ask, now: Millis) -> Option<Found> {
 }
 
 /// `waited_for` is the flight that this request has already followed, which it does not join again.
-pub async fn look_up(ask: &Ask, now: Millis, waited_for: &mut Vec<Id>) -> Lookup {
+pub async fn look_up(ask: &CacheRequest, now: Millis, waited_for: &mut Vec<Id>) -> Lookup {
     const MAX_WAITS: usize = 2;
     let store = &ask.proxy.store;
     let usable = |found: &Option<Found>| {
@@ -83,12 +83,12 @@ pub async fn look_up(ask: &Ask, now: Millis, waited_for: &mut Vec<Id>) -> Lookup
         let flight = store.flight_id(&ask.key, &ask.fields);
         let may_wait = !waited_for.contains(&flight) && waited_for.len() < MAX_WAITS;
         match store.flights.join(flight) {
-            Turn::Wait(landed) if may_wait => {
+            LockOutcome::Wait(landed) if may_wait => {
                 waited_for.push(flight);
                 return Lookup::Filling(landed, found);
             }
-            Turn::Wait(_) => {}
-            Turn::Lead(turn) => {
+            LockOutcome::Wait(_) => {}
+            LockOutcome::WritePermit(turn) => {
                 // The last leader may have landed between the search and now.
                 found = store
                     .find(&ask.key, &ask.fields)
@@ -118,7 +118,7 @@ pub async fn look_up(ask: &Ask, now: Millis, waited_for: &mut Vec<Id>) -> Lookup
     }
 }
 
-fn is_worth_collapsing(ask: &Ask, found: Option<&Found>, now: Millis) -> bool {
+fn is_worth_collapsing(ask: &CacheRequest, found: Option<&Found>, now: Millis) -> bool {
     // What must be validated on each use cannot be validated for another request.
     let needs_own_validation = found.is_some_and(|found| {
         ask.insists_on_check() || freshness(ask, &found.object).lifetime_ms == 0
@@ -131,11 +131,12 @@ fn is_worth_collapsing(ask: &Ask, found: Option<&Found>, now: Millis) -> bool {
 }
 
 /// What Vary does not cover. A fill whose origin has gone silent is not joined: a new connection may do better.
-fn suits(ask: &Ask, object: &Object) -> bool {
+fn suits(ask: &CacheRequest, object: &Object) -> bool {
     let head = &object.head;
     let may_reach = match head.source {
         Source::Origin(address) => {
-            destination::judge(&ask.setup.config.access, ask.who.is_trusted, address).is_ok()
+            destination::check_destination(&ask.setup.config.access, ask.who.is_trusted, address)
+                .is_ok()
         }
         Source::Parent(_) => ask
             .proxy

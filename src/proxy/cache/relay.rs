@@ -5,19 +5,19 @@ use http::header::{self, HeaderValue};
 use http::{HeaderMap, Method, Response, StatusCode, Version};
 use http_body_util::BodyExt;
 
-use super::ask::Ask;
+use super::ask::CacheRequest;
 use super::fetch::clean;
 use super::{Reply, keep, serve};
 use crate::access_log::Outcome;
 use crate::proxy::body::Payload;
-use crate::proxy::refusal::Refusal;
+use crate::proxy::refusal::ProxyError;
 use crate::proxy::report::Served;
 use crate::semantics::range::{self, Selection};
 use crate::semantics::rules::possible_keys;
 use crate::semantics::storing::Uncached;
 use crate::semantics::{fields, invalidation};
 use crate::store::{Broken, Purge};
-use crate::upstream::{Answer, OriginBody, Upload};
+use crate::upstream::{OriginBody, Upload, UpstreamResponse};
 
 /// Whether an authentication scheme, perhaps followed by its parameters, signs in a whole connection.
 pub fn signs_in_connection(challenge: &[u8]) -> bool {
@@ -29,7 +29,11 @@ pub fn signs_in_connection(challenge: &[u8]) -> bool {
 }
 
 /// Forwards a request that no stored response can answer, and invalidates what it may have changed.
-pub async fn bypass(ask: &Ask, upload: Upload, why: Uncached) -> Result<Reply, Refusal> {
+pub async fn bypass(
+    ask: &CacheRequest,
+    upload: Upload,
+    why: Uncached,
+) -> Result<Reply, ProxyError> {
     let mut answer = ask.send(&ask.fields, upload).await?;
     clean(&mut answer);
     let (status, response) = (answer.head.status, &answer.head.headers);
@@ -50,8 +54,13 @@ pub async fn bypass(ask: &Ask, upload: Upload, why: Uncached) -> Result<Reply, R
 }
 
 /// `was_stale` if a stored response was being validated.
-pub fn relay(ask: &Ask, answer: Answer, why: Uncached, was_stale: bool) -> Reply {
-    let Answer {
+pub fn relay(
+    ask: &CacheRequest,
+    answer: UpstreamResponse,
+    why: Uncached,
+    was_stale: bool,
+) -> Reply {
+    let UpstreamResponse {
         mut head,
         body,
         spelling,
@@ -101,7 +110,7 @@ pub fn relay(ask: &Ask, answer: Answer, why: Uncached, was_stale: bool) -> Reply
 }
 
 /// Cuts a 206 down to the client's range, where more than that was asked of the origin.
-fn narrowed(ask: &Ask, response: &mut HeaderMap, body: OriginBody) -> Payload {
+fn narrowed(ask: &CacheRequest, response: &mut HeaderMap, body: OriginBody) -> Payload {
     let spans = range::delivered(response)
         .zip(range::requested(&ask.fields))
         .and_then(|((held, length), wanted)| {

@@ -9,7 +9,7 @@ use futures_util::StreamExt;
 use http::header::{self, HeaderMap, HeaderValue};
 use http::{Method, Response, StatusCode};
 
-use super::ask::Ask;
+use super::ask::CacheRequest;
 use crate::proxy::body::Payload;
 use crate::semantics::conditional;
 use crate::semantics::range::{self, Selection};
@@ -33,7 +33,12 @@ enum Piece {
 }
 
 /// `fields` are the response's. With `judges_conditions`, a client whose copy is current gets a 304.
-pub fn draft(ask: &Ask, object: &Object, fields: HeaderMap, judges_conditions: bool) -> Draft {
+pub fn draft(
+    ask: &CacheRequest,
+    object: &Object,
+    fields: HeaderMap,
+    judges_conditions: bool,
+) -> Draft {
     let head = &object.head;
     let mut response = Response::new(());
     *response.headers_mut() = fields;
@@ -73,7 +78,7 @@ pub fn draft(ask: &Ask, object: &Object, fields: HeaderMap, judges_conditions: b
 
 /// `None` if the whole response is the answer.
 fn select_ranges(
-    ask: &Ask,
+    ask: &CacheRequest,
     object: &Object,
     fields: &mut HeaderMap,
 ) -> Option<(StatusCode, Pieces)> {
@@ -175,7 +180,7 @@ impl Draft {
     /// Also says whether the origin had to be asked for slices. Fails if they cannot be had.
     pub async fn with_body(
         self,
-        ask: &Ask,
+        ask: &CacheRequest,
         object: &Arc<Object>,
     ) -> Result<(Response<Payload>, bool), Broken> {
         let content = match &object.body {

@@ -3,21 +3,21 @@
 use http::header::{self, HeaderMap, HeaderValue};
 use http::{Response, StatusCode};
 
-use super::ask::{Ask, Purpose};
-use super::keep::Kept;
+use super::ask::{CacheRequest, Purpose};
+use super::keep::StoredResponse;
 use super::{Reply, lookup, reply};
 use crate::access_log::{Outcome, Shareable};
 use crate::clock;
 use crate::proxy::body::Payload;
-use crate::proxy::refusal::Refusal;
+use crate::proxy::refusal::ProxyError;
 use crate::proxy::report::Served;
 use crate::store::{Body, Broken, Found, Object, Tier};
 use crate::traffic::Millis;
-use crate::upstream::Failure;
+use crate::upstream::UpstreamError;
 
 /// Why a stored response is served without asking its origin, or in spite of what that said.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Grounds {
+pub enum HitReason {
     Fresh,
     /// Fresh, after waiting for another request's fetch.
     Collapsed,
@@ -28,23 +28,23 @@ pub enum Grounds {
 }
 
 /// A hit that needs no waiting, unless the body is in slices.
-pub fn at_once(ask: &Ask, found: Found, now: Millis) -> Option<Reply> {
+pub fn at_once(ask: &CacheRequest, found: Found, now: Millis) -> Option<Reply> {
     let Body::Whole(body) = &found.object.body else {
         return None;
     };
     let response =
         reply::draft(ask, &found.object, hit_fields(&found.object, now), true).with_whole(body);
-    Some(finish_hit(ask, found, Grounds::Fresh, response, now))
+    Some(finish_hit(ask, found, HitReason::Fresh, response, now))
 }
 
-pub async fn stored(ask: &Ask, found: Found, grounds: Grounds) -> Result<Reply, Broken> {
+pub async fn stored(ask: &CacheRequest, found: Found, grounds: HitReason) -> Result<Reply, Broken> {
     let (object, now) = (found.object.clone(), clock::now());
     let is_arriving = found.tier == Tier::Filling
         && object
             .content()
             .is_some_and(|content| !content.is_complete());
-    let grounds = if grounds == Grounds::Fresh && is_arriving {
-        Grounds::Collapsed
+    let grounds = if grounds == HitReason::Fresh && is_arriving {
+        HitReason::Collapsed
     } else {
         grounds
     };
@@ -70,8 +70,12 @@ pub async fn stored(ask: &Ask, found: Found, grounds: Grounds) -> Result<Reply, 
 }
 
 /// Serves the request that did the fetching. `why` is RFC 9211's word for why it went to the origin.
-pub async fn fetched(ask: &Ask, kept: Kept, why: &str) -> Result<Reply, Refusal> {
-    let Kept {
+pub async fn fetched(
+    ask: &CacheRequest,
+    kept: StoredResponse,
+    why: &str,
+) -> Result<Reply, ProxyError> {
+    let StoredResponse {
         object,
         mut own_fields,
         origin_status,
@@ -87,7 +91,7 @@ pub async fn fetched(ask: &Ask, kept: Kept, why: &str) -> Result<Reply, Refusal>
     let (mut response, asked_again) = draft
         .with_body(ask, &object)
         .await
-        .map_err(|Broken| Failure::Closed)?;
+        .map_err(|Broken| UpstreamError::Closed)?;
     drop(interest);
     let stored = if why_not.is_none() && !is_revalidated {
         "; stored"
@@ -139,9 +143,9 @@ fn age(object: &Object, now: Millis) -> HeaderValue {
 }
 
 fn finish_hit(
-    ask: &Ask,
+    ask: &CacheRequest,
     found: Found,
-    grounds: Grounds,
+    grounds: HitReason,
     mut response: Response<Payload>,
     now: Millis,
 ) -> Reply {
@@ -150,36 +154,36 @@ fn finish_hit(
         .saturating_sub(freshness.age_ms(now) as i64)
         .div_euclid(1000);
     let (outcome, cache_status) = match (grounds, found.tier) {
-        (Grounds::Fresh, Tier::Memory | Tier::Filling) => {
+        (HitReason::Fresh, Tier::Memory | Tier::Filling) => {
             (Outcome::MemoryHit, setup.hit_status.clone())
         }
-        (Grounds::Fresh, Tier::Disk) => (
+        (HitReason::Fresh, Tier::Disk) => (
             Outcome::DiskHit,
             setup.status_value(format_args!("hit; detail=disk")),
         ),
-        (Grounds::Fresh, Tier::Shared) => (
+        (HitReason::Fresh, Tier::Shared) => (
             Outcome::SharedHit,
             setup.status_value(format_args!("hit; detail=shared")),
         ),
-        (Grounds::Collapsed, _) => (
+        (HitReason::Collapsed, _) => (
             Outcome::Collapsed,
             setup.status_value(format_args!("fwd=uri-miss; collapsed")),
         ),
-        (Grounds::AllowedStale, _) => (
+        (HitReason::AllowedStale, _) => (
             Outcome::StaleHit,
             setup.status_value(format_args!("hit; ttl={ttl}; detail=stale")),
         ),
-        (Grounds::Offline, _) => (
+        (HitReason::Offline, _) => (
             Outcome::OfflineHit,
             setup.status_value(format_args!("hit; ttl={ttl}; detail=offline")),
         ),
-        (Grounds::Outage, _) => (
+        (HitReason::Outage, _) => (
             Outcome::OutageHit,
             setup.status_value(format_args!(
                 "fwd=stale; ttl={ttl}; detail=origin-unreachable"
             )),
         ),
-        (Grounds::OriginError(status), _) => {
+        (HitReason::OriginError(status), _) => {
             let status = status.as_u16();
             (
                 Outcome::OutageHit,
@@ -199,7 +203,7 @@ fn finish_hit(
     (response, served)
 }
 
-fn served(ask: &Ask, object: &Object, served: Served, now: Millis) -> Served {
+fn served(ask: &CacheRequest, object: &Object, served: Served, now: Millis) -> Served {
     let (head, freshness) = (&object.head, lookup::freshness(ask, object));
     // What was asked for with credentials may not be had without them.
     let is_shareable = head.status == StatusCode::OK

@@ -9,10 +9,10 @@ use dashmap::DashMap;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::time::timeout;
 
-use super::{Client, ClientStream, gateway, proxy_protocol, serve_http1};
+use super::{ClientStream, Connection, gateway, proxy_protocol, serve_http1};
 use crate::config::values::any_contains;
-use crate::metrics::Raised;
-use crate::proxy::refusal::Refusal;
+use crate::metrics::GaugeGuard;
+use crate::proxy::refusal::ProxyError;
 use crate::proxy::tunnel::{self, Takeover};
 use crate::proxy::{Proxy, tls};
 
@@ -43,7 +43,7 @@ pub async fn accept(proxy: Arc<Proxy>, listener: TcpListener) {
                     continue;
                 }
                 let (counted, peer) = (
-                    Raised::new(&proxy.metrics.connections),
+                    GaugeGuard::new(&proxy.metrics.connections),
                     peer.ip().to_canonical(),
                 );
                 let is_over_limit = proxy.metrics.connections.get() > limit;
@@ -68,7 +68,7 @@ async fn run(
     mut socket: TcpStream,
     peer: IpAddr,
     is_over_limit: bool,
-    _counted: Raised,
+    _counted: GaugeGuard,
 ) -> Option<()> {
     let setup = proxy.setup.load_full();
     let (access, limits) = (&setup.config.access, &setup.config.limits);
@@ -88,7 +88,7 @@ async fn run(
     // Such a peer's connections carry many clients.
     let is_greedy = seat.number > limits.connections_per_client
         && !any_contains(&access.forwarded_for_from, address);
-    let (client, handover) = Client::new(
+    let (client, handover) = Connection::new(
         proxy.clone(),
         (peer, address, socket.local_addr().ok()?),
         None,
@@ -97,11 +97,11 @@ async fn run(
     if is_over_limit || is_greedy {
         proxy.metrics.connections_refused.inc();
         let refusal = if is_greedy {
-            Refusal::TooManyFromClient
+            ProxyError::TooManyFromClient
         } else {
-            Refusal::TooManyConnections
+            ProxyError::TooManyConnections
         };
-        Box::pin(stream.close(&refusal.last_words(&setup))).await;
+        Box::pin(stream.close(&refusal.to_http1_bytes(&setup))).await;
         return None;
     }
     drop(setup);
@@ -121,15 +121,15 @@ async fn run(
 
 /// How many connections each client has.
 #[derive(Default)]
-pub struct Census(DashMap<IpAddr, usize, foldhash::fast::RandomState>);
+pub struct ConnectionLimiter(DashMap<IpAddr, usize, foldhash::fast::RandomState>);
 
 struct Seat<'a> {
-    census: &'a Census,
+    census: &'a ConnectionLimiter,
     client: IpAddr,
     number: usize,
 }
 
-impl Census {
+impl ConnectionLimiter {
     fn enter(&self, client: IpAddr) -> Seat<'_> {
         let number = *self
             .0

@@ -18,7 +18,7 @@ use hyper::body::{Body, Incoming};
 use parking_lot::Mutex;
 
 use self::heads::Heads;
-pub use self::listen::{Census, accept, listen};
+pub use self::listen::{ConnectionLimiter, accept, listen};
 pub use self::serve::{serve_http1, serve_http2};
 pub use self::stream::ClientStream;
 pub use self::turns::end_burst;
@@ -32,7 +32,7 @@ use crate::semantics::url::Url;
 pub type Handover = Mutex<Option<(Takeover, Box<Report>)>>;
 
 /// One connection.
-pub struct Client {
+pub struct Connection {
     pub proxy: Arc<Proxy>,
     /// The socket's other end, and the client, which differ behind a load balancer.
     pub peer: IpAddr,
@@ -65,7 +65,7 @@ pub struct Activity {
     is_flushed: AtomicBool,
 }
 
-impl Client {
+impl Connection {
     pub fn new(
         proxy: Arc<Proxy>,
         (peer, address, local): (IpAddr, IpAddr, SocketAddr),

@@ -14,9 +14,9 @@ use hyper::server::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::net::TcpStream;
 
-use super::{Client, ClientStream, Handover, Heads};
+use super::{ClientStream, Connection, Handover, Heads};
 use crate::proxy::body::ReplyBody;
-use crate::proxy::refusal::Refusal;
+use crate::proxy::refusal::ProxyError;
 use crate::proxy::report::Report;
 use crate::proxy::request;
 use crate::proxy::tunnel::Takeover;
@@ -25,7 +25,7 @@ use crate::upstream::Duplex;
 /// How much of a response hyper takes ahead of a slow client.
 const WRITE_AHEAD: u64 = 256 << 10;
 
-struct Service(Arc<Client>);
+struct Service(Arc<Connection>);
 
 impl hyper::service::Service<Request<Incoming>> for Service {
     type Response = Response<ReplyBody>;
@@ -72,7 +72,7 @@ pub async fn serve_http1<S: Duplex>(
     }
     let last_words = stream
         .has_head_timed_out
-        .then(|| Refusal::HeadTimeout.last_words(&client.proxy.setup.load()));
+        .then(|| ProxyError::HeadTimeout.to_http1_bytes(&client.proxy.setup.load()));
     Box::pin(stream.close(&last_words.unwrap_or_default())).await;
     None
 }
@@ -89,7 +89,7 @@ fn abort<S: Duplex, T>(stream: ClientStream<S>) -> Option<T> {
     None
 }
 
-fn builder(client: &Client) -> http1::Builder {
+fn builder(client: &Connection) -> http1::Builder {
     let limits = &client.proxy.setup.load().config.limits;
     let mut builder = http1::Builder::new();
     builder

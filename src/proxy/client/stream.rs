@@ -16,13 +16,13 @@ use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::time::{Instant, Sleep, sleep, timeout};
 
-use super::{Client, repair, turns};
+use super::{Connection, repair, turns};
 use crate::config::sections::Limits;
-use crate::metrics::Raised;
+use crate::metrics::GaugeGuard;
 use crate::upstream::Duplex;
 
 /// A client that has shut its side may still be waiting for its answer, or may be gone.
-const HALF_CLOSED_PATIENCE: Duration = Duration::from_secs(20);
+const HALF_CLOSED_TIMEOUT: Duration = Duration::from_secs(20);
 /// Closing with unread bytes resets the connection, which can destroy the last response on its way.
 const LINGER: Duration = Duration::from_secs(2);
 /// Copying this little costs less than `writev`, which reaches a socket through the file layer: 3% of a small hit.
@@ -30,7 +30,7 @@ const JOINED_UP_TO: usize = 4096;
 
 pub struct ClientStream<S> {
     inner: S,
-    pub client: Arc<Client>,
+    pub client: Arc<Connection>,
     pub is_http1: bool,
     pub has_head_timed_out: bool,
     /// Read from `inner`, and not yet by hyper.
@@ -39,7 +39,7 @@ pub struct ClientStream<S> {
     head: Option<(u64, Option<Duration>)>,
     /// `None` if there has been progress since the last tick.
     quiet_for: Option<Duration>,
-    blocked: Option<Raised>,
+    blocked: Option<GaugeGuard>,
     /// The number of requests that had begun at the last write.
     written_for: u64,
     timer: Pin<Box<Sleep>>,
@@ -56,7 +56,7 @@ fn tick_for(limits: &Limits) -> Duration {
 }
 
 impl<S: Duplex> ClientStream<S> {
-    pub fn new(inner: S, client: Arc<Client>) -> Self {
+    pub fn new(inner: S, client: Arc<Connection>) -> Self {
         let tick = tick_for(&client.proxy.setup.load().config.limits);
         let timer = Box::pin(sleep(tick));
         Self {
@@ -172,7 +172,7 @@ impl<S: Duplex> ClientStream<S> {
                     quiet_for >= limits.body_timeout.0 + setup.config.upstream.response_timeout.0
                 }
                 _ => {
-                    quiet_for >= HALF_CLOSED_PATIENCE.min(limits.body_timeout.0)
+                    quiet_for >= HALF_CLOSED_TIMEOUT.min(limits.body_timeout.0)
                         && self.has_hung_up(cx)
                 }
             };
@@ -212,7 +212,7 @@ impl<S: Duplex> ClientStream<S> {
 
     fn note_blocked(&mut self, cx: &mut Context) -> io::Result<()> {
         if self.blocked.is_none() {
-            self.blocked = Some(Raised::new(&self.client.proxy.metrics.unfinished));
+            self.blocked = Some(GaugeGuard::new(&self.client.proxy.metrics.unfinished));
         }
         self.client.activity.is_flushed.store(false, Relaxed);
         self.poll_limits(cx)

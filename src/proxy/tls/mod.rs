@@ -15,8 +15,8 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
 pub use self::authority::Authority;
-use super::client::{Client, ClientStream, Intercepted, serve_http1, serve_http2};
-use super::refusal::Refusal;
+use super::client::{ClientStream, Connection, Intercepted, serve_http1, serve_http2};
+use super::refusal::ProxyError;
 use super::report::Report;
 use super::tunnel::{self, Takeover, Target};
 use crate::clock;
@@ -30,15 +30,15 @@ const MAX_REFUSED: usize = 4096;
 const ALERT: [u8; 7] = [21, 3, 3, 0, 2, 2, 40];
 
 /// The clients that have refused our certificate for a host, and until when they are tunnelled to it.
-pub struct Refused(Mutex<LruCache<(IpAddr, Id), Millis>>);
+pub struct InterceptBypass(Mutex<LruCache<(IpAddr, Id), Millis>>);
 
-impl Default for Refused {
+impl Default for InterceptBypass {
     fn default() -> Self {
         Self(Mutex::new(LruCache::new(MAX_REFUSED)))
     }
 }
 
-impl Refused {
+impl InterceptBypass {
     pub fn contains(&self, target: &Target, now: Millis) -> bool {
         self.0
             .lock()
@@ -76,9 +76,9 @@ pub async fn intercept(
             Ok(origin) => {
                 return tunnel::carry_plain(socket, received.into(), origin, report).await;
             }
-            Err(failure) => return report.status = Refusal::from(failure).status().as_u16(),
+            Err(failure) => return report.status = ProxyError::from(failure).status().as_u16(),
         },
-        Some(Hello::NamesAnotherHost) => Err(Refusal::Misdirected),
+        Some(Hello::NamesAnotherHost) => Err(ProxyError::Misdirected),
         Some(Hello::Agrees) if proxy.store.holds_site(target.site.site()) => Ok(()),
         // With nothing to serve, a failed handshake lets a browser show its own error, or fall back to HTTP.
         Some(Hello::Agrees) => proxy
@@ -98,7 +98,7 @@ pub async fn intercept(
         Ok(config) => config,
         Err(error) => {
             report.status = error
-                .downcast_ref::<Refusal>()
+                .downcast_ref::<ProxyError>()
                 .map_or(500, |refusal| refusal.status().as_u16());
             if !report.is_excluded() {
                 tracing::warn!("cannot intercept {}: {error}", target.site.authority());
@@ -127,7 +127,7 @@ pub async fn intercept(
         site: target.site.clone(),
         user: report.user.clone(),
     };
-    let (client, handover) = Client::new(
+    let (client, handover) = Connection::new(
         proxy,
         (report.client.peer, report.address, report.client.local),
         Some(intercepted),
@@ -197,7 +197,7 @@ fn note_refusal(target: &Target, report: &Report, error: &std::io::Error) {
         .refused
         .0
         .lock()
-        .insert(Refused::key(target), clock::now() + period.millis());
+        .insert(InterceptBypass::key(target), clock::now() + period.millis());
     proxy.metrics.handshakes_refused.inc();
     if !report.is_excluded() {
         let (client, host) = (target.who.address, target.site.host());

@@ -7,7 +7,7 @@ use hyper::body::Frame;
 
 use super::response::each_field;
 use crate::semantics::fields::{digits, head_length, members};
-use crate::upstream::Failure;
+use crate::upstream::UpstreamError;
 
 /// For a chunk's size with its extensions, and for the trailer.
 const LONGEST_TEXT: usize = 16 << 10;
@@ -27,7 +27,7 @@ impl Framing {
     pub const ENDED: Self = Self::Length(0);
 
     /// For a response that may have a body.
-    pub fn of(fields: &HeaderMap) -> Result<Self, Failure> {
+    pub fn of(fields: &HeaderMap) -> Result<Self, UpstreamError> {
         let mut framing = None;
         for coding in members(fields, &TRANSFER_ENCODING) {
             let is = |name: &str| coding.eq_ignore_ascii_case(name.as_bytes());
@@ -36,7 +36,7 @@ impl Framing {
                 .into_iter()
                 .any(is)
             {
-                return Err(Failure::malformed(
+                return Err(UpstreamError::malformed(
                     "it has a transfer coding that was not asked for",
                 ));
             }
@@ -54,9 +54,9 @@ impl Framing {
             {
                 Ok(Self::Length(length))
             }
-            _ if fields.contains_key(CONTENT_LENGTH) => {
-                Err(Failure::malformed("its Content-Length is not one number"))
-            }
+            _ if fields.contains_key(CONTENT_LENGTH) => Err(UpstreamError::malformed(
+                "its Content-Length is not one number",
+            )),
             _ => Ok(Self::UntilClose),
         }
     }
@@ -70,7 +70,7 @@ impl Framing {
     }
 
     /// Takes the next frame out of `arrived`. `None` if more must arrive first, or the body has ended.
-    pub fn next(&mut self, arrived: &mut BytesMut) -> Result<Option<Frame<Bytes>>, Failure> {
+    pub fn next(&mut self, arrived: &mut BytesMut) -> Result<Option<Frame<Bytes>>, UpstreamError> {
         while !arrived.is_empty() && *self != Self::ENDED {
             let here = arrived.len() as u64;
             let mut take = |most: u64| {
@@ -109,15 +109,15 @@ impl Framing {
     }
 
     /// The connection has ended. That cuts short any body whose end would have been marked.
-    pub fn close(&mut self) -> Result<(), Failure> {
+    pub fn close(&mut self) -> Result<(), UpstreamError> {
         (*self == Self::UntilClose)
             .then(|| *self = Self::ENDED)
-            .ok_or(Failure::Closed)
+            .ok_or(UpstreamError::Closed)
     }
 }
 
-fn broken() -> Failure {
-    Failure::malformed("its chunks are broken")
+fn broken() -> UpstreamError {
+    UpstreamError::malformed("its chunks are broken")
 }
 
 fn line_length(text: &[u8]) -> Option<usize> {
@@ -135,7 +135,7 @@ fn trailer_length(text: &[u8]) -> Option<usize> {
 fn take_text(
     arrived: &mut BytesMut,
     length: fn(&[u8]) -> Option<usize>,
-) -> Result<Option<Bytes>, Failure> {
+) -> Result<Option<Bytes>, UpstreamError> {
     match length(&arrived[..arrived.len().min(LONGEST_TEXT)]) {
         None if arrived.len() >= LONGEST_TEXT => Err(broken()),
         length => Ok(length.map(|length| arrived.split_to(length).freeze())),
@@ -157,7 +157,7 @@ fn chunk(line: &[u8]) -> Option<Framing> {
     })
 }
 
-fn trailer(text: &Bytes) -> Result<Option<HeaderMap>, Failure> {
+fn trailer(text: &Bytes) -> Result<Option<HeaderMap>, UpstreamError> {
     let mut fields = HeaderMap::new();
     each_field(text, |name, value, _| {
         fields

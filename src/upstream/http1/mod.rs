@@ -18,10 +18,10 @@ use tokio_util::task::AbortOnDropHandle;
 
 use self::framing::Framing;
 use self::response::{Head, HeadReader};
-use super::{Duplex, Failure, Outgoing, Upload};
+use super::{Duplex, Upload, UpstreamError, UpstreamRequest};
 use crate::config::sections::Limits;
 use crate::config::values::Parent;
-use crate::spelling::Spelling;
+use crate::header_case::HeaderCase;
 
 /// Reads grow between these while they fill their buffer.
 const SMALLEST_READ: usize = 16 << 10;
@@ -29,11 +29,11 @@ const LARGEST_READ: usize = 256 << 10;
 
 type Writer = WriteHalf<Box<dyn Duplex>>;
 
-pub struct Wire {
+pub struct Http1Connection {
     reader: ReadHalf<Box<dyn Duplex>>,
     /// Away with `upload` while that runs, and lost if it fails.
     writer: Option<Writer>,
-    upload: Option<AbortOnDropHandle<Result<Option<Writer>, Failure>>>,
+    upload: Option<AbortOnDropHandle<Result<Option<Writer>, UpstreamError>>>,
     to_send: Vec<u8>,
     arrived: BytesMut,
     read_size: usize,
@@ -44,7 +44,7 @@ pub struct Wire {
     pub has_heard: bool,
 }
 
-impl Wire {
+impl Http1Connection {
     pub fn new(stream: Box<dyn Duplex>, limits: &Limits) -> Self {
         let (reader, writer) = tokio::io::split(stream);
         Self {
@@ -69,11 +69,11 @@ impl Wire {
     /// Sends a request, and reads the head of its final response.
     pub async fn send(
         &mut self,
-        request: &Outgoing<'_>,
+        request: &UpstreamRequest<'_>,
         parent: Option<&Parent>,
         body: Upload,
-    ) -> Result<Parts, Failure> {
-        let mut writer = self.writer.take().ok_or(Failure::Closed)?;
+    ) -> Result<Parts, UpstreamError> {
+        let mut writer = self.writer.take().ok_or(UpstreamError::Closed)?;
         let progress = body.progress();
         self.to_send.clear();
         request::write_head(&mut self.to_send, request, parent, body.size_hint().exact())?;
@@ -110,18 +110,21 @@ impl Wire {
                     return Ok(parts);
                 }
                 Some(Head::Continue) => progress.iter().for_each(|upload| upload.let_continue()),
-                None if has_ended => return Err(Failure::Closed),
+                None if has_ended => return Err(UpstreamError::Closed),
                 None => has_ended = !poll_fn(|cx| self.poll_more(cx)).await?,
             }
         }
     }
 
     /// Of the response that `send` last gave.
-    pub fn spelling(&mut self) -> Option<Arc<Spelling>> {
+    pub fn spelling(&mut self) -> Option<Arc<HeaderCase>> {
         self.heads.spelling()
     }
 
-    pub fn poll_frame(&mut self, cx: &mut Context) -> Poll<Result<Option<Frame<Bytes>>, Failure>> {
+    pub fn poll_frame(
+        &mut self,
+        cx: &mut Context,
+    ) -> Poll<Result<Option<Frame<Bytes>>, UpstreamError>> {
         loop {
             let frame = self.framing.next(&mut self.arrived)?;
             if frame.is_some() || self.framing == Framing::ENDED {
@@ -161,24 +164,24 @@ impl Wire {
     }
 
     /// The connection, after a response that has switched it to another protocol.
-    pub async fn into_stream(mut self) -> Result<Box<dyn Duplex>, Failure> {
+    pub async fn into_stream(mut self) -> Result<Box<dyn Duplex>, UpstreamError> {
         poll_fn(|cx| self.poll_upload(cx)).await?;
         let early = Cursor::new(Bytes::copy_from_slice(&self.arrived));
         Ok(Box::new(tokio::io::join(
             early.chain(self.reader),
-            self.writer.ok_or(Failure::Closed)?,
+            self.writer.ok_or(UpstreamError::Closed)?,
         )))
     }
 
     /// Reads into `arrived`. False at the end of the stream.
-    fn poll_more(&mut self, cx: &mut Context) -> Poll<Result<bool, Failure>> {
+    fn poll_more(&mut self, cx: &mut Context) -> Poll<Result<bool, UpstreamError>> {
         // An upload that breaks off will get no answer.
         _ = self.poll_upload(cx)?;
         if self.arrived.capacity() - self.arrived.len() < self.read_size / 2 {
             self.arrived.reserve(self.read_size);
         }
         let read = tokio_util::io::poll_read_buf(Pin::new(&mut self.reader), cx, &mut self.arrived);
-        let count = ready!(read).map_err(|_| Failure::Closed)?;
+        let count = ready!(read).map_err(|_| UpstreamError::Closed)?;
         if self.arrived.len() == self.arrived.capacity() {
             self.read_size = (2 * self.read_size).min(LARGEST_READ);
         }
@@ -186,11 +189,11 @@ impl Wire {
         Poll::Ready(Ok(count > 0))
     }
 
-    fn poll_upload(&mut self, cx: &mut Context) -> Poll<Result<(), Failure>> {
+    fn poll_upload(&mut self, cx: &mut Context) -> Poll<Result<(), UpstreamError>> {
         if let Some(upload) = &mut self.upload {
             let ended = ready!(Pin::new(upload).poll(cx));
             self.upload = None;
-            self.writer = ended.unwrap_or(Err(Failure::Closed))?;
+            self.writer = ended.unwrap_or(Err(UpstreamError::Closed))?;
         }
         Poll::Ready(Ok(()))
     }

@@ -11,9 +11,9 @@ use tokio::io::AsyncWriteExt;
 
 use super::Writer;
 use crate::config::values::Parent;
+use crate::header_case::AsSent;
 use crate::semantics::fields::members;
-use crate::spelling::AsSent;
-use crate::upstream::{Failure, Outgoing, Upload};
+use crate::upstream::{Upload, UpstreamError, UpstreamRequest};
 
 /// Pieces of an upload that are already here are written together, up to this size.
 const GATHERED_UP_TO: usize = 64 << 10;
@@ -21,11 +21,11 @@ const GATHERED_UP_TO: usize = 64 << 10;
 /// `length` is the body's, if that is known. A parent gets the whole URL, and its credentials.
 pub fn write_head(
     out: &mut Vec<u8>,
-    request: &Outgoing,
+    request: &UpstreamRequest,
     parent: Option<&Parent>,
     length: Option<u64>,
-) -> Result<(), Failure> {
-    let Outgoing {
+) -> Result<(), UpstreamError> {
+    let UpstreamRequest {
         method,
         url,
         fields,
@@ -42,7 +42,7 @@ pub fn write_head(
         .bytes()
         .fold(false, |found, byte| found | (byte <= b' ') | (byte == 0x7f))
     {
-        return Err(Failure::Unreachable(
+        return Err(UpstreamError::Unreachable(
             "the URL has a space or a control character".to_owned(),
         ));
     }
@@ -88,7 +88,7 @@ fn write_field(out: &mut Vec<u8>, spelling: &AsSent, name: &HeaderName, value: &
 }
 
 /// The trailer fields that the request announces, less those that only a head may have (RFC 9110 §6.5.1).
-pub fn trailers(request: &Outgoing) -> Vec<HeaderName> {
+pub fn trailers(request: &UpstreamRequest) -> Vec<HeaderName> {
     let belongs_in_head = |name: &HeaderName| {
         matches!(
             name.as_str(),
@@ -114,7 +114,7 @@ pub async fn upload(
     mut out: Vec<u8>,
     mut body: Upload,
     trailers: Vec<HeaderName>,
-) -> Result<Option<Writer>, Failure> {
+) -> Result<Option<Writer>, UpstreamError> {
     let (is_chunked, mut trailer) = (body.size_hint().exact().is_none(), Vec::new());
     while !body.is_end_stream() {
         let at_hand = if out.len() < GATHERED_UP_TO {
@@ -167,13 +167,13 @@ mod tests {
     use crate::semantics::testing::fields;
     use crate::semantics::url::Url;
 
-    fn head(path: &str, sent: &str, length: Option<u64>) -> Result<String, Failure> {
+    fn head(path: &str, sent: &str, length: Option<u64>) -> Result<String, UpstreamError> {
         let (url, via) = (
             Url::from_parts("http", "a.test:81", path).unwrap(),
             HeaderValue::from_static("1.1 us"),
         );
         let head_text = b"POST / HTTP/1.1\r\nx-ID: 1\r\n\r\n";
-        let request = Outgoing {
+        let request = UpstreamRequest {
             method: &Method::POST,
             url: &url,
             fields: &fields(sent),

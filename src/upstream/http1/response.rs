@@ -10,9 +10,9 @@ use http::{HeaderMap, Method, Response, StatusCode};
 use hyper::ext::ReasonPhrase;
 
 use super::framing::Framing;
+use crate::header_case::{HeaderCase, is_title_case};
 use crate::semantics::fields::{common_name, head_length, split_list};
-use crate::spelling::{Spelling, is_title_case};
-use crate::upstream::Failure;
+use crate::upstream::UpstreamError;
 
 /// Interim responses and blank lines before one final response, in bytes.
 const MAX_SKIPPED: usize = 1 << 20;
@@ -40,7 +40,7 @@ pub struct HeadReader {
     searched: usize,
     /// The last head's field names that are not in Title-Case, separated by spaces.
     unusual_names: Vec<u8>,
-    last_spelling: Option<Arc<Spelling>>,
+    last_spelling: Option<Arc<HeaderCase>>,
 }
 
 impl HeadReader {
@@ -58,7 +58,7 @@ impl HeadReader {
         arrived: &mut BytesMut,
         has_ended: bool,
         method: &Method,
-    ) -> Result<Option<Head>, Failure> {
+    ) -> Result<Option<Head>, UpstreamError> {
         while let Some(text) = self.take_text(arrived, has_ended)? {
             let (parts, is_persistent) = self.parse(&text)?;
             let has_switched = method == Method::CONNECT && parts.status.is_success();
@@ -87,14 +87,14 @@ impl HeadReader {
     }
 
     /// Of the last head. An origin mostly repeats itself.
-    pub fn spelling(&mut self) -> Option<Arc<Spelling>> {
+    pub fn spelling(&mut self) -> Option<Arc<HeaderCase>> {
         let names = self.unusual_names.trim_ascii_end();
         if self
             .last_spelling
             .as_ref()
             .is_none_or(|last| last.names().as_bytes() != names)
         {
-            self.last_spelling = str::from_utf8(names).ok().and_then(Spelling::of);
+            self.last_spelling = str::from_utf8(names).ok().and_then(HeaderCase::of);
         }
         self.last_spelling.clone()
     }
@@ -103,12 +103,12 @@ impl HeadReader {
         &mut self,
         arrived: &mut BytesMut,
         has_ended: bool,
-    ) -> Result<Option<Bytes>, Failure> {
+    ) -> Result<Option<Bytes>, UpstreamError> {
         let blank = arrived.len() - arrived.trim_ascii_start().len();
         arrived.advance(blank);
         self.skipped += blank;
         if self.skipped > MAX_SKIPPED {
-            return Err(Failure::malformed(
+            return Err(UpstreamError::malformed(
                 "no final response follows its interim ones",
             ));
         }
@@ -123,12 +123,16 @@ impl HeadReader {
                 .all(|(got, want)| got.eq_ignore_ascii_case(want))
         };
         if !starts_like(b"HTTP") && !starts_like(b"ICY ") {
-            return Err(Failure::malformed("it does not start with a status line"));
+            return Err(UpstreamError::malformed(
+                "it does not start with a status line",
+            ));
         }
         let from = self.searched.saturating_sub(2);
         let length = head_length(&arrived[from..]).map(|length| from + length);
         if length.unwrap_or(arrived.len()) > self.longest {
-            return Err(Failure::malformed("its head is larger than limits.head"));
+            return Err(UpstreamError::malformed(
+                "its head is larger than limits.head",
+            ));
         }
         self.searched = if length.is_some() { 0 } else { arrived.len() };
         Ok(match length {
@@ -153,13 +157,13 @@ impl HeadReader {
     }
 
     /// Also says whether the origin means to keep the connection.
-    fn parse(&mut self, text: &Bytes) -> Result<(Parts, bool), Failure> {
+    fn parse(&mut self, text: &Bytes) -> Result<(Parts, bool), UpstreamError> {
         let line_end = memchr::memchr(b'\n', text).unwrap_or_default();
         let (version, rest) = first_word(&text[..line_end]);
         let (code, reason) = first_word(rest);
         let (mut parts, ()) = Response::new(()).into_parts();
         parts.status = StatusCode::from_bytes(code)
-            .map_err(|_| Failure::malformed("its status is not a number"))?;
+            .map_err(|_| UpstreamError::malformed("its status is not a number"))?;
         if parts.status.canonical_reason().map(str::as_bytes) != Some(reason) {
             let printable = reason
                 .iter()
@@ -195,7 +199,7 @@ impl HeadReader {
                 && parts.headers.try_append(name, value).is_ok();
             has_room
                 .then_some(())
-                .ok_or_else(|| Failure::malformed("it has more fields than limits.fields"))
+                .ok_or_else(|| UpstreamError::malformed("it has more fields than limits.fields"))
         })?;
         Ok((parts, (is_modern || says_keep_alive) && !must_close))
     }
@@ -215,8 +219,8 @@ fn without_second_framing(mut parts: Parts, framing: Framing, is_persistent: boo
 /// Gives each field with its name as spelled, unless that is Title-Case. A line that is no field is skipped.
 pub fn each_field(
     text: &Bytes,
-    mut take: impl FnMut(HeaderName, HeaderValue, Option<&[u8]>) -> Result<(), Failure>,
-) -> Result<(), Failure> {
+    mut take: impl FnMut(HeaderName, HeaderValue, Option<&[u8]>) -> Result<(), UpstreamError>,
+) -> Result<(), UpstreamError> {
     let mut start = 0;
     for end in memchr::memchr_iter(b'\n', text)
         .filter(|&end| !matches!(text.get(end + 1), Some(b' ' | b'\t')))

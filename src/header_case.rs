@@ -17,17 +17,17 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 const MAX_REMEMBERED: usize = 512;
 const MAX_NAMES_LENGTH: usize = 2048;
 
-static REMEMBERED: LazyLock<DashMap<Box<str>, Arc<Spelling>, foldhash::fast::RandomState>> =
+static REMEMBERED: LazyLock<DashMap<Box<str>, Arc<HeaderCase>, foldhash::fast::RandomState>> =
     LazyLock::new(DashMap::default);
 
 /// Of a response.
 #[derive(Debug)]
-pub struct Spelling {
+pub struct HeaderCase {
     names: Box<str>,
     extensions: Extensions,
 }
 
-impl Spelling {
+impl HeaderCase {
     /// `names` are separated by spaces.
     pub fn of(names: &str) -> Option<Arc<Self>> {
         if names.is_empty() || names.len() > MAX_NAMES_LENGTH {
@@ -189,7 +189,7 @@ mod tests {
     #[test]
     fn hyper_makes_its_extension_from_the_names() {
         assert_eq!(
-            Spelling::of("ETag content-length transfer-encoding")
+            HeaderCase::of("ETag content-length transfer-encoding")
                 .unwrap()
                 .extensions()
                 .len(),

@@ -1,7 +1,7 @@
 //! Enums whose variants appear in logs and metrics.
 
 /// Declares an enum, with each variant's name and a second text beside it. The last line names that text's getter.
-macro_rules! worded {
+macro_rules! str_enum {
     (
         $(#[$about:meta])* pub enum $kind:ident { $($variant:ident $name:literal $text:literal,)+ }
         $(#[$about_text:meta])* $visibility:vis fn $getter:ident;
@@ -31,4 +31,4 @@ macro_rules! worded {
     };
 }
 
-pub(crate) use worded;
+pub(crate) use str_enum;
