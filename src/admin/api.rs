@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::{Admin, HEAD_TIMEOUT, Page, Problem};
-use crate::clock;
+use crate::base::clock;
 use crate::semantics::rules::{merged_key, possible_keys, possible_prefixes};
 use crate::semantics::url::Url;
 use crate::store::{Found, Key, Purge};

@@ -5,9 +5,9 @@ use http::{Method, Request, StatusCode};
 use ring::digest::{SHA256, digest};
 
 use super::Problem;
+use crate::base::traffic::host_of;
 use crate::proxy::{Setup, basic_credentials, has_passed};
 use crate::semantics::fields::text;
-use crate::traffic::host_of;
 
 pub fn check<B>(request: &Request<B>, setup: &Setup) -> Result<(), Problem> {
     let fields = request.headers();

@@ -22,10 +22,10 @@ use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
 use self::stats::History;
-use crate::clock;
+use crate::base::clock;
+use crate::base::traffic::Millis;
 use crate::prefetch::Learner;
 use crate::proxy::Proxy;
-use crate::traffic::Millis;
 
 const MAX_CONNECTIONS: usize = 256;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(10);

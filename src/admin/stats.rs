@@ -9,12 +9,12 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::Admin;
-use crate::access_log::Outcome;
-use crate::clock;
-use crate::insight::Row;
-use crate::metrics::Metrics;
+use crate::base::clock;
+use crate::base::traffic::Millis;
 use crate::semantics::storing::Uncached;
-use crate::traffic::Millis;
+use crate::stats::Row;
+use crate::telemetry::access_log::Outcome;
+use crate::telemetry::metrics::Metrics;
 
 const SAMPLE_EVERY: Millis = 5000;
 const KEPT_MINUTES: u64 = 24 * 60;

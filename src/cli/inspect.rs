@@ -4,10 +4,10 @@ use std::fmt::{self, Write};
 use std::path::PathBuf;
 
 use super::offline::print;
+use crate::base::units::counted;
 use crate::learn::Model;
 use crate::learn::clusters::Cluster;
 use crate::training::files;
-use crate::units::counted;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -7,9 +7,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use crate::access_log::read::{self, Log};
 use crate::config::Config;
 use crate::config::values::any_contains;
+use crate::telemetry::access_log::read::{self, Log};
 
 /// Clients that are excluded from the proxy's log are left out of anybody else's too.
 pub fn read_logs(paths: &[PathBuf], config: &Config) -> anyhow::Result<Log> {

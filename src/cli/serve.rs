@@ -14,10 +14,11 @@ use tokio::task::spawn_blocking;
 use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
 
 use crate::admin::Admin;
+use crate::base::heap;
+use crate::base::private_file;
 use crate::config::{Config, ConfigArgs};
 use crate::prefetch::Learner;
 use crate::proxy::{self, Proxy, Setup};
-use crate::{heap, private_file};
 
 const SAVE_EVERY_TICKS: u64 = 300;
 /// For each of the disk, the learner and the log, once requests have stopped.

@@ -8,13 +8,13 @@ use bytesize::ByteSize;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use super::offline::{Progress, is_among, print, read_logs};
-use crate::access_log::read::Log;
+use crate::base::units::Size;
 use crate::config::{Config, ConfigArgs};
 use crate::learn::Thresholds;
 use crate::policy::{self, Objective};
 use crate::predict;
 use crate::simulate::{Eviction, Run, report, simulate, table};
-use crate::units::Size;
+use crate::telemetry::access_log::read::Log;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{bail, ensure};
 
 use super::offline::{Progress, is_among, print, read_logs};
-use crate::clock;
+use crate::base::clock;
 use crate::config::ConfigArgs;
 use crate::training::{self, Trained, files};
 

@@ -4,10 +4,11 @@ use serde::{Deserialize, Serialize};
 
 use super::values::Network;
 use super::{Config, Invalid, require};
+use crate::base::units::{Size, Span};
 use crate::learn::{self, Thresholds};
-use crate::prefetch::plan;
-use crate::units::{Size, Span};
-use crate::{policy, predict};
+use crate::plan;
+use crate::policy;
+use crate::predict;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]

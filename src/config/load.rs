@@ -277,7 +277,7 @@ fn line_at(text: &[u8], offset: usize) -> usize {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::units::Size;
+    use crate::base::units::Size;
 
     const EXAMPLE: &str = include_str!("../../config/forecache.toml");
 

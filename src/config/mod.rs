@@ -10,8 +10,8 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 pub use self::load::{ConfigArgs, read_text};
+use crate::base::units::Size;
 use crate::semantics::rules::Rule;
-use crate::units::Size;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -7,10 +7,10 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::values::{Network, Parent, Ports};
-use crate::pattern::HostPattern;
+use crate::base::pattern::HostPattern;
+use crate::base::units::{Size, Span};
 use crate::policy;
 use crate::semantics::presets::Preset;
-use crate::units::{Size, Span};
 
 /// Declares a section, with each setting's default beside it.
 macro_rules! section {

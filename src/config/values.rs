@@ -8,8 +8,8 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use http::Uri;
 use ipnet::IpNet;
 
-use crate::traffic::host_of;
-use crate::units::written_as_text;
+use crate::base::traffic::host_of;
+use crate::base::units::written_as_text;
 
 /// A CIDR block, or one address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::trace::{Request, Trace};
 use super::visits::{self, Visit};
 use super::{Settings, Thresholds};
-use crate::traffic::{Id, split_url};
+use crate::base::traffic::{Id, split_url};
 
 pub const MOST_NODES: usize = 64;
 const MOST_FREQUENT_PAGES: usize = 4;

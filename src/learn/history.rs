@@ -1,6 +1,6 @@
 //! What is remembered of past requests. Training and the policies keep it with the same code.
 
-use crate::traffic::{Id, Place};
+use crate::base::traffic::{Id, Place};
 
 /// In requests.
 pub const HALF_LIVES: [f32; 3] = [300.0, 5_000.0, 80_000.0];

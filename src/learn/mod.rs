@@ -26,7 +26,7 @@ use self::rows::Rows;
 use self::rules::Rules;
 use self::trace::{Request, Sharing, Trace};
 use self::visits::Visit;
-use crate::traffic::Millis;
+use crate::base::traffic::Millis;
 
 /// Of all clients together, so that a model stays a few megabytes.
 const MOST_CLUSTERED_NODES: usize = 32_768;

@@ -13,7 +13,7 @@ use super::rules::Rules;
 use super::shareable::Shareable;
 use super::trace::Client;
 use super::{Groups, group_of};
-use crate::traffic::Millis;
+use crate::base::traffic::Millis;
 
 pub const VERSION: u32 = 1;
 

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::Thresholds;
 use super::trace::Trace;
 use super::visits::{self, ForwardPath, LONGEST_PATH, Visit};
-use crate::traffic::Id;
+use crate::base::traffic::Id;
 
 const MOST_HEADS: usize = 16_384;
 const MOST_OUTCOMES: usize = 32;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::trace::{Request, Sharing, Trace};
-use crate::traffic::{Destination, Millis};
+use crate::base::traffic::{Destination, Millis};
 
 pub const LONGEST_URL: usize = 2048;
 const MOST_URLS: usize = 16_384;

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
-use crate::traffic::{Destination, Id, Millis, Place};
+use crate::base::traffic::{Destination, Id, Millis, Place};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Trace {

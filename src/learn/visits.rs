@@ -1,7 +1,7 @@
 //! Splits a trace into each client's visits.
 
 use super::trace::{Request, Trace};
-use crate::traffic::{Id, Millis};
+use crate::base::traffic::{Id, Millis};
 
 /// A longer silence ends a client's visit.
 pub const VISIT_GAP: Millis = 30 * 60 * 1000;

@@ -6,7 +6,7 @@ use std::collections::BinaryHeap;
 use indexmap::IndexMap;
 
 use super::{Access, Arrival, Policy, Usage};
-use crate::traffic::Id;
+use crate::base::traffic::Id;
 
 /// Gives a key of at least 0. `clock` is the key of the last victim.
 pub type Formula = fn(clock: f64, count: f64, size: f64) -> f64;

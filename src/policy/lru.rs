@@ -2,7 +2,7 @@
 
 use super::queue::Queue;
 use super::{Access, Arrival, Policy, Usage};
-use crate::traffic::Id;
+use crate::base::traffic::Id;
 
 pub struct Lru {
     capacity: u64,

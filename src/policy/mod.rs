@@ -22,9 +22,9 @@ use serde::{Deserialize, Serialize};
 
 use self::keyed::Keyed;
 use self::published::{Classifier, Published};
+use crate::base::traffic::{Id, Place};
 use crate::learn::Model;
 use crate::learn::features::Traits;
-use crate::traffic::{Id, Place};
 
 /// How many objects a learning policy remembers in its history, at 32 bytes each.
 const HISTORY_RECORDS: usize = 1 << 17;

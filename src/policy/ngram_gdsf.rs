@@ -5,7 +5,7 @@ use foldhash::HashMap;
 use super::keyed::Keyed;
 use super::queue::Queue;
 use super::{Access, Arrival, Policy, Settings, Usage, gdsf};
-use crate::traffic::Id;
+use crate::base::traffic::Id;
 
 /// How many URLs with variants an expectation can be traced to.
 const MOST_VARIANTS: usize = 16_384;

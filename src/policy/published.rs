@@ -7,11 +7,11 @@ use foldhash::HashMap;
 use super::queue::Queue;
 use super::window::Window;
 use super::{Access, Arrival, HISTORY_RECORDS, Policy, Settings, Usage};
+use crate::base::traffic::Id;
 use crate::learn::Model;
 use crate::learn::features;
 use crate::learn::history::{History, Record};
 use crate::learn::horizons::{self, Horizons};
-use crate::traffic::Id;
 
 #[derive(Clone, Copy)]
 pub enum Classifier {

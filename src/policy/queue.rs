@@ -2,7 +2,7 @@
 
 use hashlink::LinkedHashMap;
 
-use crate::traffic::Id;
+use crate::base::traffic::Id;
 
 /// Objects leave from the front. Each may carry a note.
 #[derive(Default)]

@@ -2,7 +2,7 @@
 
 use super::queue::Queue;
 use super::{Access, Arrival, Policy, Usage};
-use crate::traffic::Id;
+use crate::base::traffic::Id;
 
 const MOST_HITS: u8 = 3;
 /// Ghosts are bounded by the bytes that they stand for, which alone would let tiny objects pile up.

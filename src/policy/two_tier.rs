@@ -8,12 +8,12 @@ use indexmap::IndexMap;
 use super::queue::Queue;
 use super::window::Window;
 use super::{Access, Arrival, HISTORY_RECORDS, Objective, Policy, Settings, Usage};
+use crate::base::traffic::Id;
 use crate::learn::Model;
 use crate::learn::classify::Svm;
 use crate::learn::features::{self, Traits};
 use crate::learn::history::{History, Record};
 use crate::learn::horizons::Horizons;
-use crate::traffic::Id;
 
 /// Objects are sampled in runs of neighbours, which costs a large cache few trips to memory.
 const RUN: usize = 8;

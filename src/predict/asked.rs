@@ -1,6 +1,6 @@
 //! What each visit has asked for, and how long the client's own copy stays fresh.
 
-use crate::traffic::{Id, Millis};
+use crate::base::traffic::{Id, Millis};
 
 const SLOTS: usize = 1 << 16;
 

@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 use super::asked::Asked;
 use super::followers::Estimate;
 use super::{Source, follow};
+use crate::base::traffic::{Id, Millis};
 use crate::learn::classify::sigmoid;
 use crate::learn::history::log2;
-use crate::traffic::{Id, Millis};
 
 const SOURCES: usize = 5;
 /// That a source spoke, its log-odds, and how little it had to go on.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use hashlink::LinkedHashMap;
 
-use crate::traffic::Id;
+use crate::base::traffic::Id;
 
 /// A key, two links and a slot of the table with its slack.
 const OVERHEAD: usize = 40;

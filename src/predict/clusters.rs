@@ -6,9 +6,9 @@ use foldhash::HashMap;
 
 use super::Step;
 use super::followers::Estimate;
+use crate::base::traffic::Id;
 use crate::learn::trace::address_of;
 use crate::learn::{Model, group_of};
-use crate::traffic::Id;
 
 /// The method gives no probability. This is where `blend` starts from.
 const PRESUMED: f32 = 0.6;

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use super::Step;
 use super::followers::{Estimate, Followers};
-use crate::traffic::{Id, Millis};
+use crate::base::traffic::{Id, Millis};
 
 pub const WINDOW: Millis = 120_000;
 const WINDOW_REQUESTS: usize = 12;

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::bounded::{Bounded, Weigh};
-use crate::traffic::Id;
+use crate::base::traffic::Id;
 
 /// Only so many earlier occasions count against a new follower, which may not have existed then.
 const MOST_MISSED: u8 = 6;

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::bounded::{Bounded, Weigh};
 use super::followers::{Followers, Row};
-use crate::traffic::{Id, Millis};
+use crate::base::traffic::{Id, Millis};
 
 const WINDOW: Millis = 10_000;
 const WINDOW_TARGETS: usize = 12;

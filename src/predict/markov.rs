@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 
 use super::followers::Estimate;
+use crate::base::traffic::Id;
 use crate::learn::rules::Rules;
-use crate::traffic::Id;
 
 const MOST_PAGES: usize = 16;
 

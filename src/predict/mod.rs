@@ -22,9 +22,9 @@ use self::asked::Asked;
 use self::blend::Blend;
 use self::bounded::{Bounded, Weigh};
 use self::followers::{Estimate, Followers, Row};
+use crate::base::traffic::{Id, Millis};
 use crate::learn::Model;
 use crate::learn::visits::{ForwardPath, LONGEST_PATH, VISIT_GAP};
-use crate::traffic::{Id, Millis};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
 #[serde(rename_all = "kebab-case")]

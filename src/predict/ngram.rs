@@ -1,8 +1,8 @@
 //! `ngram`: the longest matching head predicts the next pages, which pass their probability to their objects.
 
 use super::followers::Estimate;
+use crate::base::traffic::Id;
 use crate::learn::Model;
-use crate::traffic::Id;
 
 pub const LONGEST_HEAD: usize = 3;
 const MOST_PAGES: usize = 8;

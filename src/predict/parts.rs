@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use super::Step;
 use super::followers::{Estimate, Followers};
-use crate::traffic::{Id, Millis};
+use crate::base::traffic::{Id, Millis};
 
 const MOST_PARTS: usize = 128;
 /// Tabs and frames load side by side.

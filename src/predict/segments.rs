@@ -1,7 +1,7 @@
 //! The next segment of a numbered media sequence, as in HLS and DASH.
 
 use super::bounded::{Bounded, Weigh};
-use crate::traffic::{Destination, Id, split_url};
+use crate::base::traffic::{Destination, Id, split_url};
 
 #[derive(Default)]
 struct Sequence {

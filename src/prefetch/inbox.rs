@@ -11,10 +11,10 @@ use http::HeaderMap;
 use prometheus_client::metrics::counter::Counter;
 
 use super::Profile;
-use crate::access_log::{Outcome, Shareable};
+use crate::base::traffic::{Destination, Id, Millis};
 use crate::proxy::Identity;
 use crate::semantics::url::Url;
-use crate::traffic::{Destination, Id, Millis};
+use crate::telemetry::access_log::{Outcome, Shareable};
 
 pub const CAPACITY: usize = 1024;
 

@@ -11,18 +11,18 @@ use crossbeam_queue::SegQueue;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
-use super::plan::{self, Outcome, Planner, Prefetch};
 use super::profile::Profiles;
 use super::{Ended, Event, trainer};
-use crate::access_log::printable;
-use crate::clock;
+use crate::base::clock;
+use crate::base::traffic::{Id, Millis};
 use crate::config::Config;
 use crate::config::values::any_contains;
-use crate::insight::Insights;
 use crate::learn::Model;
+use crate::plan::{self, Outcome, Planner, Prefetch};
 use crate::proxy::{Identity, Proxy, ahead};
 use crate::semantics::url::Url;
-use crate::traffic::{Id, Millis};
+use crate::stats::Insights;
+use crate::telemetry::access_log::printable;
 use crate::training::files;
 
 const STATE_FILE: &str = "predictors.json";
@@ -257,7 +257,7 @@ fn answer<'a>(ended: &Ended, url: &'a str) -> plan::Answer<'a> {
     let known = ended.shareable.unwrap_or_default();
     // A 304 or 206 that was only passed on, or a refusal of our own, says nothing of the URL.
     let says_nothing = ended.shareable.is_none() && matches!(ended.status, 206 | 304)
-        || ended.outcome == crate::access_log::Outcome::Denied;
+        || ended.outcome == crate::telemetry::access_log::Outcome::Denied;
     plan::Answer {
         client: ended.client,
         url,

@@ -2,7 +2,6 @@
 
 mod inbox;
 mod learner;
-pub mod plan;
 mod profile;
 mod trainer;
 

@@ -7,8 +7,8 @@ use hashlink::LruCache;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
 use super::Started;
+use crate::base::traffic::{Destination, Id};
 use crate::proxy::Identity;
-use crate::traffic::{Destination, Id};
 
 const MAX_PROFILES: usize = 8192;
 const MAX_VARIED: usize = 4096;

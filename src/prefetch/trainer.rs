@@ -9,11 +9,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant, SystemTime};
 
 use super::Learner;
+use crate::base::clock;
+use crate::base::heap;
+use crate::base::traffic::Millis;
+use crate::base::units::counted;
 use crate::learn::Model;
-use crate::traffic::Millis;
+use crate::telemetry::access_log;
+use crate::training;
 use crate::training::files::{self, FileError};
-use crate::units::counted;
-use crate::{access_log, clock, heap, training};
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
 /// An overdue retraining leaves a start this long to itself.

@@ -6,9 +6,9 @@ use http::HeaderMap;
 use http::header::{HeaderName, VIA};
 
 use super::refusal::ProxyError;
+use crate::base::pattern::any_matches;
 use crate::config::sections::Access;
 use crate::config::values::{Ports, any_contains};
-use crate::pattern::any_matches;
 use crate::semantics::fields::members;
 use crate::semantics::url::Url;
 

@@ -27,10 +27,10 @@ pub use self::cache::ahead;
 pub use self::client::{accept, end_burst, listen};
 pub use self::passwords::basic_credentials;
 pub use self::setup::Setup;
-use crate::access_log::AccessLog;
-use crate::metrics::Metrics;
 use crate::prefetch::Inbox;
 use crate::store::Store;
+use crate::telemetry::access_log::AccessLog;
+use crate::telemetry::metrics::Metrics;
 use crate::upstream::Upstream;
 
 /// What all requests share.

@@ -74,8 +74,8 @@ impl ProxyError {
     pub fn page(&self, target: &str, setup: &Setup) -> Response<Bytes> {
         let status = self.status();
         let target: String = target.chars().take(300).collect();
-        let [title, explanation, target] =
-            [&status.to_string(), &self.to_string(), &target].map(|text| crate::html::escape(text));
+        let [title, explanation, target] = [&status.to_string(), &self.to_string(), &target]
+            .map(|text| crate::base::html::escape(text));
         let page = format!(
             "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
              <meta name=\"viewport\" content=\"width=device-width\">\n<meta name=\"color-scheme\" content=\"light dark\">\n\

@@ -11,15 +11,15 @@ use hyper::body::Incoming;
 use super::admit::Identity;
 use super::client::Connection;
 use super::setup::Setup;
-use crate::access_log::{Line, Outcome, Shareable};
-use crate::clock;
+use crate::base::clock;
+use crate::base::traffic::{Destination, Millis, Source};
 use crate::config::sections::LogOutput;
 use crate::config::values::any_contains;
 use crate::prefetch::{Ended, Event, Started};
 use crate::semantics::storing::Uncached;
 use crate::semantics::url::Url;
 use crate::semantics::{fields, links};
-use crate::traffic::{Destination, Millis, Source};
+use crate::telemetry::access_log::{Line, Outcome, Shareable};
 
 pub const SEC_PURPOSE: HeaderName = HeaderName::from_static("sec-purpose");
 const SEC_FETCH_DEST: HeaderName = HeaderName::from_static("sec-fetch-dest");

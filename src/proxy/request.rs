@@ -15,10 +15,10 @@ use super::refusal::ProxyError;
 use super::report::{Report, Served};
 use super::tunnel::{self, Takeover};
 use super::{local, upgrade};
-use crate::access_log::Outcome;
 use crate::config::values::any_contains;
 use crate::semantics::fields::{self, has_member, strip_hop_by_hop};
 use crate::semantics::url::Url;
+use crate::telemetry::access_log::Outcome;
 use crate::upstream::Upload;
 
 /// A response, and what the connection turns into after it.

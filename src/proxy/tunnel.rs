@@ -15,10 +15,10 @@ use super::refusal::ProxyError;
 use super::report::{Report, Served};
 use super::request::Answered;
 use super::splice;
-use crate::access_log::Outcome;
 use crate::prefetch::Event;
 use crate::semantics::fields;
 use crate::semantics::url::Url;
+use crate::telemetry::access_log::Outcome;
 use crate::upstream::{Duplex, Pipe, UpstreamError};
 
 const HALF_CLOSED_TIMEOUT: Duration = Duration::from_secs(60);

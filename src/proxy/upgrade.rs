@@ -8,9 +8,9 @@ use super::cache::{self, CacheRequest};
 use super::refusal::ProxyError;
 use super::report::Served;
 use super::tunnel::Takeover;
-use crate::access_log::Outcome;
 use crate::semantics::fields::has_member;
 use crate::semantics::storing::Uncached;
+use crate::telemetry::access_log::Outcome;
 use crate::upstream::{Pipe, Upload};
 
 /// The protocol that the request asks for. An offer of HTTP/2 is declined, which keeps the request cacheable.

@@ -8,7 +8,7 @@ use jiff::civil::DateTime;
 use jiff::tz::Offset;
 
 use super::fields::{digits, text};
-use crate::traffic::Millis;
+use crate::base::traffic::Millis;
 
 /// The time in a field that has exactly one value. Times before 1970 read as 1970.
 pub fn in_field(fields: &HeaderMap, name: &HeaderName) -> Option<Millis> {

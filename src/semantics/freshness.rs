@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::date;
 use super::directives::{Directives, LONGEST_SECONDS};
 use super::fields::{digits, members};
-use crate::traffic::Millis;
+use crate::base::traffic::Millis;
 
 /// When a request left, and when its response's head arrived.
 #[derive(Clone, Copy, Debug, Default)]

@@ -3,7 +3,7 @@
 use http::header::{HeaderMap, LINK};
 
 use super::url::Url;
-use crate::traffic::Destination;
+use crate::base::traffic::Destination;
 
 const MAX_PRELOADS: usize = 64;
 

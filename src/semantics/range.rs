@@ -179,7 +179,7 @@ mod tests {
 
     #[test]
     fn fuzzed_ranges_stay_inside_the_body() {
-        crate::fuzz::fuzz(&[b"bytes=0-9, 20-, -5", b"bytes 10-19/100"], |input| {
+        crate::base::fuzz::fuzz(&[b"bytes=0-9, 20-, -5", b"bytes 10-19/100"], |input| {
             let Ok(value) = HeaderValue::from_bytes(input) else {
                 return;
             };

@@ -3,9 +3,9 @@
 use indexmap::IndexSet;
 use serde::{Deserialize, Serialize};
 
-use crate::pattern::{HostPattern, any_matches, glob};
-use crate::traffic::{host_of, split_url};
-use crate::units::Span;
+use crate::base::pattern::{HostPattern, any_matches, glob};
+use crate::base::traffic::{host_of, split_url};
+use crate::base::units::Span;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -7,7 +7,7 @@ use super::directives::{Directives, unreusable_fields};
 use super::fields::{has_media_type, has_member, is_html, members};
 use super::freshness::{Freshness, Timing, explicit_lifetime, heuristic_lifetime};
 use super::rules::{Mode, Treatment};
-use crate::str_enum::str_enum;
+use crate::base::str_enum::str_enum;
 
 str_enum! {
     /// Why a response was not cached.
@@ -193,8 +193,8 @@ pub fn updated_fields(stored: &HeaderMap, update: &HeaderMap) -> HeaderMap {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::base::units::Span;
     use crate::semantics::testing::fields;
-    use crate::units::Span;
 
     const NOW: u64 = 784_111_777_000;
     const OLD: &str = "Last-Modified: Sun, 06 Nov 1994 08:32:57 GMT";
@@ -328,7 +328,7 @@ mod tests {
             b"stale-while-revalidate=9, max-stale=7, min-fresh=1\n1, 2\nSunday, 06-Nov-94 08:49:37 GMT",
             b"must-understand\n0\nSun Nov  6 08:49:37 1994",
         ];
-        crate::fuzz::fuzz(&samples, |input| {
+        crate::base::fuzz::fuzz(&samples, |input| {
             let lines = input
                 .split(|&byte| byte == b'\n')
                 .filter_map(|line| http::HeaderValue::from_bytes(line).ok());

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use http::Uri;
 
-use crate::traffic::{Id, host_of, split_url};
+use crate::base::traffic::{Id, host_of, split_url};
 
 /// Where requests for a URL go.
 #[derive(Clone, Debug, PartialEq, Eq)]

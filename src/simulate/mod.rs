@@ -1,5 +1,7 @@
 //! Replays a log through the policies, predictors and prefetch decisions that the proxy runs.
 
+#[cfg(test)]
+mod model_tests;
 mod oracle;
 mod replay;
 pub mod report;

@@ -3,10 +3,10 @@
 use foldhash::HashMap;
 use indexmap::IndexMap;
 
+use crate::base::traffic::Id;
 use crate::learn::rows::next_requests;
 use crate::learn::trace::{Request, Trace};
 use crate::policy::{Access, Arrival, Objective, Policy, Usage};
-use crate::traffic::Id;
 
 const SAMPLE: usize = 128;
 

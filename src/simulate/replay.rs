@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
+use crate::base::pattern::{HostPattern, any_matches};
+use crate::base::traffic::{Id, Millis, Place, host_of};
 use crate::learn::Model;
 use crate::learn::trace::{Request, Trace};
-use crate::pattern::{HostPattern, any_matches};
+use crate::plan::{self, Answer, Outcome, Planner, Prefetch};
 use crate::policy::{Access, Arrival, Policy};
-use crate::prefetch::plan::{self, Answer, Outcome, Planner, Prefetch};
-use crate::traffic::{Id, Millis, Place, host_of};
 
 /// For an object whose fetch time the log does not give.
 const USUAL_FETCH: Millis = 200;

@@ -7,7 +7,7 @@ use plotters::element::DashedPathElement;
 use plotters::prelude::*;
 
 use super::{Row, table};
-use crate::html::escape;
+use crate::base::html::escape;
 
 type Figure = fn(&Row) -> f64;
 pub type PlotError = DrawingAreaErrorKind<std::io::Error>;

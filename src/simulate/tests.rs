@@ -1,8 +1,8 @@
 use std::collections::BTreeSet;
 
 use super::*;
+use crate::base::traffic::Id;
 use crate::learn::trace::Sharing;
-use crate::traffic::Id;
 
 fn run(eviction: Eviction, predictor: predict::Kind, cache_bytes: u64) -> Run {
     let thresholds = learn::Settings::default().thresholds;

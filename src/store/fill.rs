@@ -12,7 +12,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::content::{Content, SLICE, State};
 use super::object::{Body, Object};
 use super::{FillContext, Store};
-use crate::clock;
+use crate::base::clock;
 
 pub type FillBody = UnsyncBoxBody<Bytes, ()>;
 

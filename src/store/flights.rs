@@ -8,8 +8,8 @@ use dashmap::DashMap;
 use dashmap::mapref::entry::Entry;
 use tokio_util::sync::CancellationToken;
 
+use crate::base::traffic::{Id, Millis};
 use crate::semantics::storing::Uncached;
-use crate::traffic::{Id, Millis};
 
 #[derive(Clone, Default)]
 pub struct CacheLock(Arc<DashMap<Id, CancellationToken, foldhash::fast::RandomState>>);

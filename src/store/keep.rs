@@ -11,10 +11,10 @@ use super::fill::{Fill, FillBody};
 use super::object::{Body, Head, Object};
 use super::reader::Interest;
 use super::{FillContext, Store};
+use crate::base::traffic::Id;
 use crate::policy::Arrival;
 use crate::semantics::conditional::strong_validator;
 use crate::semantics::storing::Uncached;
-use crate::traffic::Id;
 
 const MAX_FILLS: usize = 8192;
 /// A large object returns to memory when it is found on disk this often.

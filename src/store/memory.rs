@@ -6,8 +6,8 @@ use parking_lot::Mutex;
 
 use super::object::Object;
 use super::table::{SiteCounts, Table};
+use crate::base::traffic::Id;
 use crate::policy::{self, Access, Arrival, Policy, Usage};
-use crate::traffic::Id;
 
 pub struct Memory {
     pub table: Table,

@@ -38,12 +38,12 @@ pub use self::reader::{Broken, Interest, RangeFetcher, Reader};
 use self::shared::Shared;
 pub use self::shared::client as shared_client;
 use self::table::Table;
+use crate::base::pattern::{HostPattern, any_matches};
+use crate::base::traffic::{Id, Millis, host_of};
 use crate::config::Config;
-use crate::metrics::Metrics;
-use crate::pattern::{HostPattern, any_matches};
 use crate::policy::{self, Access, Arrival, Policy};
 use crate::semantics::vary::Selector;
-use crate::traffic::{Id, Millis, host_of};
+use crate::telemetry::metrics::Metrics;
 
 pub const MAX_VARIANTS: usize = 16;
 const MAX_BUFFERED_HITS: usize = 1024;

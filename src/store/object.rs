@@ -9,11 +9,11 @@ use hyper::ext::ReasonPhrase;
 
 use super::content::Content;
 use super::packed::PackedFields;
-use crate::header_case::HeaderCase;
+use crate::base::header_case::HeaderCase;
+use crate::base::traffic::{Id, Place, Source};
 use crate::policy::Access;
 use crate::semantics::freshness::Freshness;
 use crate::semantics::vary::{self, Selector};
-use crate::traffic::{Id, Place, Source};
 
 pub struct Object {
     pub head: Head,

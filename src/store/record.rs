@@ -10,10 +10,10 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::object::{Head, Key};
 use super::packed::PackedFields;
-use crate::header_case::HeaderCase;
+use crate::base::header_case::HeaderCase;
+use crate::base::traffic::{Place, Source};
 use crate::semantics::freshness::Freshness;
 use crate::semantics::vary::Selector;
-use crate::traffic::{Place, Source};
 
 pub const FORMAT: u32 = 1;
 const MAGIC: &[u8; 8] = b"FORECACH";
@@ -229,7 +229,7 @@ mod tests {
     #[test]
     fn fuzzed_records_are_refused_and_fuzzed_descriptions_make_a_head_or_an_error() {
         let (_, good) = record(b"x", b"body");
-        crate::fuzz::fuzz(&[&good], |input| {
+        crate::base::fuzz::fuzz(&[&good], |input| {
             assert_eq!(
                 decode::<ObjectDescription>(&input.to_vec().into()).is_ok(),
                 input == good

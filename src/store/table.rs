@@ -8,7 +8,7 @@ use http::HeaderMap;
 use smallvec::SmallVec;
 
 use super::object::{Key, Object, family};
-use crate::traffic::Id;
+use crate::base::traffic::Id;
 
 /// Most URLs have one, which then takes no further trip to memory.
 type Variants = SmallVec<[Arc<Object>; 2]>;

@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
+use crate::base::private_file;
 use crate::learn::Model;
 use crate::learn::model::FormatError;
-use crate::prefetch::plan::State;
-use crate::private_file;
+use crate::plan::State;
 
 /// Several times the largest file that the bounded tables can give.
 const LARGEST: u64 = 128 << 20;

@@ -8,14 +8,14 @@ use std::path::PathBuf;
 
 use serde::Serialize;
 
-use crate::access_log::read::{self, Log, ReadError, Tally};
+use crate::base::traffic::Millis;
+use crate::base::units::counted;
 use crate::config::learning::Learn;
 use crate::learn::classify::Quality;
 use crate::learn::horizons::test_window;
 use crate::learn::rows::Rows;
 use crate::learn::{self, Model, Verdict};
-use crate::traffic::Millis;
-use crate::units::counted;
+use crate::telemetry::access_log::read::{self, Log, ReadError, Tally};
 
 pub struct Trained {
     pub model: Model,

@@ -18,9 +18,9 @@ use super::http1::Http1Connection;
 use super::stall::Stall;
 use super::upload::Progress;
 use super::{Duplex, Upload, UpstreamError, UpstreamRequest};
+use crate::base::header_case::HeaderCase;
 use crate::config::sections::Limits;
 use crate::config::values::Parent;
-use crate::header_case::HeaderCase;
 
 pub struct Connection {
     pub key: Arc<str>,

@@ -30,14 +30,14 @@ use self::pool::{Lease, Pool};
 pub use self::route::Pipe;
 pub use self::tls::{Trust, crypto};
 pub use self::upload::Upload;
-use crate::clock;
+use crate::base::clock;
+use crate::base::header_case::HeaderCase;
+use crate::base::traffic::Source;
 use crate::config::Config;
-use crate::header_case::HeaderCase;
-use crate::metrics::Metrics;
 use crate::semantics::fields;
 use crate::semantics::freshness::Timing;
 use crate::semantics::url::Url;
-use crate::traffic::Source;
+use crate::telemetry::metrics::Metrics;
 
 /// A request that cannot be repeated only takes a connection that the origin is unlikely to be closing.
 const IDLE_AT_MOST_WITHOUT_RETRY: Duration = Duration::from_secs(1);

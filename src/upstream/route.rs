@@ -11,8 +11,8 @@ use super::{
     ConnectOptions, Duplex, Upload, Upstream, UpstreamError, UpstreamRequest, destination, dial,
     dns,
 };
+use crate::base::pattern::any_matches;
 use crate::config::values::Parent;
-use crate::pattern::any_matches;
 use crate::semantics::url::Url;
 
 /// A byte stream to a host.

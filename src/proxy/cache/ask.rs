@@ -9,6 +9,7 @@ use http::{Method, Response};
 use http_body_util::BodyExt;
 
 use super::fetch::clean;
+use crate::base::traffic::{Destination, Id};
 use crate::policy::Arrival;
 use crate::proxy::admit::Identity;
 use crate::proxy::{Proxy, Setup};
@@ -18,7 +19,6 @@ use crate::semantics::storing::{Exchange, is_shareable};
 use crate::semantics::url::Url;
 use crate::semantics::{fields, range, vary};
 use crate::store::{FillBody, FillContext, Head, Key, RangeFetcher};
-use crate::traffic::{Destination, Id};
 use crate::upstream::{
     ConnectOptions, OriginBody, Upload, UpstreamError, UpstreamRequest, UpstreamResponse,
 };

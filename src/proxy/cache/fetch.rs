@@ -9,12 +9,12 @@ use http::{Method, StatusCode};
 use super::ask::{CacheRequest, Purpose};
 use super::keep::{self, StoredResponse};
 use super::lookup::fragment_covers;
-use crate::clock;
+use crate::base::clock;
+use crate::base::traffic::Source;
 use crate::semantics::range::{self, Wanted};
 use crate::semantics::storing::Uncached;
 use crate::semantics::{conditional, date, fields};
 use crate::store::{Object, WritePermit, aligned};
-use crate::traffic::Source;
 use crate::upstream::{Upload, UpstreamError, UpstreamResponse};
 
 pub enum Fetched {

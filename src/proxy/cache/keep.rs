@@ -11,6 +11,7 @@ use http_body_util::{BodyExt, BodyStream, StreamBody};
 use hyper::body::Body as _;
 
 use super::ask::{CacheRequest, Purpose, feed};
+use crate::base::traffic::Place;
 use crate::prefetch::Event;
 use crate::semantics::conditional::strong_validator;
 use crate::semantics::freshness::{Freshness, Timing};
@@ -18,7 +19,6 @@ use crate::semantics::storing::{self, Exchange, Uncached, stored_fields, updated
 use crate::semantics::vary::Selector;
 use crate::semantics::{fields, range};
 use crate::store::{Body, FillContext, Head, Interest, Object, PackedFields, SLICE};
-use crate::traffic::Place;
 use crate::upstream::UpstreamResponse;
 
 /// A response that the request which fetched it reads from the store.

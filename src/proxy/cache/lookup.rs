@@ -7,13 +7,13 @@ use http::{Method, StatusCode};
 use tokio_util::sync::CancellationToken;
 
 use super::ask::{CacheRequest, Purpose};
+use crate::base::traffic::{Id, Millis, Source};
 use crate::semantics::conditional;
 use crate::semantics::freshness::{Freshness, Usable};
 use crate::semantics::range::{self, Selection};
 use crate::semantics::rules::Mode;
 use crate::semantics::storing::Uncached;
 use crate::store::{Found, LockOutcome, Object, Tier, WritePermit};
-use crate::traffic::{Id, Millis, Source};
 use crate::upstream::destination;
 
 pub enum Lookup {

@@ -27,11 +27,11 @@ use self::serve::HitReason;
 use super::body::Payload;
 use super::refusal::ProxyError;
 use super::report::Served;
-use crate::clock;
+use crate::base::clock;
+use crate::base::traffic::{Id, Millis};
 use crate::semantics::freshness::Usable;
 use crate::semantics::storing::Uncached;
 use crate::store::{Found, LockOutcome, Object, WritePermit};
-use crate::traffic::{Id, Millis};
 use crate::upstream::{Upload, UpstreamError};
 
 pub type Reply = (Response<Payload>, Served);

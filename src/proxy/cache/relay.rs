@@ -8,7 +8,6 @@ use http_body_util::BodyExt;
 use super::ask::CacheRequest;
 use super::fetch::clean;
 use super::{Reply, keep, serve};
-use crate::access_log::Outcome;
 use crate::proxy::body::Payload;
 use crate::proxy::refusal::ProxyError;
 use crate::proxy::report::Served;
@@ -17,6 +16,7 @@ use crate::semantics::rules::possible_keys;
 use crate::semantics::storing::Uncached;
 use crate::semantics::{fields, invalidation};
 use crate::store::{Broken, Purge};
+use crate::telemetry::access_log::Outcome;
 use crate::upstream::{OriginBody, Upload, UpstreamResponse};
 
 /// Whether an authentication scheme, perhaps followed by its parameters, signs in a whole connection.

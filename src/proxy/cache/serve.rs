@@ -6,13 +6,13 @@ use http::{Response, StatusCode};
 use super::ask::{CacheRequest, Purpose};
 use super::keep::StoredResponse;
 use super::{Reply, lookup, reply};
-use crate::access_log::{Outcome, Shareable};
-use crate::clock;
+use crate::base::clock;
+use crate::base::traffic::Millis;
 use crate::proxy::body::Payload;
 use crate::proxy::refusal::ProxyError;
 use crate::proxy::report::Served;
 use crate::store::{Body, Broken, Found, Object, Tier};
-use crate::traffic::Millis;
+use crate::telemetry::access_log::{Outcome, Shareable};
 use crate::upstream::UpstreamError;
 
 /// Why a stored response is served without asking its origin, or in spite of what that said.

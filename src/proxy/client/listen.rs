@@ -11,10 +11,10 @@ use tokio::time::timeout;
 
 use super::{ClientStream, Connection, gateway, proxy_protocol, serve_http1};
 use crate::config::values::any_contains;
-use crate::metrics::GaugeGuard;
 use crate::proxy::refusal::ProxyError;
 use crate::proxy::tunnel::{self, Takeover};
 use crate::proxy::{Proxy, tls};
+use crate::telemetry::metrics::GaugeGuard;
 
 const BACKLOG: u32 = 16_384;
 const ACCEPT_BACK_OFF: Duration = Duration::from_millis(50);
@@ -52,8 +52,8 @@ pub async fn accept(proxy: Arc<Proxy>, listener: TcpListener) {
             }
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
             Err(error) => {
-                if crate::clock::now() > warned_at + 60_000 {
-                    warned_at = crate::clock::now();
+                if crate::base::clock::now() > warned_at + 60_000 {
+                    warned_at = crate::base::clock::now();
                     tracing::warn!("cannot accept connections for now: {error}");
                 }
                 proxy.upstream.close_idle();

@@ -100,7 +100,7 @@ mod tests {
     #[test]
     fn fuzzed_headers_are_accepted_only_with_their_signature() {
         let binary = [SIGNATURE, &b"\x21\x21\0\x24"[..], &[1; 40]].concat();
-        crate::fuzz::fuzz(
+        crate::base::fuzz::fuzz(
             &[
                 b"PROXY TCP6 ::1 ::2 5 3128\r\nGET",
                 b"PROXY UNKNOWN\r\n",

@@ -18,7 +18,7 @@ use tokio::time::{Instant, Sleep, sleep, timeout};
 
 use super::{Connection, repair, turns};
 use crate::config::sections::Limits;
-use crate::metrics::GaugeGuard;
+use crate::telemetry::metrics::GaugeGuard;
 use crate::upstream::Duplex;
 
 /// A client that has shut its side may still be waiting for its answer, or may be gone.

@@ -18,9 +18,9 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer};
 use rustls::sign::CertifiedKey;
 
 use super::constraints::Constraints;
+use crate::base::private_file;
 use crate::config::read_text;
 use crate::config::sections::Https;
-use crate::private_file;
 use crate::upstream::crypto;
 
 const DAY: Duration = Duration::from_secs(24 * 3600);

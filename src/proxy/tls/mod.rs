@@ -19,8 +19,8 @@ use super::client::{ClientStream, Connection, Intercepted, serve_http1, serve_ht
 use super::refusal::ProxyError;
 use super::report::Report;
 use super::tunnel::{self, Takeover, Target};
-use crate::clock;
-use crate::traffic::{Id, Millis};
+use crate::base::clock;
+use crate::base::traffic::{Id, Millis};
 
 /// A client that says nothing for this long is waiting for the server to speak first, which is not TLS.
 const HELLO_WAIT: Duration = Duration::from_secs(3);

@@ -8,9 +8,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, bail};
 use bytes::Bytes;
 
-use crate::private_file::make_folder;
+use crate::base::private_file::make_folder;
+use crate::base::traffic::Id;
 use crate::store::record::{self, FORMAT, ObjectDescription};
-use crate::traffic::Id;
 
 /// Far above a slice with the longest head, or the digests of the largest body.
 const LARGEST_FILE: u64 = 64 << 20;

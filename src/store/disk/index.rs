@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::sync::mpsc::Sender;
 
 use super::writer::Job;
+use crate::base::traffic::Id;
 use crate::policy::{Access, Arrival, Policy};
 use crate::store::MAX_VARIANTS;
 use crate::store::content::Content;
 use crate::store::object::{Object, family};
 use crate::store::table::SiteCounts;
-use crate::traffic::Id;
 
 pub struct Index {
     entries: BTreeMap<Id, Entry>,

@@ -9,12 +9,12 @@ use super::files::{self, Listed};
 use super::index::Entry;
 use super::writer::SliceDirectory;
 use super::{Disk, on_disk, sliced_size};
-use crate::pattern::any_matches;
+use crate::base::pattern::any_matches;
+use crate::base::traffic::{Id, host_of, split_url};
 use crate::policy::{Access, Arrival};
 use crate::store::content::{Content, SLICE};
 use crate::store::object::{Body, Object};
 use crate::store::record::{self, Damage, ObjectDescription, Slices};
-use crate::traffic::{Id, host_of, split_url};
 
 impl Disk {
     /// First only names are listed, which is quick and enough to serve from. Then each file's head is read.

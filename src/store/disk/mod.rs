@@ -27,11 +27,11 @@ use super::content::{Content, SLICE};
 use super::object::{Body, Key, Object, variant_id};
 use super::purges::Purge;
 use super::record::{self, SliceDescription};
-use crate::clock;
-use crate::metrics::Metrics;
-use crate::pattern::HostPattern;
+use crate::base::clock;
+use crate::base::pattern::HostPattern;
+use crate::base::traffic::Id;
 use crate::policy::{self, Access, Arrival, Policy};
-use crate::traffic::Id;
+use crate::telemetry::metrics::Metrics;
 
 const BLOCK: u64 = 4096;
 const MAX_QUEUED_BYTES: usize = 4 << 20;

@@ -10,11 +10,11 @@ use tokio::sync::{OwnedSemaphorePermit, oneshot};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Disk;
-use crate::clock;
+use crate::base::clock;
+use crate::base::traffic::Id;
 use crate::store::content::Content;
 use crate::store::object::{Body, Object};
 use crate::store::record::{self, ObjectDescription, Slices};
-use crate::traffic::Id;
 
 /// After a failed write, the disk is left alone for this long.
 const REST_MS: u64 = 5000;

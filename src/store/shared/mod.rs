@@ -23,7 +23,7 @@ use super::purges::Purge;
 use super::record::{self, ObjectDescription};
 use super::{MAX_VARIANTS, Store};
 use crate::config::sections;
-use crate::metrics::Metrics;
+use crate::telemetry::metrics::Metrics;
 
 const RECONNECT_WAIT: Duration = Duration::from_secs(1);
 const HEARTBEAT: Duration = Duration::from_secs(1);

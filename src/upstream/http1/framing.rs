@@ -259,7 +259,7 @@ mod tests {
 
     #[test]
     fn fuzzed_chunks_read_the_same_however_they_are_split() {
-        crate::fuzz::fuzz(
+        crate::base::fuzz::fuzz(
             &[b"4;a=b\r\nbody\r\nA\n0123456789\n0\r\nA: 1\r\n b\r\n\r\nrest"],
             |input| {
                 assert_eq!(

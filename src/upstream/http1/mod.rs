@@ -19,9 +19,9 @@ use tokio_util::task::AbortOnDropHandle;
 use self::framing::Framing;
 use self::response::{Head, HeadReader};
 use super::{Duplex, Upload, UpstreamError, UpstreamRequest};
+use crate::base::header_case::HeaderCase;
 use crate::config::sections::Limits;
 use crate::config::values::Parent;
-use crate::header_case::HeaderCase;
 
 /// Reads grow between these while they fill their buffer.
 const SMALLEST_READ: usize = 16 << 10;

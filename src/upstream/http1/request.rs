@@ -10,8 +10,8 @@ use hyper::body::Body;
 use tokio::io::AsyncWriteExt;
 
 use super::Writer;
+use crate::base::header_case::AsSent;
 use crate::config::values::Parent;
-use crate::header_case::AsSent;
 use crate::semantics::fields::members;
 use crate::upstream::{Upload, UpstreamError, UpstreamRequest};
 

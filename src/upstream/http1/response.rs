@@ -10,7 +10,7 @@ use http::{HeaderMap, Method, Response, StatusCode};
 use hyper::ext::ReasonPhrase;
 
 use super::framing::Framing;
-use crate::header_case::{HeaderCase, is_title_case};
+use crate::base::header_case::{HeaderCase, is_title_case};
 use crate::semantics::fields::{common_name, head_length, split_list};
 use crate::upstream::UpstreamError;
 
@@ -400,7 +400,7 @@ mod tests {
             b"HTTP/1.1 100 Go\r\n\r\nHTTP/1.0 302 x\nContent-Length: 4,\nTransfer-Encoding: chunked\n\n4;a\nbody\n0\n\n",
             b"HTTP/1.1 200 OK\r\nConnection: a, close\r\nA : b\r\n\tc\r\nContent-Length: 4\r\n\r\nbody",
         ];
-        crate::fuzz::fuzz(&samples, |input| {
+        crate::base::fuzz::fuzz(&samples, |input| {
             assert_eq!(read(input, 1 + input.len() % 7), read(input, usize::MAX))
         });
     }

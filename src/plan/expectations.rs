@@ -4,7 +4,7 @@ use foldhash::HashMap;
 use hashlink::LinkedHashMap;
 use indexmap::IndexSet;
 
-use crate::traffic::{Id, Millis};
+use crate::base::traffic::{Id, Millis};
 
 const MOST_EXPECTATIONS: usize = 8192;
 

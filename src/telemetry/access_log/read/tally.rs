@@ -5,7 +5,7 @@ use std::fmt;
 
 use serde::Serialize;
 
-use crate::units::counted;
+use crate::base::units::counted;
 
 const MOST_EXAMPLES: usize = 3;
 

@@ -158,7 +158,7 @@ macro_rules! written_as_text {
 
         impl<'de> serde::Deserialize<'de> for $name {
             fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                $crate::units::from_text_or_number(deserializer)
+                $crate::base::units::from_text_or_number(deserializer)
             }
         }
     )+};

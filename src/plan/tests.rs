@@ -1,9 +1,9 @@
 use std::collections::HashMap;
 
 use super::*;
+use crate::base::traffic::Destination;
 use crate::config::Config;
 use crate::learn::trace::{Sharing, Trace};
-use crate::traffic::Destination;
 
 const HOUR: Millis = 3_600_000;
 
@@ -459,7 +459,7 @@ fn what_follow_learned_is_restored_from_a_saved_state_of_version_one() {
 
     for json in [
         today.as_str(),
-        include_str!("../../../tests/fixtures/state-v1.json"),
+        include_str!("../../tests/fixtures/state-v1.json"),
     ] {
         let mut browser = Browser::new(Kind::Follow);
         browser

@@ -2,7 +2,7 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use crate::traffic::Millis;
+use crate::base::traffic::Millis;
 
 pub fn now() -> Millis {
     millis(SystemTime::now())

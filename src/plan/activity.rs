@@ -1,8 +1,8 @@
 //! How busy each client and the link are.
 
 use super::Settings;
+use crate::base::traffic::{Id, Millis};
 use crate::predict::bounded::{Bounded, Weigh};
-use crate::traffic::{Id, Millis};
 
 /// A request open for longer is a download or a stream, and its client may well be idle.
 const REQUEST_TIMEOUT: Millis = 3000;

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::base::traffic::{Id, Millis, split_url};
 use crate::learn::shareable::{LONGEST_URL, Shareable};
 use crate::predict::bounded::{Bounded, Weigh};
-use crate::traffic::{Id, Millis, split_url};
 
 const PRIVATE_SLOTS: usize = 1 << 14;
 

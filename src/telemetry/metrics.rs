@@ -5,8 +5,8 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
-use crate::access_log::Outcome;
 use crate::semantics::storing::Uncached;
+use crate::telemetry::access_log::Outcome;
 
 /// Declares the metrics without labels. A field's name is the metric's.
 macro_rules! metrics {

@@ -7,9 +7,9 @@ use std::net::IpAddr;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde::Serialize;
 
+use crate::base::str_enum::str_enum;
+use crate::base::traffic::{Destination, Millis, Source};
 use crate::semantics::storing::Uncached;
-use crate::str_enum::str_enum;
-use crate::traffic::{Destination, Millis, Source};
 
 str_enum! {
     /// How a request was answered.

@@ -11,11 +11,11 @@ use hashlink::LinkedHashMap;
 
 pub use self::shadow::Shadow;
 pub use self::top::{Row, Top};
+use crate::base::traffic::{Id, Millis};
 use crate::config::Config;
-use crate::metrics::Metrics;
+use crate::plan::Outcome;
 use crate::prefetch::Ended;
-use crate::prefetch::plan::Outcome;
-use crate::traffic::{Id, Millis};
+use crate::telemetry::metrics::Metrics;
 
 /// A prefetch that nobody has asked for by then was wasted.
 const USED_WITHIN: Millis = 600_000;

@@ -3,8 +3,9 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use crate::traffic::{Destination, Id, Millis};
-use crate::{policy, predict};
+use crate::base::traffic::{Destination, Id, Millis};
+use crate::policy;
+use crate::predict;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {

@@ -3,8 +3,8 @@ use proptest::test_runner::RngSeed;
 
 use super::tally::Skip;
 use super::*;
+use crate::base::traffic::Destination;
 use crate::learn::trace::{Request, Sharing};
-use crate::traffic::Destination;
 
 const SQUID: &str =
     "1000.500 250 10.0.0.1 TCP_MISS/200 900 GET http://a/x - HIER_DIRECT/1.2.3.4 text/html";
@@ -244,7 +244,7 @@ proptest! {
 fn fuzzed_logs_never_yield_more_requests_than_lines() {
     let samples =
         [SQUID, OURS, &JSON.replace('\n', ""), COMBINED].map(|line| format!("{line}\n{SQUID}\n"));
-    crate::fuzz::fuzz(
+    crate::base::fuzz::fuzz(
         &samples.each_ref().map(|sample| sample.as_bytes()),
         |input| {
             if let Ok(Log { trace, tally }) = try_read(input) {

@@ -9,8 +9,8 @@ use super::entry::{Entry, clean_url};
 use super::input::Lines;
 use super::tally::{Skip, Tally};
 use super::{Log, ReadError, common, json, squid};
+use crate::base::traffic::{Id, Millis, split_url};
 use crate::learn::trace::{Client, Request, Sharing, Trace, Url};
-use crate::traffic::{Id, Millis, split_url};
 
 /// How many words of a syslog header may come before the line itself.
 const LONGEST_PREFIX: usize = 12;

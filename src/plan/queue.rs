@@ -6,7 +6,7 @@ use hashlink::LinkedHashMap;
 use indexmap::IndexMap;
 
 use super::{Prefetch, Reason};
-use crate::traffic::{Id, Millis};
+use crate::base::traffic::{Id, Millis};
 
 const MOST_URGENT: usize = 1024;
 const MOST_GUESSES: usize = 256;

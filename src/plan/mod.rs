@@ -24,6 +24,7 @@ use self::expectations::Expectations;
 pub use self::messages::{Answer, Outcome, Prefetch, Reason, Request, Settings};
 use self::queue::Queue;
 use self::safe::{Safe, names_an_action, without_query};
+use crate::base::traffic::{Destination, Id, Millis, split_url};
 use crate::learn::Model;
 use crate::learn::model::{FormatError, from_versioned_json};
 use crate::learn::shareable::{LONGEST_URL, Shareable};
@@ -32,7 +33,6 @@ use crate::policy;
 use crate::predict::hosts::{self, Hosts};
 use crate::predict::segments::Segments;
 use crate::predict::{self, Candidate, Kind, Predictors, Step};
-use crate::traffic::{Destination, Id, Millis, split_url};
 
 const STATE_VERSION: u32 = 1;
 /// Guesses never take more of `concurrency` than this.

@@ -3,7 +3,7 @@
 use serde::Deserialize;
 
 use super::entry::Entry;
-use crate::traffic::{Destination, Millis};
+use crate::base::traffic::{Destination, Millis};
 
 #[derive(Deserialize)]
 struct Line {

@@ -1,7 +1,7 @@
 //! Squid's native format, with the `key=value` fields that forecache adds to it.
 
 use super::entry::{Entry, byte_count, present};
-use crate::traffic::{Destination, Millis};
+use crate::base::traffic::{Destination, Millis};
 
 pub fn parse(line: &str) -> Option<Entry<'_>> {
     let mut fields = line.split_ascii_whitespace();

@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 
 use super::entry::{Entry, byte_count, present};
-use crate::traffic::Millis;
+use crate::base::traffic::Millis;
 
 pub fn parse(line: &str) -> Option<Entry<'_>> {
     let (client, rest) = word(line);

@@ -6,9 +6,9 @@
 use hashlink::LinkedHashMap;
 use serde::Serialize;
 
-use crate::access_log::Outcome;
+use crate::base::traffic::{Id, Millis};
 use crate::prefetch::Ended;
-use crate::traffic::{Id, Millis};
+use crate::telemetry::access_log::Outcome;
 
 const MAX_ENTRIES: usize = 28_000;
 /// Roughly what the real cache spends on an object besides its body.
@@ -114,8 +114,8 @@ impl Shadow {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::access_log::Shareable;
     use crate::semantics::url::Url;
+    use crate::telemetry::access_log::Shareable;
 
     #[test]
     fn the_shadow_misses_what_it_has_evicted_or_let_expire() {

@@ -4,8 +4,8 @@ use std::borrow::Cow;
 use std::fmt::Write;
 
 use super::tally::Skip;
+use crate::base::traffic::{Destination, Millis, split_url};
 use crate::learn::trace::Sharing;
-use crate::traffic::{Destination, Millis, split_url};
 
 /// No object is larger, so a greater number is damage.
 const LARGEST: u64 = 1 << 44;

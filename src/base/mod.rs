@@ -1,0 +1,13 @@
+//! Small tools that any folder may use. They know nothing of caching.
+
+pub mod clock;
+#[cfg(test)]
+pub mod fuzz;
+pub mod header_case;
+pub mod heap;
+pub mod html;
+pub mod pattern;
+pub mod private_file;
+pub mod str_enum;
+pub mod traffic;
+pub mod units;
