@@ -11,6 +11,7 @@ mod predict;
 mod prefetch;
 mod proxy;
 mod semantics;
+mod server;
 mod simulate;
 mod stats;
 mod store;

@@ -161,7 +161,7 @@ impl Admin {
             "listen": self.proxy_address,
             "offline": cache.offline,
             "intercepts": !setup.config.https.intercept.is_empty(),
-            "connections": metrics.connections.get(),
+            "connections": self.proxy.connections.get(),
             "requests": totals.requests,
             "hits": totals.hits,
             "bytes": totals.bytes,
@@ -236,6 +236,16 @@ impl Admin {
                 "model_trained_timestamp_seconds",
                 "When the model in use was trained",
                 model.map_or(0, |model| model.trained_at / 1000),
+            ),
+            (
+                "connections",
+                "Open connections from clients",
+                self.proxy.connections.get() as u64,
+            ),
+            (
+                "unfinished",
+                "Requests and tunnels in progress, and responses waiting to be written",
+                self.proxy.unfinished.get() as u64,
             ),
             ("tasks", "Tasks alive in the runtime", tasks as u64),
         ] {

@@ -194,7 +194,7 @@ impl Server {
         let finish = async {
             // A response that has just been handed over counts again only if its write blocks, so look twice.
             for _ in 0..2 {
-                while self.proxy.metrics.unfinished.get() > 0 {
+                while self.proxy.unfinished.get() > 0 {
                     sleep(Duration::from_millis(10)).await;
                 }
                 sleep(Duration::from_millis(10)).await;

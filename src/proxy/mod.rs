@@ -24,10 +24,13 @@ use arc_swap::ArcSwap;
 
 pub use self::admit::{Identity, has_passed};
 pub use self::cache::ahead;
-pub use self::client::{accept, end_burst, listen};
+pub use self::client::{accept, listen};
 pub use self::passwords::basic_credentials;
 pub use self::setup::Setup;
 use crate::prefetch::Inbox;
+pub use crate::server::batch::end_burst;
+use crate::server::gauge::Gauge;
+use crate::server::timeouts::Timeouts;
 use crate::store::Store;
 use crate::telemetry::access_log::AccessLog;
 use crate::telemetry::metrics::Metrics;
@@ -41,6 +44,9 @@ pub struct Proxy {
     pub log: Arc<AccessLog>,
     pub learner: Inbox,
     pub metrics: Arc<Metrics>,
+    pub connections: Gauge,
+    pub unfinished: Gauge,
+    timeouts: Arc<ArcSwap<Timeouts>>,
     census: client::ConnectionLimiter,
     refused: tls::InterceptBypass,
     outages: cache::Outages,
@@ -64,6 +70,9 @@ impl Proxy {
                 metrics.log_lines_dropped.clone(),
             )?,
             learner: Inbox::new(metrics.learner_events_dropped.clone()),
+            connections: Gauge::default(),
+            unfinished: Gauge::default(),
+            timeouts: Arc::new(ArcSwap::from_pointee(Timeouts::new(&setup.config))),
             setup: ArcSwap::from_pointee(setup),
             metrics,
             census: client::ConnectionLimiter::default(),
@@ -77,6 +86,7 @@ impl Proxy {
     pub fn reconfigure(&self, setup: Setup) {
         self.store.reconfigure(&setup.config);
         self.log.reconfigure(&setup.config.log);
+        self.timeouts.store(Arc::new(Timeouts::new(&setup.config)));
         self.setup.store(Arc::new(setup));
         self.upstream.close_idle();
     }

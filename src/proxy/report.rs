@@ -45,6 +45,7 @@ pub struct Report {
     head_bytes: u64,
     pub body_bytes: u64,
     pub is_complete: bool,
+    _counted: [crate::server::gauge::GaugeGuard; 2],
 }
 
 /// How the cache answered.
@@ -68,10 +69,11 @@ impl Served {
 }
 
 impl Report {
-    pub fn begin(client: Arc<Connection>, request: &Request<Incoming>) -> Box<Self> {
-        client.activity.begin(request);
-        let head_text = client.heads.lock().take();
-        client.proxy.metrics.unfinished.inc();
+    pub fn begin(
+        client: Arc<Connection>,
+        request: &Request<Incoming>,
+        head_text: Bytes,
+    ) -> Box<Self> {
         Box::new(Self {
             setup: client.proxy.setup.load_full(),
             started: clock::now(),
@@ -90,6 +92,7 @@ impl Report {
             head_bytes: 0,
             body_bytes: 0,
             is_complete: false,
+            _counted: [client.requests.raise(), client.proxy.unfinished.raise()],
             client,
         })
     }
@@ -254,8 +257,6 @@ impl Drop for Report {
                 }));
             }
         }
-        proxy.metrics.unfinished.dec();
-        self.client.activity.end();
     }
 }
 

@@ -4,8 +4,7 @@ use std::sync::Arc;
 
 use http::header::{self, HeaderValue};
 use http::request::Parts;
-use http::{HeaderMap, Method, Request, Response, Version};
-use hyper::body::{Body, Incoming};
+use http::{HeaderMap, Method, Response, Version};
 
 use super::admit::{self, Identity, X_FORWARDED_FOR};
 use super::body::{Payload, ReplyBody};
@@ -26,16 +25,9 @@ pub type Answered = (Response<Payload>, Option<Takeover>);
 
 pub fn handle(
     mut report: Box<Report>,
-    request: Request<Incoming>,
+    mut head: Parts,
+    upload: Upload,
 ) -> impl Future<Output = Response<ReplyBody>> {
-    let (mut head, body) = request.into_parts();
-    let expects_continue =
-        !body.is_end_stream() && has_member(&head.headers, &header::EXPECT, "100-continue");
-    let upload = Upload::new(
-        body,
-        expects_continue,
-        report.setup.config.limits.body_timeout.0,
-    );
     // What follows a refused CONNECT cannot be taken for a request.
     let says_close = |(name, value): (&header::HeaderName, &HeaderValue)| {
         name.as_str() == "proxy-connection" && value.as_bytes().eq_ignore_ascii_case(b"close")

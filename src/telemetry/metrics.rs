@@ -2,7 +2,7 @@
 
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
-use prometheus_client::metrics::gauge::Gauge;
+
 use prometheus_client::registry::Registry;
 
 use crate::semantics::storing::Uncached;
@@ -43,8 +43,6 @@ macro_rules! metrics {
 metrics! {
     origin_bytes: Counter = "Body bytes received from origins, prefetches included and tunnels not",
     saved_milliseconds: Counter = "Origin fetch time that hits spared their clients",
-    connections: Gauge = "Open connections from clients",
-    unfinished: Gauge = "Requests and tunnels in progress, and responses waiting to be written",
     connections_refused: Counter = "Connections refused for being over a limit",
     prefetches: Counter = "Prefetches that were stored or revalidated",
     prefetch_bytes: Counter = "Body bytes that prefetches took from origins",
@@ -78,20 +76,4 @@ fn labelled(
     values
         .map(|value| family.get_or_create(&[(label, value)]).clone())
         .collect()
-}
-
-/// Raises a gauge for as long as it lives.
-pub struct GaugeGuard(Gauge);
-
-impl GaugeGuard {
-    pub fn new(gauge: &Gauge) -> Self {
-        gauge.inc();
-        Self(gauge.clone())
-    }
-}
-
-impl Drop for GaugeGuard {
-    fn drop(&mut self) {
-        self.0.dec();
-    }
 }

@@ -64,7 +64,7 @@ impl Upload {
         }))
     }
 
-    pub(super) fn progress(&self) -> Option<Arc<Progress>> {
+    pub fn progress(&self) -> Option<Arc<Progress>> {
         self.0.as_ref().map(|streaming| streaming.progress.clone())
     }
 }
@@ -101,9 +101,8 @@ impl Body for Upload {
         progress.frames.fetch_add(1, Relaxed);
         match &frame {
             Some(Err(failure)) => *progress.failure.lock() = Some(failure.clone()),
-            _ => progress
-                .is_finished
-                .store(frame.is_none() || body.is_end_stream(), Relaxed),
+            Some(Ok(frame)) if frame.is_data() && !body.is_end_stream() => {}
+            _ => progress.is_finished.store(true, Relaxed),
         }
         Poll::Ready(frame)
     }

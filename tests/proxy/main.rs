@@ -11,6 +11,7 @@ mod cluster;
 mod collapsing;
 mod dashboard;
 mod disk;
+mod framing;
 mod https;
 mod lan;
 mod learning;

@@ -9,17 +9,17 @@ use dashmap::DashMap;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::time::timeout;
 
-use super::{ClientStream, Connection, gateway, proxy_protocol, serve_http1};
+use super::{Connection, gateway, proxy_protocol, serve_http1};
 use crate::config::values::any_contains;
 use crate::proxy::refusal::ProxyError;
 use crate::proxy::tunnel::{self, Takeover};
 use crate::proxy::{Proxy, tls};
-use crate::telemetry::metrics::GaugeGuard;
+use crate::server::gauge::GaugeGuard;
 
 const BACKLOG: u32 = 16_384;
 const ACCEPT_BACK_OFF: Duration = Duration::from_millis(50);
 /// Connections over the limit that are still told so. Any more are just closed.
-const MAX_BEING_REFUSED: i64 = 256;
+const MAX_BEING_REFUSED: usize = 256;
 
 pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = if address.is_ipv4() {
@@ -37,16 +37,13 @@ pub async fn accept(proxy: Arc<Proxy>, listener: TcpListener) {
     loop {
         match listener.accept().await {
             Ok((stream, peer)) => {
-                let limit = proxy.setup.load().config.limits.connections as i64;
-                if proxy.metrics.connections.get() >= limit.saturating_add(MAX_BEING_REFUSED) {
+                let limit = proxy.setup.load().config.limits.connections;
+                if proxy.connections.get() >= limit.saturating_add(MAX_BEING_REFUSED) {
                     proxy.metrics.connections_refused.inc();
                     continue;
                 }
-                let (counted, peer) = (
-                    GaugeGuard::new(&proxy.metrics.connections),
-                    peer.ip().to_canonical(),
-                );
-                let is_over_limit = proxy.metrics.connections.get() > limit;
+                let (counted, peer) = (proxy.connections.raise(), peer.ip().to_canonical());
+                let is_over_limit = proxy.connections.get() > limit;
                 gateway.notice(peer, &proxy.setup.load().config.access);
                 tokio::spawn(run(proxy.clone(), stream, peer, is_over_limit, counted));
             }
@@ -93,7 +90,7 @@ async fn run(
         (peer, address, socket.local_addr().ok()?),
         None,
     );
-    let stream = ClientStream::new(socket, client.clone());
+
     if is_over_limit || is_greedy {
         proxy.metrics.connections_refused.inc();
         let refusal = if is_greedy {
@@ -101,13 +98,17 @@ async fn run(
         } else {
             ProxyError::TooManyConnections
         };
-        Box::pin(stream.close(&refusal.to_http1_bytes(&setup))).await;
+        Box::pin(crate::server::timeouts::close(
+            socket,
+            &refusal.to_http1_bytes(&setup),
+        ))
+        .await;
         return None;
     }
     drop(setup);
 
-    let (stream, (takeover, report)) = serve_http1(stream, &handover).await?;
-    let (socket, early) = stream.into_parts();
+    let (stream, (takeover, report)) = serve_http1(socket, client, &handover).await?;
+    let (socket, early) = (stream.stream, stream.unread);
     match takeover {
         Takeover::Tunnel(origin) => {
             Box::pin(tunnel::carry_plain(socket, early, origin, report)).await

@@ -15,7 +15,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
 pub use self::authority::Authority;
-use super::client::{ClientStream, Connection, Intercepted, serve_http1, serve_http2};
+use super::client::{Connection, Intercepted, serve_http1, serve_http2};
 use super::refusal::ProxyError;
 use super::report::Report;
 use super::tunnel::{self, Takeover, Target};
@@ -135,13 +135,13 @@ pub async fn intercept(
     drop((report, setup));
 
     let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-    let stream = ClientStream::new(Box::new(stream), client);
+    let stream = Box::new(stream);
     if is_http2 {
-        Box::pin(serve_http2(stream)).await;
+        Box::pin(serve_http2(stream, client)).await;
     } else if let Some((stream, (Takeover::Tunnel(origin), report))) =
-        serve_http1(stream, &handover).await
+        serve_http1(stream, client, &handover).await
     {
-        let (stream, early) = stream.into_parts();
+        let (stream, early) = (stream.stream, stream.unread);
         Box::pin(tunnel::carry(stream, early, origin.boxed(), report)).await;
     }
 }
