@@ -24,12 +24,10 @@ fn each_line(log: &str, rewrite: impl Fn(&str) -> String) -> Vec<u8> {
 fn as_combined(line: &str) -> String {
     let fields: Vec<&str> = line.split_whitespace().collect();
     let time = jiff::Timestamp::from_second(fields[0].parse::<f64>().unwrap() as i64).unwrap();
-    let (date, client, bytes, url) = (
-        time.strftime("%d/%b/%Y:%H:%M:%S +0000"),
-        fields[2],
-        fields[4],
-        fields[6],
-    );
+    let date = time.strftime("%d/%b/%Y:%H:%M:%S +0000");
+    let client = fields[2];
+    let bytes = fields[4];
+    let url = fields[6];
     format!(
         r#"{client} - - [{date}] "GET {url} HTTP/1.1" 200 {bytes} "-" "a \"b\"" TCP_MISS:HIER_DIRECT"#
     )
@@ -37,7 +35,8 @@ fn as_combined(line: &str) -> String {
 
 #[test]
 fn every_form_of_a_log_gives_the_result_of_the_clean_one() {
-    let (folder, log) = (Folder::new(), browsing(100));
+    let folder = Folder::new();
+    let log = browsing(100);
     folder.write("clean", &log);
     let clean = folder.json(&format!("simulate clean {REPLAY}"));
     let (start, end) = log.split_at(log.len() / 2);
@@ -106,7 +105,8 @@ fn every_form_of_a_log_gives_the_result_of_the_clean_one() {
 
 #[test]
 fn rotated_logs_give_the_same_model_in_any_order() {
-    let (folder, log) = (Folder::new(), browsing(200));
+    let folder = Folder::new();
+    let log = browsing(200);
     let lines: Vec<&str> = log.split_inclusive('\n').collect();
     folder.write("whole", &log);
     folder.write("log.1.gz", gzip(&lines[..151].concat()));
@@ -123,7 +123,8 @@ fn rotated_logs_give_the_same_model_in_any_order() {
 
 #[test]
 fn an_archive_that_is_cut_short_gives_what_it_has_and_a_warning() {
-    let (folder, archive) = (Folder::new(), gzip(&browsing(100)));
+    let folder = Folder::new();
+    let archive = gzip(&browsing(100));
     folder.write("log.gz", &archive[..archive.len() / 2]);
 
     let summary = folder.json("train log.gz --out model.json");

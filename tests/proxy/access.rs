@@ -18,10 +18,8 @@ fn connect(proxy: &Proxy, to: impl std::fmt::Display) -> Message {
 
 #[test]
 fn only_allowed_clients_are_served_even_from_the_cache() {
-    let (origin, proxy) = (
-        Origin::replying([fresh("x")]),
-        Proxy::with("access = { allow = ['127.0.0.0/29'], deny = ['127.0.0.3'] }"),
-    );
+    let origin = Origin::replying([fresh("x")]);
+    let proxy = Proxy::with("access = { allow = ['127.0.0.0/29'], deny = ['127.0.0.3'] }");
     let get = |source| {
         Wire::between(source, proxy.address)
             .ask(&format!("GET {}", origin.url("/")), "")
@@ -128,10 +126,8 @@ fn nobody_reaches_the_proxys_own_listeners_through_it() {
 #[test]
 fn an_error_page_says_what_failed_and_escapes_the_request() {
     let never = Gate::default();
-    let (silent, babbling) = (
-        Origin::replying([ok("").after(&never)]),
-        Origin::replying([raw("SSH-2.0-x\r\n")]),
-    );
+    let silent = Origin::replying([ok("").after(&never)]);
+    let babbling = Origin::replying([raw("SSH-2.0-x\r\n")]);
     let proxy =
         Proxy::with("upstream = { response_timeout = '200ms', hosts = { 'gone.test' = [] } }");
 

@@ -73,7 +73,8 @@ fn stats_history_and_metrics_count_the_same_traffic() {
 
 #[test]
 fn tunnels_are_counted_apart_from_the_ratios() {
-    let (origin, proxy) = (Origin::replying([fresh([0; 1000])]), Proxy::start());
+    let origin = Origin::replying([fresh([0; 1000])]);
+    let proxy = Proxy::start();
 
     proxy.tunnel(origin.address).ask("GET /", "").response();
 
@@ -87,8 +88,10 @@ fn tunnels_are_counted_apart_from_the_ratios() {
 
 #[test]
 fn the_manual_names_every_metric_and_every_field_of_the_stats() {
-    let (manual, proxy) = (include_str!("../../docs/admin.md"), Proxy::start());
-    let (metrics, stats) = (proxy.admin_get("/metrics").text(), proxy.stats());
+    let manual = include_str!("../../docs/admin.md");
+    let proxy = Proxy::start();
+    let metrics = proxy.admin_get("/metrics").text();
+    let stats = proxy.stats();
 
     let metrics = metrics
         .lines()
@@ -131,7 +134,8 @@ fn a_lookup_says_whether_and_why_a_url_is_stored() {
 
 #[test]
 fn a_purge_takes_a_url_a_prefix_or_everything_and_nothing_more() {
-    let (origin, proxy) = (Origin::replying([fresh("x")]), Proxy::start());
+    let origin = Origin::replying([fresh("x")]);
+    let proxy = Proxy::start();
     let urls = ["/a", "/ab", "/dir/1", "/dir/2", "/other"].map(|path| origin.url(path));
     let stored = || {
         urls.iter()
@@ -156,7 +160,8 @@ fn a_purge_takes_a_url_a_prefix_or_everything_and_nothing_more() {
 
 #[test]
 fn a_bad_request_is_explained_and_purges_nothing() {
-    let (origin, proxy) = (Origin::replying([fresh("x")]), Proxy::start());
+    let origin = Origin::replying([fresh("x")]);
+    let proxy = Proxy::start();
     proxy.get(origin.url("/"));
 
     let bodies = ["", "{}", r#"{"url":"x"}"#, r#"{"prefix":"/a"}"#];

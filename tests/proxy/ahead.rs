@@ -115,7 +115,8 @@ fn browse(proxy: &Proxy, origin: &Origin, encoding: &str) -> impl Fn(&str, &str)
 
 #[test]
 fn after_three_visits_stale_parts_are_revalidated_while_the_page_is_on_its_way() {
-    let (shop, proxy) = (Shop::default(), Proxy::start());
+    let shop = Shop::default();
+    let proxy = Proxy::start();
     let origin = shop.origin();
     let get = browse(&proxy, &origin, "gzip");
     teach(&proxy, "", &get);
@@ -142,7 +143,8 @@ fn after_three_visits_stale_parts_are_revalidated_while_the_page_is_on_its_way()
 
 #[test]
 fn missing_parts_are_fetched_as_the_variants_that_this_browser_will_ask_for() {
-    let (shop, proxy) = (Shop::default(), Proxy::start());
+    let shop = Shop::default();
+    let proxy = Proxy::start();
     let origin = shop.origin();
     teach(&proxy, "", browse(&proxy, &origin, "gzip"));
     let get = browse(&proxy, &origin, "br");
@@ -200,7 +202,8 @@ const IN_TURN: &str = "prefetch.concurrency = 1";
 
 #[test]
 fn a_preload_of_the_same_origin_is_fetched_on_the_first_visit() {
-    let (origin, proxy) = (announcing(&["/new.css"]), Proxy::start());
+    let origin = announcing(&["/new.css"]);
+    let proxy = Proxy::start();
 
     proxy.get_with(origin.url("/"), PAGE);
     await_prefetches(&proxy, 2);
@@ -212,10 +215,8 @@ fn a_preload_of_the_same_origin_is_fetched_on_the_first_visit() {
 #[test]
 fn a_preload_is_left_alone_if_it_is_private_names_an_action_or_is_unknown_and_foreign() {
     let foreign = Origin::replying([fresh("x")]);
-    let (origin, proxy) = (
-        announcing(&["/private.css", "/log-out.css", &foreign.url("/x.css")]),
-        Proxy::with(IN_TURN),
-    );
+    let origin = announcing(&["/private.css", "/log-out.css", &foreign.url("/x.css")]);
+    let proxy = Proxy::with(IN_TURN);
     proxy.get(origin.url("/private.css"));
     proxy.log(1);
 
@@ -232,10 +233,8 @@ fn a_preload_is_left_alone_if_it_is_private_names_an_action_or_is_unknown_and_fo
 fn a_known_preload_of_another_origin_is_fetched_under_the_access_rules() {
     let [open, closed] =
         [1, 2].map(|host| Origin::new_on(&format!("127.0.0.{host}:0"), |_| stale("x").etag("a")));
-    let (origin, proxy) = (
-        announcing(&[&closed.url("/x.css"), &open.url("/x.css")]),
-        Proxy::start(),
-    );
+    let origin = announcing(&[&closed.url("/x.css"), &open.url("/x.css")]);
+    let proxy = Proxy::start();
     proxy.get(open.url("/x.css"));
     proxy.get(closed.url("/x.css"));
     proxy.reload(&format!("{IN_TURN}\naccess.deny_hosts = ['127.0.0.2']"));
@@ -252,7 +251,8 @@ fn a_playing_video_does_not_change_the_encoding_that_parts_are_fetched_in() {
     let page = ok("page")
         .with("Link: </a.css>; rel=preload; as=style")
         .after(&gate);
-    let (origin, proxy) = (Origin::replying([page, fresh("x")]), Proxy::start());
+    let origin = Origin::replying([page, fresh("x")]);
+    let proxy = Proxy::start();
 
     let mut wire = proxy.connect();
     wire.ask(

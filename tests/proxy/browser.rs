@@ -45,10 +45,8 @@ impl Browser {
             .stdout(Stdio::piped())
             .spawn()
             .unwrap();
-        let (messages, (sender, answers)) = (
-            BufReader::new(child.stdout.take().unwrap()).split(0),
-            channel(),
-        );
+        let messages = BufReader::new(child.stdout.take().unwrap()).split(0);
+        let (sender, answers) = channel();
         std::thread::spawn(move || {
             messages
                 .map_while(Result::ok)

@@ -10,7 +10,8 @@ fn a_fresh_response_is_a_miss_and_then_a_hit_with_one_age_and_the_origins_date()
     ))]);
     let proxy = Proxy::start();
 
-    let (miss, hit) = (proxy.get(origin.url("/?q")), proxy.get(origin.url("/?q")));
+    let miss = proxy.get(origin.url("/?q"));
+    let hit = proxy.get(origin.url("/?q"));
 
     assert_eq!(
         miss.header("cache-status"),
@@ -61,10 +62,8 @@ fn what_may_not_be_shared_is_fetched_each_time_and_says_why() {
 fn a_304_never_shortens_the_stored_body_and_its_lifetime_survives_a_restart() {
     let not_modified =
         status(304).with("Content-Length: 0 | Cache-Control: max-age=3600 | X-New: 1");
-    let (origin, mut proxy) = (
-        Origin::replying([stale([7; 100]).etag("a"), not_modified]),
-        Proxy::start(),
-    );
+    let origin = Origin::replying([stale([7; 100]).etag("a"), not_modified]);
+    let mut proxy = Proxy::start();
 
     proxy.get(origin.url("/"));
     let revalidated = proxy.get(origin.url("/"));
@@ -117,10 +116,8 @@ fn variants_live_side_by_side_in_memory_and_on_disk() {
 
 #[test]
 fn a_field_that_the_origin_never_saw_cannot_choose_a_variant() {
-    let (origin, proxy) = (
-        Origin::new(|request| fresh(request.header("x-lang")).with("Vary: X-Lang")),
-        Proxy::start(),
-    );
+    let origin = Origin::new(|request| fresh(request.header("x-lang")).with("Vary: X-Lang"));
+    let proxy = Proxy::start();
 
     proxy.get_with(origin.url("/"), "X-Lang: de | Connection: X-Lang");
 
@@ -142,10 +139,8 @@ fn a_body_that_breaks_off_is_seen_to_and_is_not_stored() {
         proxy.purge(&["--all"]);
     }
 
-    let (origin, mut old) = (
-        Origin::replying([ok("partial").chunked().cut_after(4)]),
-        proxy.connect(),
-    );
+    let origin = Origin::replying([ok("partial").chunked().cut_after(4)]);
+    let mut old = proxy.connect();
     old.send(format!("GET {} HTTP/1.0\r\n\r\n", origin.url("/")));
     assert!(!old.response().is_whole);
 }
@@ -181,12 +176,10 @@ fn nobody_sees_anothers_page_or_cookie() {
 
 #[test]
 fn head_and_conditional_requests_are_answered_from_the_stored_response() {
-    let (origin, proxy) = (
-        Origin::replying([fresh("body")
-            .etag("a")
-            .with(&format!("Last-Modified: {OLD_DATE}"))]),
-        Proxy::start(),
-    );
+    let origin = Origin::replying([fresh("body")
+        .etag("a")
+        .with(&format!("Last-Modified: {OLD_DATE}"))]);
+    let proxy = Proxy::start();
     proxy.get(origin.url("/"));
 
     let mut wire = proxy.connect();
@@ -300,7 +293,8 @@ fn a_stale_copy_stands_in_for_a_failing_origin_unless_that_forbade_it() {
 
 #[test]
 fn offline_and_in_an_outage_what_is_stored_is_served_and_marked() {
-    let (origin, proxy) = (Origin::replying([stale("old")]), Proxy::start());
+    let origin = Origin::replying([stale("old")]);
+    let proxy = Proxy::start();
     proxy.get(origin.url("/"));
 
     proxy.reload("cache.offline = true");
@@ -345,10 +339,8 @@ fn a_successful_unsafe_request_invalidates_and_a_failed_one_does_not() {
 
 #[test]
 fn a_post_response_that_names_its_own_url_answers_a_later_get() {
-    let (origin, proxy) = (
-        Origin::new(|request| fresh(request.method()).with("Content-Location: /a")),
-        Proxy::start(),
-    );
+    let origin = Origin::new(|request| fresh(request.method()).with("Content-Location: /a"));
+    let proxy = Proxy::start();
 
     for path in ["/b", "/a"] {
         proxy.send("POST", origin.url(path), "x");

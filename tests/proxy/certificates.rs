@@ -88,7 +88,8 @@ fn a_leaf_is_reused_and_no_serial_repeats_across_hosts_and_restarts() {
 
 #[test]
 fn an_operators_ca_signs_and_its_key_is_not_served_from_a_shared_file() {
-    let (site, ca) = (site(), Ca::new());
+    let site = site();
+    let ca = Ca::new();
     std::fs::write(
         ca.certificate_file(),
         ca.pem() + &std::fs::read_to_string(ca.key_file()).unwrap(),
@@ -138,10 +139,8 @@ fn the_constraints_of_an_operators_ca_are_respected() {
         permitted_subtrees: Vec::new(),
         excluded_subtrees,
     };
-    let (site, ca) = (
-        site(),
-        Ca::adjusted(|ca| ca.name_constraints = Some(constraints)),
-    );
+    let site = site();
+    let ca = Ca::adjusted(|ca| ca.name_constraints = Some(constraints));
     let proxy = site.intercepted(&own_ca(&ca, &ca));
 
     assert!(site.handshake(&proxy, "site.test", &ca.pem()).is_ok());
@@ -209,11 +208,9 @@ fn an_rsa_ca_from_openssl_signs_unless_its_subject_cannot_be_reproduced() {
         assert!(request.output().unwrap().status.success());
         ca
     };
-    let (site, plain, repeating) = (
-        site(),
-        made("/C=DE/O=School/CN=Proxy"),
-        made("/DC=test/DC=school/CN=Proxy"),
-    );
+    let site = site();
+    let plain = made("/C=DE/O=School/CN=Proxy");
+    let repeating = made("/DC=test/DC=school/CN=Proxy");
 
     assert_eq!(
         site.get(&site.intercepted(&own_ca(&plain, &plain)), "/")

@@ -36,7 +36,8 @@ impl Server {
     }
 
     fn redis(address: SocketAddr) -> Self {
-        let (ip, port) = (address.ip().to_string(), address.port().to_string());
+        let ip = address.ip().to_string();
+        let port = address.port().to_string();
         Self::start(
             Command::new("redis-server").args(["--bind", &ip, "--port", &port, "--save", ""]),
             address,
@@ -44,7 +45,8 @@ impl Server {
     }
 
     fn haproxy(nodes: &[Proxy; 2]) -> Self {
-        let (mut command, address) = (Command::new("haproxy"), free_address());
+        let mut command = Command::new("haproxy");
+        let address = free_address();
         command.args([
             "-db",
             "-n",
@@ -115,10 +117,8 @@ fn cluster() -> (Server, [Proxy; 2], Server) {
 
 #[test]
 fn a_node_serves_while_its_shared_tier_has_never_answered() {
-    let (origin, node) = (
-        Origin::replying([fresh("x")]),
-        Proxy::with(&format!("shared.url = 'redis://{}'", dead_address())),
-    );
+    let origin = Origin::replying([fresh("x")]);
+    let node = Proxy::with(&format!("shared.url = 'redis://{}'", dead_address()));
 
     assert_eq!(
         [(); 2].map(|()| node.get(origin.url("/")).is_hit()),
@@ -130,7 +130,8 @@ fn a_node_serves_while_its_shared_tier_has_never_answered() {
 #[test]
 #[ignore = "needs haproxy and redis-server"]
 fn each_client_stays_on_one_node_under_its_own_address_and_one_miss_serves_all() {
-    let (body, (redis, nodes, haproxy)) = (noise(1, 3 << 20), cluster());
+    let body = noise(1, 3 << 20);
+    let (redis, nodes, haproxy) = cluster();
     let origin = Origin::replying([fresh(&body)]);
     haproxy.get_from(0, &origin.url("/"));
     redis.await_objects(1);
@@ -160,7 +161,8 @@ fn each_client_stays_on_one_node_under_its_own_address_and_one_miss_serves_all()
 #[test]
 #[ignore = "needs haproxy and redis-server"]
 fn when_a_node_is_killed_its_clients_get_hits_from_the_other() {
-    let (origin, (redis, mut nodes, haproxy)) = (Origin::replying([fresh("x")]), cluster());
+    let origin = Origin::replying([fresh("x")]);
+    let (redis, mut nodes, haproxy) = cluster();
     let url = |client| origin.url(&format!("/{client}"));
     (0..16).for_each(|client| drop(haproxy.get_from(client, &url(client))));
     redis.await_objects(16);
@@ -175,7 +177,8 @@ fn when_a_node_is_killed_its_clients_get_hits_from_the_other() {
 #[test]
 #[ignore = "needs haproxy and redis-server"]
 fn when_redis_is_killed_service_goes_on_and_sharing_resumes_with_it() {
-    let (origin, (redis, nodes, haproxy)) = (Origin::replying([fresh("x")]), cluster());
+    let origin = Origin::replying([fresh("x")]);
+    let (redis, nodes, haproxy) = cluster();
     let address = redis.address;
 
     drop(redis);
@@ -193,10 +196,8 @@ fn when_redis_is_killed_service_goes_on_and_sharing_resumes_with_it() {
 #[test]
 #[ignore = "needs redis-server"]
 fn a_purge_or_a_post_on_one_node_reaches_every_node() {
-    let (origin, redis) = (
-        Origin::replying([fresh("x")]),
-        Server::redis(free_address()),
-    );
+    let origin = Origin::replying([fresh("x")]);
+    let redis = Server::redis(free_address());
     let [first, second] = nodes(&redis, "");
     let urls = ["/one", "/[a]*/b", "/posted", "/a/b"].map(|path| origin.url(path));
     urls.iter().for_each(|url| drop(second.get(url)));
@@ -242,10 +243,8 @@ fn variants_stay_apart_and_private_responses_stay_out() {
 #[test]
 #[ignore = "needs redis-server"]
 fn a_frozen_redis_is_given_up_and_a_purge_made_meanwhile_follows_later() {
-    let (origin, redis) = (
-        Origin::replying([fresh("x")]),
-        Server::redis(free_address()),
-    );
+    let origin = Origin::replying([fresh("x")]);
+    let redis = Server::redis(free_address());
     let [first, second] = nodes(&redis, "");
     second.get(origin.url("/old"));
     redis.await_objects(1);
@@ -265,10 +264,8 @@ fn a_frozen_redis_is_given_up_and_a_purge_made_meanwhile_follows_later() {
 #[test]
 #[ignore = "needs redis-server"]
 fn a_node_that_was_away_catches_up_on_purges() {
-    let (origin, redis) = (
-        Origin::replying([fresh("x")]),
-        Server::redis(free_address()),
-    );
+    let origin = Origin::replying([fresh("x")]);
+    let redis = Server::redis(free_address());
     let [first, mut second] = nodes(&redis, "");
     let [earlier, missed, kept] = ["/earlier", "/missed", "/kept"].map(|path| origin.url(path));
     second.purge(&[&earlier]);

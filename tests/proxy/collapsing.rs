@@ -18,11 +18,10 @@ fn await_requests(proxy: &Proxy, count: u64) {
 
 #[test]
 fn many_requests_make_one_fetch_which_outlives_the_client_that_began_it() {
-    let (slow, body) = (Gate::default(), noise(1, 600_000));
-    let (origin, proxy) = (
-        Origin::replying([fresh(&body).after(&slow)]),
-        Proxy::start(),
-    );
+    let slow = Gate::default();
+    let body = noise(1, 600_000);
+    let origin = Origin::replying([fresh(&body).after(&slow)]);
+    let proxy = Proxy::start();
 
     let first = begin(&proxy, &origin.url("/"), "");
     eventually("the fetch has begun", || origin.count() == 1);
@@ -54,10 +53,8 @@ fn waiters_get_bytes_as_they_arrive_and_a_stalled_one_slows_nobody() {
         ),
     ] {
         let rest = Gate::default();
-        let (origin, proxy) = (
-            Origin::replying([reply.pausing_at(1000, &rest)]),
-            Proxy::with(config),
-        );
+        let origin = Origin::replying([reply.pausing_at(1000, &rest)]);
+        let proxy = Proxy::with(config);
         let [mut stalled, mut eager] = [(); 2].map(|()| {
             let mut wire = begin(&proxy, &origin.url("/"), "");
             let mut response = wire.head();
@@ -81,7 +78,8 @@ fn waiters_get_bytes_as_they_arrive_and_a_stalled_one_slows_nobody() {
 
 #[test]
 fn a_private_reply_goes_to_nobody_else_and_the_others_do_not_queue() {
-    let (slow, together) = (Gate::default(), Arc::new(Barrier::new(9)));
+    let slow = Gate::default();
+    let together = Arc::new(Barrier::new(9));
     let held = slow.clone();
     let origin = Origin::new(move |request| {
         match &*request.header("cookie") {
@@ -169,8 +167,10 @@ fn an_abandoned_fill_goes_on_only_up_to_its_limit() {
 
 #[test]
 fn a_purge_during_a_fill_removes_every_variant_and_the_fill_does_not_bring_them_back() {
-    let (rest, body) = (Gate::default(), noise(4, 2 << 20));
-    let (held, sent) = (rest.clone(), body.clone());
+    let rest = Gate::default();
+    let body = noise(4, 2 << 20);
+    let held = rest.clone();
+    let sent = body.clone();
     let origin = Origin::new(move |request| match request.target() {
         "/dir/filling" => fresh(&sent).etag("a").pausing_at(1 << 20, &held),
         "/dir/waiting" => fresh("x").after(&held),

@@ -106,10 +106,8 @@ fn a_first_visit_explains_the_set_up_and_then_gives_way_to_live_figures() {
 #[test]
 #[ignore = "needs chromium"]
 fn with_the_token_a_url_can_be_looked_up_and_purged() {
-    let (origin, proxy) = (
-        Origin::replying([fresh("x")]),
-        Proxy::with("admin.token = 'open-sesame'"),
-    );
+    let origin = Origin::replying([fresh("x")]);
+    let proxy = Proxy::with("admin.token = 'open-sesame'");
     let url = origin.url("/a?b=1&c=%20+");
     proxy.get(&url);
     let mut browser = Browser::open(&format!("http://anyone:open-sesame@{}/", proxy.admin));
@@ -128,10 +126,8 @@ fn with_the_token_a_url_can_be_looked_up_and_purged() {
 #[test]
 #[ignore = "needs chromium"]
 fn markup_in_urls_fields_and_site_names_stays_text() {
-    let (origin, proxy) = (
-        Origin::replying([fresh("x").with(&format!("X-Note: {MARKUP}"))]),
-        Proxy::start(),
-    );
+    let origin = Origin::replying([fresh("x").with(&format!("X-Note: {MARKUP}"))]);
+    let proxy = Proxy::start();
     proxy.get(origin.url("/"));
     install_model(&proxy, MARKUP);
     let mut browser = visit(&proxy);

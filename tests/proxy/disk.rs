@@ -61,7 +61,8 @@ fn bytes_in(folder: &Path) -> u64 {
 
 #[test]
 fn objects_survive_a_restart_and_hot_ones_return_to_memory() {
-    let (origin, mut proxy) = (origin(), Proxy::start());
+    let origin = origin();
+    let mut proxy = Proxy::start();
     let paths = [
         "/1/0",
         "/2/5000",
@@ -89,10 +90,8 @@ fn objects_survive_a_restart_and_hot_ones_return_to_memory() {
 
 #[test]
 fn the_disk_stays_within_its_bounds() {
-    let (origin, mut proxy) = (
-        origin(),
-        Proxy::with("cache = { memory = '256KiB', disk = '4MiB', disk_objects = 20 }"),
-    );
+    let origin = origin();
+    let mut proxy = Proxy::with("cache = { memory = '256KiB', disk = '4MiB', disk_objects = 20 }");
 
     for seed in 0..60 {
         fetch(
@@ -150,7 +149,8 @@ fn a_flipped_cut_or_deleted_file_is_fetched_again() {
         },
         |path| fs::remove_file(path).unwrap(),
     ];
-    let (origin, mut proxy) = (origin(), Proxy::with(SMALL_MEMORY));
+    let origin = origin();
+    let mut proxy = Proxy::with(SMALL_MEMORY);
     let paths = ["/1/100000", "/2/900000", "/3/900000/plain"];
     for path in paths {
         fetch(&proxy, &origin, path);
@@ -183,7 +183,8 @@ fn a_flipped_cut_or_deleted_file_is_fetched_again() {
 
 #[test]
 fn a_hundred_kills_during_fills_never_leave_wrong_bytes() {
-    let (origin, mut proxy) = (origin(), Proxy::with(SMALL_MEMORY));
+    let origin = origin();
+    let mut proxy = Proxy::with(SMALL_MEMORY);
     let mut random = fastrand::Rng::with_seed(5);
     for round in 0..100 {
         let paths = [
@@ -233,7 +234,8 @@ fn when_writes_fail_service_goes_on_from_memory() {
 #[test]
 #[ignore = "needs root, to mount a small file system"]
 fn a_disk_that_fills_up_or_turns_read_only_loses_no_request() {
-    let (origin, mut proxy) = (origin(), Proxy::with("cache.memory = '2MiB'"));
+    let origin = origin();
+    let mut proxy = Proxy::with("cache.memory = '2MiB'");
     let folder = proxy.data("cache");
     let run = |program: &str, arguments: &[&str]| {
         std::process::Command::new(program)
@@ -265,12 +267,10 @@ fn a_disk_that_fills_up_or_turns_read_only_loses_no_request() {
 
 #[test]
 fn a_cache_of_a_newer_format_is_left_untouched() {
-    let (origin, proxy) = (
-        origin(),
-        Proxy::under(
-            "",
-            "mkdir -p data/cache/tmp && touch data/cache/format-2 data/cache/tmp/theirs",
-        ),
+    let origin = origin();
+    let proxy = Proxy::under(
+        "",
+        "mkdir -p data/cache/tmp && touch data/cache/format-2 data/cache/tmp/theirs",
     );
 
     fetch(&proxy, &origin, "/1/1000");

@@ -210,7 +210,8 @@ fn a_handshake_for_another_host_than_the_tunnels_fails() {
 fn a_request_for_another_site_than_the_tunnels_is_misdirected() {
     let site = simple_site();
     let proxy = site.intercepted("");
-    let (own, other) = (site.at("site.test"), site.at("other.test"));
+    let own = site.at("site.test");
+    let other = site.at("other.test");
 
     for (target, host) in [
         ("/", &*other),
@@ -310,7 +311,8 @@ fn the_handshake_fails_if_the_origin_is_down_or_unverified_and_nothing_is_stored
     let misnamed = Site::presenting(&[HTTP1], origin(), |leaf| {
         _ = leaf.subject_alt_names.remove(0)
     });
-    let (mut untrusted, mut down) = (Site::new(origin()), Site::new(origin()));
+    let mut untrusted = Site::new(origin());
+    let mut down = Site::new(origin());
     untrusted.ca = Ca::new();
     down.go_down();
 

@@ -67,7 +67,8 @@ fn the_auto_config_names_the_proxy_as_the_client_did_and_falls_back_to_direct() 
 
 #[test]
 fn another_sites_auto_config_is_relayed() {
-    let (origin, proxy) = (Origin::replying([ok("theirs")]), Proxy::start());
+    let origin = Origin::replying([ok("theirs")]);
+    let proxy = Proxy::start();
 
     assert_eq!(proxy.get(origin.url("/proxy.pac")).text(), "theirs");
 }
@@ -75,7 +76,8 @@ fn another_sites_auto_config_is_relayed() {
 #[test]
 fn with_a_password_file_hits_and_tunnels_need_the_password_and_the_auto_config_does_not() {
     let (_file, config) = password_file("desk", "pass:wörd");
-    let (origin, proxy) = (Origin::replying([fresh("x")]), Proxy::with(&config));
+    let origin = Origin::replying([fresh("x")]);
+    let proxy = Proxy::with(&config);
     let connect = |fields: &str| {
         proxy
             .connect()
@@ -113,7 +115,8 @@ fn with_a_password_file_hits_and_tunnels_need_the_password_and_the_auto_config_d
 #[test]
 fn a_reload_ends_a_password_that_was_remembered() {
     let [(_old, old), (_new, new)] = ["old", "new"].map(|password| password_file("desk", password));
-    let (origin, proxy) = (Origin::replying([ok("x")]), Proxy::with(&old));
+    let origin = Origin::replying([ok("x")]);
+    let proxy = Proxy::with(&old);
     let statuses = || {
         ["desk:old", "desk:new"]
             .map(|given| proxy.get_with(origin.url("/"), &signed(given)).status())
@@ -126,10 +129,8 @@ fn a_reload_ends_a_password_that_was_remembered() {
 
 #[test]
 fn a_parent_gets_our_credentials_and_all_but_the_bypassed_hosts() {
-    let (origin, (_file, passwords)) = (
-        Origin::replying([ok("x")]),
-        password_file("child", "secret"),
-    );
+    let origin = Origin::replying([ok("x")]);
+    let (_file, passwords) = password_file("child", "secret");
     let hosts = "upstream.hosts = { 'far.test' = ['127.0.0.1'], 'near.test' = ['127.0.0.1'] }";
     let parent = Proxy::with(&format!("{passwords}\n{hosts}"));
     let child = Proxy::with(&format!(

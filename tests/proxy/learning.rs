@@ -54,13 +54,12 @@ fn prefetches(origin: &Origin) -> Vec<Message> {
 #[test]
 fn after_training_a_cold_start_prefetches_the_safe_pages_of_the_cluster() {
     for predictor in ["blend", "clusters"] {
-        let (origin, mut proxy) = (
-            site(),
-            Proxy::with(&format!("prefetch.predictor = '{predictor}'")),
-        );
+        let origin = site();
+        let mut proxy = Proxy::with(&format!("prefetch.predictor = '{predictor}'"));
         browse(&proxy, &origin);
         restart_trained(&mut proxy);
-        let (before, logged) = (origin.count(), proxy.log(24).len());
+        let before = origin.count();
+        let logged = proxy.log(24).len();
 
         proxy.get_with(
             origin.url("/home"),
@@ -140,7 +139,8 @@ fn a_real_request_joins_a_prefetch_in_flight() {
 
 #[test]
 fn it_retrains_by_itself_and_keeps_its_model_when_a_new_one_is_unreadable() {
-    let (origin, mut proxy) = (site(), Proxy::with("learn.interval = '1s'"));
+    let origin = site();
+    let mut proxy = Proxy::with("learn.interval = '1s'");
     let knows_clusters = |proxy: &Proxy| {
         proxy
             .admin_get("/api/clusters?client=127.0.0.1")
@@ -164,10 +164,8 @@ fn it_retrains_by_itself_and_keeps_its_model_when_a_new_one_is_unreadable() {
 
 #[test]
 fn a_model_written_by_train_is_taken_up_without_a_restart() {
-    let (origin, proxy) = (
-        site(),
-        Proxy::under("", "mkdir data && echo damaged > data/model.json"),
-    );
+    let origin = site();
+    let proxy = Proxy::under("", "mkdir data && echo damaged > data/model.json");
     browse(&proxy, &origin);
     proxy.log(24);
     assert!(proxy.stats()["model"].is_null());

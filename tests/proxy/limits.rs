@@ -4,7 +4,8 @@ use crate::support::*;
 
 #[test]
 fn large_real_heads_pass_and_larger_ones_get_the_right_status() {
-    let (origin, proxy) = (Origin::replying([ok("x")]), Proxy::start());
+    let origin = Origin::replying([ok("x")]);
+    let proxy = Proxy::start();
     let many = |count| {
         (0..count)
             .map(|index| format!("X-{index}: 1"))
@@ -38,7 +39,8 @@ fn large_real_heads_pass_and_larger_ones_get_the_right_status() {
 
 #[test]
 fn ambiguous_framing_never_lets_one_request_be_read_as_two() {
-    let (origin, proxy) = (Origin::replying([ok("x")]), Proxy::start());
+    let origin = Origin::replying([ok("x")]);
+    let proxy = Proxy::start();
     let smuggled = format!("0\r\n\r\nGET {} HTTP/1.1\r\n\r\n", origin.url("/smuggled"));
 
     for fields in [
@@ -118,10 +120,8 @@ fn slow_heads_idle_connections_and_idle_bodies_time_out() {
 
 #[test]
 fn a_client_that_stops_reading_is_dropped() {
-    let (origin, proxy) = (
-        Origin::replying([ok(vec![0; 32 << 20])]),
-        Proxy::with("limits.body_timeout = '300ms'"),
-    );
+    let origin = Origin::replying([ok(vec![0; 32 << 20])]);
+    let proxy = Proxy::with("limits.body_timeout = '300ms'");
     let mut wire = proxy.connect();
 
     wire.ask(&format!("GET {}", origin.url("/")), "");
@@ -131,10 +131,8 @@ fn a_client_that_stops_reading_is_dropped() {
 
 #[test]
 fn connections_are_limited_in_all_and_for_each_client() {
-    let (origin, proxy) = (
-        Origin::replying([fresh("x")]),
-        Proxy::with("limits = { connections = 3, connections_per_client = 2 }"),
-    );
+    let origin = Origin::replying([fresh("x")]);
+    let proxy = Proxy::with("limits = { connections = 3, connections_per_client = 2 }");
     let open = |source| {
         let mut wire = Wire::between(source, proxy.address);
         let status = wire
@@ -162,13 +160,12 @@ fn connections_are_limited_in_all_and_for_each_client() {
 
 #[test]
 fn in_a_crowd_resting_connections_keep_their_place_in_the_conversation() {
-    let (origin, proxy) = (
-        Origin::new(|request| fresh(request.target())),
-        Proxy::start(),
-    );
+    let origin = Origin::new(|request| fresh(request.target()));
+    let proxy = Proxy::start();
     let request = |path| format!("GET {} HTTP/1.1\r\n\r\n", origin.url(path));
     let mut crowd: Vec<_> = (0..300).map(|_| proxy.connect()).collect();
-    let (first, second) = (request("/a"), request("/b"));
+    let first = request("/a");
+    let second = request("/b");
 
     for (index, wire) in crowd.iter_mut().enumerate() {
         wire.send([&first, &second[..index % 20]].concat());

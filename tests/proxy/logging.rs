@@ -45,10 +45,8 @@ fn under_load(proxy: &Proxy, disturb: impl Fn() + Sync) {
 
 /// One miss, two hits and one tunnel.
 fn small_log() -> Proxy {
-    let (origin, proxy) = (
-        Origin::replying([fresh("x").with("Content-Type: text/plain")]),
-        Proxy::start(),
-    );
+    let origin = Origin::replying([fresh("x").with("Content-Type: text/plain")]);
+    let proxy = Proxy::start();
     (0..3).for_each(|_| drop(proxy.get_with(origin.url("/a"), "Referer: http://a.test/")));
     drop(proxy.tunnel(origin.address));
     proxy.log(4);
@@ -57,10 +55,8 @@ fn small_log() -> Proxy {
 
 #[test]
 fn the_log_can_go_to_standard_output_alone() {
-    let (origin, proxy) = (
-        Origin::replying([ok("x")]),
-        Proxy::with("log.output = 'stdout'"),
-    );
+    let origin = Origin::replying([ok("x")]);
+    let proxy = Proxy::with("log.output = 'stdout'");
 
     proxy.get(origin.url("/a"));
 
@@ -70,7 +66,8 @@ fn the_log_can_go_to_standard_output_alone() {
 
 #[test]
 fn train_reads_a_log_that_turned_to_json_lines_at_a_reload() {
-    let (origin, proxy) = (Origin::replying([fresh("body")]), Proxy::start());
+    let origin = Origin::replying([fresh("body")]);
+    let proxy = Proxy::start();
     proxy.get(origin.url("/a"));
 
     proxy.reload("log.format = 'json'");
@@ -284,7 +281,8 @@ fn calamaris_reads_the_log_and_finds_its_hits() {
 
 #[test]
 fn excluding_a_stranger_leaves_the_model_as_it_is() {
-    let (origin, mut proxy) = (Origin::replying([fresh("x")]), Proxy::start());
+    let origin = Origin::replying([fresh("x")]);
+    let mut proxy = Proxy::start();
     proxy.stop();
     fs::write(
         proxy.data("model.json"),

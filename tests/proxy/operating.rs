@@ -6,17 +6,14 @@ use crate::support::*;
 
 #[test]
 fn a_reload_takes_effect_without_dropping_a_connection_a_download_or_a_tunnel() {
-    let (gate, body) = (Gate::default(), noise(1, 100_000));
-    let (slow, quick) = (
-        Origin::replying([fresh(&body).pausing_at(500, &gate)]),
-        Origin::replying([ok("x")]),
-    );
+    let gate = Gate::default();
+    let body = noise(1, 100_000);
+    let slow = Origin::replying([fresh(&body).pausing_at(500, &gate)]);
+    let quick = Origin::replying([ok("x")]);
     let proxy = Proxy::start();
-    let (mut idle, mut download, mut tunnel) = (
-        proxy.connect(),
-        proxy.connect(),
-        proxy.tunnel(quick.address),
-    );
+    let mut idle = proxy.connect();
+    let mut download = proxy.connect();
+    let mut tunnel = proxy.tunnel(quick.address);
     let request = format!("GET {}", quick.url("/"));
     assert_eq!(idle.ask(&request, "").response().status(), 200);
     let mut response = download.ask(&format!("GET {}", slow.url("/")), "").head();
@@ -32,10 +29,8 @@ fn a_reload_takes_effect_without_dropping_a_connection_a_download_or_a_tunnel() 
 
 #[test]
 fn a_bad_config_leaves_the_old_one_in_force() {
-    let (origin, proxy) = (
-        Origin::replying([ok("x")]),
-        Proxy::with("access.deny_hosts = ['127.0.0.1']"),
-    );
+    let origin = Origin::replying([ok("x")]);
+    let proxy = Proxy::with("access.deny_hosts = ['127.0.0.1']");
 
     for (config, complaint) in [
         ("[access", "config.toml:1"),
@@ -71,12 +66,12 @@ fn a_reload_names_the_settings_that_need_a_restart() {
 
 #[test]
 fn sigterm_lets_a_download_finish_and_does_not_wait_for_a_tunnel() {
-    let (gate, body) = (Gate::default(), noise(2, 100_000));
-    let (origin, mut proxy) = (
-        Origin::replying([fresh(&body).pausing_at(500, &gate)]),
-        Proxy::start(),
-    );
-    let (mut tunnel, mut download) = (proxy.tunnel(origin.address), proxy.connect());
+    let gate = Gate::default();
+    let body = noise(2, 100_000);
+    let origin = Origin::replying([fresh(&body).pausing_at(500, &gate)]);
+    let mut proxy = Proxy::start();
+    let mut tunnel = proxy.tunnel(origin.address);
+    let mut download = proxy.connect();
     let mut response = download.ask(&format!("GET {}", origin.url("/")), "").head();
 
     proxy.signal(rustix::process::Signal::TERM);
@@ -93,7 +88,8 @@ fn sigterm_lets_a_download_finish_and_does_not_wait_for_a_tunnel() {
 #[test]
 fn after_sigkill_during_a_write_it_starts_again_and_serves_no_partial_object() {
     const WRITTEN: usize = 5 << 20;
-    let (gate, body) = (Gate::default(), noise(3, 8 << 20));
+    let gate = Gate::default();
+    let body = noise(3, 8 << 20);
     let origin = Origin::replying([fresh(&body).pausing_at(WRITTEN, &gate), fresh(&body)]);
     let mut proxy = Proxy::with("cache.memory = '4MiB'");
     let mut download = proxy.connect();
@@ -111,7 +107,8 @@ fn after_sigkill_during_a_write_it_starts_again_and_serves_no_partial_object() {
 
 #[test]
 fn a_second_proxy_may_not_share_the_data_directory() {
-    let (proxy, anywhere) = (Proxy::start(), "127.0.0.1:0");
+    let proxy = Proxy::start();
+    let anywhere = "127.0.0.1:0";
     let data = proxy.data("").display().to_string();
 
     let second = forecache(&[
@@ -158,10 +155,8 @@ fn memory_does_not_depend_on_the_descriptor_limit() {
 
 #[test]
 fn out_of_descriptors_it_backs_off_and_then_serves_those_who_waited() {
-    let (origin, proxy) = (
-        Origin::replying([ok("x")]),
-        Proxy::under("", "ulimit -n 64"),
-    );
+    let origin = Origin::replying([ok("x")]);
+    let proxy = Proxy::under("", "ulimit -n 64");
 
     let mut crowd: Vec<_> = (0..200).map(|_| proxy.connect()).collect();
     proxy.await_message("cannot accept connections");

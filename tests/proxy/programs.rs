@@ -118,7 +118,8 @@ fn await_hits(proxy: &Proxy, count: u64) {
 #[ignore = "needs curl"]
 fn curl_misses_then_hits_over_http_and_tunnels_https() {
     let site = site();
-    let (proxy, trusted) = (Proxy::with(&site.settings()), site.ca.certificate_file());
+    let proxy = Proxy::with(&site.settings());
+    let trusted = site.ca.certificate_file();
 
     assert!(curl(&proxy, &plain_url(&site), &trusted, &[]).contains("fwd=uri-miss"));
     assert!(curl(&proxy, &plain_url(&site), &trusted, &[]).contains("forecache; hit"));
@@ -150,7 +151,8 @@ fn curl_gets_hits_over_intercepted_https() {
 #[ignore = "needs chromium and certutil"]
 fn chromium_misses_then_hits_over_http_and_tunnels_https() {
     let site = site();
-    let (proxy, trusted) = (Proxy::with(&site.settings()), site.ca.certificate_file());
+    let proxy = Proxy::with(&site.settings());
+    let trusted = site.ca.certificate_file();
 
     (0..2).for_each(|_| assert!(chromium(&proxy, &plain_url(&site), &trusted).contains(RENDERED)));
     await_hits(&proxy, 3);

@@ -25,10 +25,8 @@ fn assert_range(proxy: &Proxy, url: &str, whole: &[u8], span: std::ops::Range<us
 
 #[test]
 fn every_kind_of_range_is_served_from_a_stored_response() {
-    let (origin, proxy) = (
-        Origin::replying([fresh("0123456789").etag("a").with("X-Kept: 1")]),
-        Proxy::start(),
-    );
+    let origin = Origin::replying([fresh("0123456789").etag("a").with("X-Kept: 1")]);
+    let proxy = Proxy::start();
     proxy.get(origin.url("/"));
 
     for (request, status, range, body) in [
@@ -90,10 +88,8 @@ fn two_ranges_get_a_multipart_206_whether_or_not_the_file_is_stored() {
 fn a_large_file_read_twice_in_small_ranges_crosses_the_link_once() {
     let body = Arc::new(noise(2, 50_000_000));
     let served = body.clone();
-    let (origin, mut proxy) = (
-        Origin::new(move |request| file(request, &served, "a")),
-        Proxy::start(),
-    );
+    let origin = Origin::new(move |request| file(request, &served, "a"));
+    let mut proxy = Proxy::start();
 
     assert_range(&proxy, &origin.url("/"), &body, 49_900_000..50_000_000);
     assert!(origin.bytes_sent() < MIB);
@@ -114,8 +110,10 @@ fn a_large_file_read_twice_in_small_ranges_crosses_the_link_once() {
 
 #[test]
 fn parts_of_different_versions_are_never_joined() {
-    let (has_changed, new) = (Arc::new(AtomicBool::new(false)), noise(9, BODY.len()));
-    let (changed, served) = (has_changed.clone(), new.clone());
+    let has_changed = Arc::new(AtomicBool::new(false));
+    let new = noise(9, BODY.len());
+    let changed = has_changed.clone();
+    let served = new.clone();
     let origin = Origin::new(move |request| {
         if changed.load(SeqCst) {
             file(request, &served, "b")
@@ -155,10 +153,8 @@ fn an_origin_that_ignores_ranges_or_gives_no_length_is_fetched_once() {
         fresh(&*BODY),
         fresh(&*BODY).chunked(),
     ] {
-        let (origin, mut proxy) = (
-            Origin::replying([reply]),
-            Proxy::with("cache.memory = '1MiB'"),
-        );
+        let origin = Origin::replying([reply]);
+        let mut proxy = Proxy::with("cache.memory = '1MiB'");
 
         let first = proxy.get_with(origin.url("/"), "Range: bytes=100-199");
         assert!(first.body == BODY[100..200] || first.status() == 200 && first.body == *BODY);
@@ -257,10 +253,8 @@ fn backends_whose_tags_differ_still_answer_several_ranges() {
 
 #[test]
 fn a_long_tail_or_a_416_does_not_stop_ranges_being_cached_and_a_parts_checksum_stays_with_it() {
-    let (origin, proxy) = (
-        Origin::new(|request| file(request, &BODY, "a").with("Content-MD5: x")),
-        Proxy::start(),
-    );
+    let origin = Origin::new(|request| file(request, &BODY, "a").with("Content-MD5: x"));
+    let proxy = Proxy::start();
     assert_eq!(
         proxy
             .get_with(origin.url("/"), "Range: bytes=-300000")

@@ -29,7 +29,8 @@ fn hop_by_hop_fields_are_dropped_in_both_directions() {
 
 #[test]
 fn the_origin_gets_the_urls_host_and_its_exact_path() {
-    let (origin, proxy) = (Origin::replying([ok("x")]), Proxy::start());
+    let origin = Origin::replying([ok("x")]);
+    let proxy = Proxy::start();
 
     proxy.get_with(origin.url("/a/../%7e//b?x={y}|z"), "Host: other.test");
 
@@ -42,10 +43,8 @@ fn the_origin_gets_the_urls_host_and_its_exact_path() {
 
 #[test]
 fn every_method_carries_its_body_over_one_pooled_connection() {
-    let (origin, proxy) = (
-        Origin::new(|request| ok(format!("{} {}", request.method(), request.text()))),
-        Proxy::start(),
-    );
+    let origin = Origin::new(|request| ok(format!("{} {}", request.method(), request.text())));
+    let proxy = Proxy::start();
 
     for method in [
         "GET", "POST", "PUT", "DELETE", "PATCH", "OPTIONS", "PROPFIND", "M-SEARCH",
@@ -85,10 +84,8 @@ fn ipv6_literals_keep_their_brackets_directly_and_through_a_parent() {
     );
 
     if std::net::TcpListener::bind("[::1]:0").is_ok() {
-        let (origin, proxy) = (
-            Origin::new_on("[::1]:0", |request| ok(request.header("host"))),
-            Proxy::start(),
-        );
+        let origin = Origin::new_on("[::1]:0", |request| ok(request.header("host")));
+        let proxy = Proxy::start();
         assert_eq!(
             proxy.get(origin.url("/")).text(),
             origin.address.to_string()
@@ -198,10 +195,8 @@ fn an_answer_in_the_middle_of_a_large_upload_arrives() {
 
 #[test]
 fn an_old_client_gets_no_chunks_and_a_chunked_upload_arrives_whole() {
-    let (origin, proxy) = (
-        Origin::new(|request| ok(format!("got {}", request.text())).chunked()),
-        Proxy::start(),
-    );
+    let origin = Origin::new(|request| ok(format!("got {}", request.text())).chunked());
+    let proxy = Proxy::start();
 
     let mut old = proxy.connect();
     old.send(format!("GET {} HTTP/1.0\r\n\r\n", origin.url("/")));
@@ -224,11 +219,9 @@ fn an_old_client_gets_no_chunks_and_a_chunked_upload_arrives_whole() {
 
 #[test]
 fn pipelined_requests_are_answered_in_order_even_after_the_client_shuts_its_side() {
-    let (a, b, proxy) = (
-        Origin::replying([ok("a")]),
-        Origin::replying([fresh("b")]),
-        Proxy::start(),
-    );
+    let a = Origin::replying([ok("a")]);
+    let b = Origin::replying([fresh("b")]);
+    let proxy = Proxy::start();
 
     let mut wire = proxy.connect();
     wire.send(
@@ -273,10 +266,8 @@ fn a_half_closed_tunnel_carries_the_answer_and_times_out_when_idle() {
 
 #[test]
 fn when_a_reused_connection_closes_a_get_is_repeated_and_a_post_is_not() {
-    let (origin, proxy) = (
-        Origin::replying([ok("1"), hang_up(), ok("2"), hang_up()]),
-        Proxy::start(),
-    );
+    let origin = Origin::replying([ok("1"), hang_up(), ok("2"), hang_up()]);
+    let proxy = Proxy::start();
 
     assert_eq!(
         [(); 2].map(|()| proxy.get(origin.url("/")).text()),
@@ -288,15 +279,11 @@ fn when_a_reused_connection_closes_a_get_is_repeated_and_a_post_is_not() {
 
 #[test]
 fn the_case_of_field_names_survives_misses_hits_and_restarts() {
-    let (origin, mut proxy) = (
-        Origin::replying([fresh("x").with("x-PSN-iD: 1 | ETag: \"a\"")]),
-        Proxy::start(),
-    );
+    let origin = Origin::replying([fresh("x").with("x-PSN-iD: 1 | ETag: \"a\"")]);
+    let mut proxy = Proxy::start();
 
-    let (miss, hit) = (
-        proxy.get_with(origin.url("/"), "sOAPAction: 1"),
-        proxy.get(origin.url("/")),
-    );
+    let miss = proxy.get_with(origin.url("/"), "sOAPAction: 1");
+    let hit = proxy.get(origin.url("/"));
     proxy.restart();
     let restored = proxy.get(origin.url("/"));
 
@@ -312,7 +299,8 @@ fn the_case_of_field_names_survives_misses_hits_and_restarts() {
 
 #[test]
 fn each_request_of_a_connection_keeps_its_own_spelling() {
-    let (origin, proxy) = (Origin::replying([ok("x")]), Proxy::start());
+    let origin = Origin::replying([ok("x")]);
+    let proxy = Proxy::start();
     let get = |name: &str| format!("GET {} HTTP/1.1\r\n{name}: 1\r\n\r\n", origin.url("/"));
     let mut wire = proxy.connect();
 
@@ -390,7 +378,8 @@ fn each_event_of_an_endless_stream_passes_at_once_to_each_client() {
         .with("Content-Type: text/event-stream")
         .chunked()
         .pausing_at(9, &more);
-    let (origin, proxy) = (Origin::replying([stream]), Proxy::start());
+    let origin = Origin::replying([stream]);
+    let proxy = Proxy::start();
 
     let mut clients = [proxy.connect(), proxy.connect()];
     for client in &mut clients {
@@ -467,10 +456,9 @@ fn sloppy_origins_are_understood() {
 
 #[test]
 fn sloppy_clients_are_understood() {
-    let (origin, proxy) = (
-        Origin::new(|request| ok(format!("{} {}", request.target(), request.header("x-a")))),
-        Proxy::start(),
-    );
+    let origin =
+        Origin::new(|request| ok(format!("{} {}", request.target(), request.header("x-a"))));
+    let proxy = Proxy::start();
     for (rest, expected) in [
         (
             &b"/a b?q=\"<\xe9>\" HTTP/1.1\r\n\r\n"[..],
@@ -499,7 +487,8 @@ fn a_connection_signed_in_by_ntlm_is_never_lent_to_another_client() {
             ));
         }
     });
-    let (proxy, get) = (Proxy::start(), format!("GET {}", origin.url("/")));
+    let proxy = Proxy::start();
+    let get = format!("GET {}", origin.url("/"));
 
     let mut owner = proxy.connect();
     owner.ask(&get, "Authorization: NTLM abcd").response();
@@ -510,10 +499,8 @@ fn a_connection_signed_in_by_ntlm_is_never_lent_to_another_client() {
 
 #[test]
 fn max_forwards_counts_down_and_stops_at_zero() {
-    let (origin, proxy) = (
-        Origin::new(|request| ok(request.header("max-forwards"))),
-        Proxy::start(),
-    );
+    let origin = Origin::new(|request| ok(request.header("max-forwards")));
+    let proxy = Proxy::start();
     let options = |hops| {
         proxy
             .connect()

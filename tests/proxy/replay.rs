@@ -58,10 +58,8 @@ impl Trace {
                 hosts.entry(host.to_owned()).or_insert(count),
                 origin.address.port()
             );
-            let (end_ms, elapsed_ms): (u64, u64) = (
-                fields[0].replace('.', "").parse().unwrap(),
-                fields[1].parse().unwrap(),
-            );
+            let end_ms: u64 = fields[0].replace('.', "").parse().unwrap();
+            let elapsed_ms: u64 = fields[1].parse().unwrap();
             let client = fields[2].replacen("10.0.", "127.1.", 1);
             Visit {
                 start_ms: end_ms - elapsed_ms,
@@ -179,7 +177,8 @@ fn the_end_of_a_lans_trace_comes_back_intact_and_learning_beats_lru() {
 fn the_running_proxy_gets_the_simulators_hit_ratio() {
     let trace = Trace::read("epa");
     let bytes = trace.unique_bytes / 50;
-    let (probe, first) = (trace.proxy("lru", trace.unique_bytes), &trace.visits[..300]);
+    let probe = trace.proxy("lru", trace.unique_bytes);
+    let first = &trace.visits[..300];
     replay(&probe, first);
     let sizes: HashMap<_, _> = first.iter().map(|visit| (&visit.url, visit.size)).collect();
     let held = (probe.metric("short_term_bytes") + probe.metric("long_term_bytes")) as usize;

@@ -6,7 +6,8 @@ use crate::support::*;
 #[test]
 fn the_reference_lists_every_setting_with_its_default() {
     let reference = include_str!("../../docs/settings.md");
-    let (mut section, mut settings) = ("", 0);
+    let mut section = "";
+    let mut settings = 0;
 
     for line in include_str!("../../config/forecache.toml").lines() {
         let bare = line.trim_start_matches("# ");

@@ -24,11 +24,10 @@ fn body(url: u64, version: u64) -> &'static [u8] {
 fn unreliable_origin() -> Origin {
     let count = AtomicU64::new(0);
     Origin::new(move |request| {
-        let (url, turn): (u64, u64) = (
-            request.target()[1..].parse().unwrap(),
-            count.fetch_add(1, Relaxed),
-        );
-        let (version, mut random) = (turn / 300, fastrand::Rng::with_seed(turn));
+        let url: u64 = request.target()[1..].parse().unwrap();
+        let turn: u64 = count.fetch_add(1, Relaxed);
+        let version = turn / 300;
+        let mut random = fastrand::Rng::with_seed(turn);
         let bytes = body(url, version);
         let reply = match url / 4 % 5 {
             0 => fresh(bytes),
@@ -37,10 +36,8 @@ fn unreliable_origin() -> Origin {
             3 => file(request, bytes, &version.to_string()).with("Cache-Control: no-store"),
             _ => file(request, bytes, &version.to_string()),
         };
-        let (reply, somewhere) = (
-            reply.with(&format!("X-Version: {version}")),
-            random.usize(..bytes.len()),
-        );
+        let reply = reply.with(&format!("X-Version: {version}"));
+        let somewhere = random.usize(..bytes.len());
         match random.u8(..100) {
             0..3 => hang_up(),
             3..8 => reply.cut_after(somewhere),
@@ -73,10 +70,8 @@ fn opening_later() -> Gate {
 /// Whether a whole response came. One that came must be right.
 fn step(proxy: &Proxy, origin: &Origin, random: &mut fastrand::Rng) -> bool {
     let url = random.u64(..URLS).min(random.u64(..URLS));
-    let (target, start) = (
-        origin.url(&format!("/{url}")),
-        random.usize(..body(url, 0).len() / 2),
-    );
+    let target = origin.url(&format!("/{url}"));
+    let start = random.usize(..body(url, 0).len() / 2);
     let range = format!("Range: bytes={start}-{}", start + random.usize(..600_000));
     let response = match random.u16(..1000) {
         0..20 => {
@@ -126,11 +121,9 @@ fn step(proxy: &Proxy, origin: &Origin, random: &mut fastrand::Rng) -> bool {
 #[test]
 fn no_body_is_wrong_and_nothing_is_left_behind() {
     let seconds = std::env::var("SOAK_SECONDS").map_or(0, |seconds| seconds.parse().unwrap());
-    let (origin, proxy, end) = (
-        unreliable_origin(),
-        Proxy::with(CONFIG),
-        Instant::now() + Duration::from_secs(seconds),
-    );
+    let origin = unreliable_origin();
+    let proxy = Proxy::with(CONFIG);
+    let end = Instant::now() + Duration::from_secs(seconds);
     let descriptors =
         || std::fs::read_dir(format!("/proc/{}/fd", proxy.pid())).map_or(0, Iterator::count);
     let resident = || {
@@ -145,7 +138,8 @@ fn no_body_is_wrong_and_nothing_is_left_behind() {
             .join(" ")
     };
     println!("at rest {}", resident());
-    let (tasks_before, descriptors_before) = (proxy.metric("tasks"), descriptors());
+    let tasks_before = proxy.metric("tasks");
+    let descriptors_before = descriptors();
 
     let counts = at_once(CLIENTS, |client| {
         let mut random = fastrand::Rng::with_seed(client as u64);
@@ -168,7 +162,8 @@ fn no_body_is_wrong_and_nothing_is_left_behind() {
     eventually("tasks and descriptors are back at their baseline", || {
         // A reload closes the pooled connections.
         proxy.reload(CONFIG);
-        let (tasks, open) = (proxy.metric("tasks"), descriptors());
+        let tasks = proxy.metric("tasks");
+        let open = descriptors();
         println!(
             "{tasks} tasks, from {tasks_before}; {open} descriptors, from {descriptors_before}"
         );

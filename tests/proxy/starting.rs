@@ -17,11 +17,9 @@ fn assert_fails_in_one_line(arguments: &[&str], words: &str) {
 #[test]
 fn a_port_or_data_directory_that_cannot_be_had_is_named_in_one_line() {
     let running = Proxy::start();
-    let (port, data, file) = (
-        running.address.to_string(),
-        running.data(""),
-        running.data("lock/below"),
-    );
+    let port = running.address.to_string();
+    let data = running.data("");
+    let file = running.data("lock/below");
     let serve = |listen, data_dir| {
         [
             "serve",
@@ -91,10 +89,8 @@ fn the_environment_overrides_the_file() {
 #[test]
 fn a_request_in_progress_is_finished_and_logged_privately_before_a_clean_stop() {
     let slow = Gate::default();
-    let (origin, mut proxy) = (
-        Origin::replying([ok("done").after(&slow)]),
-        Proxy::with("server.stop_timeout = '30s'"),
-    );
+    let origin = Origin::replying([ok("done").after(&slow)]);
+    let mut proxy = Proxy::with("server.stop_timeout = '30s'");
     let mut wire = proxy.connect();
     wire.ask(
         &format!(

@@ -34,7 +34,8 @@ fn counts(proxy: &Proxy) -> [u64; 3] {
 
 #[test]
 fn a_tunnel_that_followed_twice_starts_on_a_warm_socket() {
-    let (page, assets) = (server(), server());
+    let page = server();
+    let assets = server();
     let proxy = taught("", &[page.address, assets.address]);
 
     visit(&proxy, 3, &[page.address]);
@@ -61,7 +62,8 @@ fn there_are_no_more_warm_sockets_than_allowed_and_unused_ones_are_closed() {
 
 #[test]
 fn a_warm_socket_that_the_origin_has_closed_is_not_used() {
-    let (turn, closed) = (std::sync::atomic::AtomicUsize::new(0), Gate::default());
+    let turn = std::sync::atomic::AtomicUsize::new(0);
+    let closed = Gate::default();
     let has_closed = closed.clone();
     let assets = Origin::speaking(move |mut wire| {
         if turn.fetch_add(1, std::sync::atomic::Ordering::SeqCst) == 2 {
