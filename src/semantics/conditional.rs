@@ -1,100 +1,129 @@
 //! Validators and conditional requests (§4.3, RFC 9110 §13).
+//!
+//! A weak match shows that a copy is as good as another, which is enough for a 304. Only a strong
+//! one shows that the bytes are the same, so nothing less may select a range or join parts.
 
 use http::header::{self, HeaderMap, HeaderValue};
 
 use super::date;
 use super::fields::{members, text};
+use crate::base::traffic::Millis;
 
-fn opaque_tag(tag: &[u8]) -> &[u8] {
-    tag.strip_prefix(b"W/").unwrap_or(tag)
-}
-
+/// Whether the request has conditions that a cache may judge (§4.3.2).
 pub fn is_conditional(request: &HeaderMap) -> bool {
     request.contains_key(header::IF_NONE_MATCH) || request.contains_key(header::IF_MODIFIED_SINCE)
 }
 
-/// Conditions that only the origin can judge (§4.3.2).
+/// Whether it has conditions that only the origin can judge (§4.3.2).
 pub fn is_for_the_origin(request: &HeaderMap) -> bool {
     request.contains_key(header::IF_MATCH) || request.contains_key(header::IF_UNMODIFIED_SINCE)
 }
 
 /// Whether the client's own copy is as good as the stored one.
 pub fn is_not_modified(request: &HeaderMap, stored: &HeaderMap) -> bool {
+    // Beside tags, a date is ignored (RFC 9110 §13.1.3).
     if request.contains_key(header::IF_NONE_MATCH) {
-        let current = stored
-            .get(header::ETAG)
-            .map(|tag| opaque_tag(tag.as_bytes()));
-        return members(request, &header::IF_NONE_MATCH)
-            .any(|tag| tag == b"*" || Some(opaque_tag(tag)) == current);
+        return lists_stored_tag(request, stored);
     }
+    let Some(condition) = text(request, &header::IF_MODIFIED_SINCE) else {
+        return false;
+    };
     // Old browsers append "; length=…".
-    let since = text(request, &header::IF_MODIFIED_SINCE)
-        .and_then(|value| date::parse(value.split(';').next()?));
-    since.is_some_and(|since| {
-        let name = if stored.contains_key(header::LAST_MODIFIED) {
-            header::LAST_MODIFIED
-        } else {
-            header::DATE
-        };
-        date::in_field(stored, &name).is_some_and(|modified| modified <= since)
-    })
+    let Some(since) = condition.split(';').next().and_then(date::parse) else {
+        return false;
+    };
+    // Date stands in for a missing Last-Modified (§4.3.2).
+    let name = if stored.contains_key(header::LAST_MODIFIED) {
+        header::LAST_MODIFIED
+    } else {
+        header::DATE
+    };
+    date::in_field(stored, &name).is_some_and(|modified| modified <= since)
+}
+
+fn lists_stored_tag(request: &HeaderMap, stored: &HeaderMap) -> bool {
+    let current = stored
+        .get(header::ETAG)
+        .map(|tag| opaque_tag(tag.as_bytes()));
+    members(request, &header::IF_NONE_MATCH)
+        .any(|tag| tag == b"*" || Some(opaque_tag(tag)) == current)
 }
 
 pub fn has_validator(response: &HeaderMap) -> bool {
     response.contains_key(header::ETAG) || response.contains_key(header::LAST_MODIFIED)
 }
 
-/// Puts the stored response's validators in place of the client's.
+/// Puts the stored response's validators in place of the client's (§4.3.1). Were one of the
+/// client's left, a 304 could be about the client's copy instead.
 pub fn ask_if_changed(request: &mut HeaderMap, stored: &HeaderMap) {
-    for (validator, condition) in [
-        (header::ETAG, header::IF_NONE_MATCH),
-        (header::LAST_MODIFIED, header::IF_MODIFIED_SINCE),
-    ] {
-        match stored.get(validator) {
-            Some(value) => request.insert(condition, value.clone()),
-            None => request.remove(condition),
-        };
-    }
+    match stored.get(header::ETAG) {
+        Some(tag) => request.insert(header::IF_NONE_MATCH, tag.clone()),
+        None => request.remove(header::IF_NONE_MATCH),
+    };
+    match stored.get(header::LAST_MODIFIED) {
+        Some(date) => request.insert(header::IF_MODIFIED_SINCE, date.clone()),
+        None => request.remove(header::IF_MODIFIED_SINCE),
+    };
 }
 
-/// Whether a 304 is about the stored response (§4.3.4).
+/// Whether a 304 is about the stored response (§4.3.4). It is, unless their tags disagree.
 pub fn confirms(update: &HeaderMap, stored: &HeaderMap) -> bool {
-    let tags = update.get(header::ETAG).zip(stored.get(header::ETAG));
-    tags.is_none_or(|(new, old)| {
-        // Apache adds "-gzip" to a compressed response's tag, and leaves it off the 304.
-        let (new, old) = (opaque_tag(new.as_bytes()), opaque_tag(old.as_bytes()));
-        new == old
-            || old
-                .strip_suffix(b"-gzip\"")
-                .is_some_and(|plain| Some(plain) == new.strip_suffix(b"\""))
-    })
-}
-
-/// What proves that two responses hold the same bytes (RFC 9110 §8.8): a strong ETag, or, where there is no ETag,
-/// a Last-Modified at least a second before the Date.
-pub fn strong_validator(response: &HeaderMap) -> Option<&HeaderValue> {
-    match response.get(header::ETAG) {
-        Some(tag) => (!tag.is_empty() && !tag.as_bytes().to_ascii_uppercase().starts_with(b"W/"))
-            .then_some(tag),
-        None => {
-            let settled = date::in_field(response, &header::LAST_MODIFIED)?
-                < date::in_field(response, &header::DATE)?;
-            response.get(header::LAST_MODIFIED).filter(|_| settled)
-        }
+    let Some(new) = update.get(header::ETAG) else {
+        return true;
+    };
+    let Some(old) = stored.get(header::ETAG) else {
+        return true;
+    };
+    let new = opaque_tag(new.as_bytes());
+    let old = opaque_tag(old.as_bytes());
+    if new == old {
+        return true;
     }
+    // Apache adds "-gzip" to a compressed response's tag, and leaves it off the 304.
+    let Some(plain) = old.strip_suffix(b"-gzip\"") else {
+        return false;
+    };
+    new.strip_suffix(b"\"") == Some(plain)
 }
 
-/// Whether the request's If-Range, if it has one, lets its Range stand.
-pub fn range_applies(request: &HeaderMap, stored: &HeaderMap) -> bool {
-    request.get(header::IF_RANGE).is_none_or(|wanted| {
-        let modified = date::in_field(stored, &header::LAST_MODIFIED);
-        let by_date = || {
-            modified.is_some()
-                && modified == date::in_field(request, &header::IF_RANGE)
-                && modified < date::in_field(stored, &header::DATE)
+/// What proves that two responses hold the same bytes (RFC 9110 §8.8.1): a strong ETag, or, where
+/// there is no ETag, a Last-Modified at least a second before the Date.
+pub fn strong_validator(response: &HeaderMap) -> Option<&HeaderValue> {
+    if let Some(tag) = response.get(header::ETAG) {
+        return match tag.as_bytes() {
+            // "w/" is malformed, but no promise of strength.
+            [] | [b'W' | b'w', b'/', ..] => None,
+            _ => Some(tag),
         };
-        strong_validator(stored) == Some(wanted) || by_date()
-    })
+    }
+    strong_date(response)?;
+    response.get(header::LAST_MODIFIED)
+}
+
+/// Whether the request's If-Range, if it has one, lets its Range stand (RFC 9110 §13.1.5).
+pub fn range_applies(request: &HeaderMap, stored: &HeaderMap) -> bool {
+    let Some(condition) = request.get(header::IF_RANGE) else {
+        return true;
+    };
+    if strong_validator(stored) == Some(condition) {
+        return true;
+    }
+    let Some(modified) = strong_date(stored) else {
+        return false;
+    };
+    date::in_field(request, &header::IF_RANGE) == Some(modified)
+}
+
+/// Last-Modified, unless the content could have changed again in that second (RFC 9110 §8.8.2.2).
+fn strong_date(response: &HeaderMap) -> Option<Millis> {
+    let modified = date::in_field(response, &header::LAST_MODIFIED)?;
+    let sent = date::in_field(response, &header::DATE)?;
+    (modified < sent).then_some(modified)
+}
+
+/// The part of a tag that weak comparison looks at (RFC 9110 §8.8.3.2).
+fn opaque_tag(tag: &[u8]) -> &[u8] {
+    tag.strip_prefix(b"W/").unwrap_or(tag)
 }
 
 #[cfg(test)]

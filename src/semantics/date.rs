@@ -1,5 +1,8 @@
-//! HTTP dates (RFC 9110 §5.6.7). The httpdate crate refuses a wrong weekday and other letter cases, which real
-//! origins send, so it only writes them here.
+//! HTTP dates (RFC 9110 §5.6.7).
+//!
+//! A date that is read is a whole number of seconds, and times before 1970 read as 1970. The
+//! httpdate crate refuses a wrong weekday and other letter cases, which real origins send, so it
+//! only writes dates here.
 
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -10,90 +13,134 @@ use jiff::tz::Offset;
 use super::fields::{digits, text};
 use crate::base::traffic::Millis;
 
-/// The time in a field that has exactly one value. Times before 1970 read as 1970.
+pub(super) const MS_PER_SECOND: u64 = 1000;
+
+const MONTHS: [&str; 12] = [
+    "jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec",
+];
+
+/// Two-digit years from this one on are of the 1900s.
+const CENTURY_PIVOT: i16 = 70;
+
+const LEAP_SECOND: i8 = 60;
+
+/// The time in a field, unless its lines disagree.
 pub fn in_field(fields: &HeaderMap, name: &HeaderName) -> Option<Millis> {
     let first = text(fields, name)?;
-    fields
-        .get_all(name)
-        .iter()
-        .all(|line| line == first)
-        .then(|| parse(first))?
+    if fields.get_all(name).iter().any(|line| line != first) {
+        return None;
+    }
+    parse(first)
 }
 
 pub fn parse(date: &str) -> Option<Millis> {
-    let (day, month, year, time) = match date.split_once(", ") {
-        Some((weekday, rest)) => {
-            let (rest, zone) = rest.rsplit_once(' ')?;
-            let (date, time) = rest
-                .rsplit_once(' ')
-                .filter(|_| zone.eq_ignore_ascii_case("GMT"))?;
-            let is_modern = weekday.len() == 3;
-            let mut parts = date.splitn(3, if is_modern { ' ' } else { '-' });
-            let (day, month, year) = (parts.next()?, parts.next()?, parts.next()?);
-            let century = |year| if year < 70 { year + 2000 } else { year + 1900 };
-            (
-                number(day, 2)?,
-                month,
-                if is_modern {
-                    number(year, 4)?
-                } else {
-                    century(number(year, 2)?)
-                },
-                time,
-            )
-        }
-        None if date.len() == 24
-            && [3, 7, 10, 19].iter().all(|&at| date.as_bytes()[at] == b' ') =>
-        {
-            let day = date[8..10].trim_start();
-            (
-                number(day, day.len())?,
-                &date[4..7],
-                number(&date[20..], 4)?,
-                &date[11..19],
-            )
-        }
-        None => return None,
+    let parts = match date.split_once(", ") {
+        Some((weekday, rest)) if weekday.len() == "Sun".len() => Parts::of_imf_fixdate(rest)?,
+        Some((_, rest)) => Parts::of_rfc_850(rest)?,
+        None => Parts::of_asctime(date)?,
     };
-    const MONTHS: [&str; 12] = [
-        "jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec",
-    ];
-    let month = MONTHS
-        .iter()
-        .position(|name| name.eq_ignore_ascii_case(month))? as i8
-        + 1;
-    let mut clock = time
-        .splitn(3, ':')
-        .map(|part| number(part, 2).map(|value| value as i8));
-    let (hour, minute, second) = (clock.next()??, clock.next()??, clock.next()??);
-    let civil = DateTime::new(
-        year,
-        month,
-        day as i8,
-        hour,
-        minute,
-        if second == 60 { 59 } else { second },
-        0,
-    )
-    .ok()?;
     // Only the last day of the year 9999, which origins use for "never", is out of range.
     let timestamp = Offset::UTC
-        .to_timestamp(civil)
+        .to_timestamp(parts.to_civil()?)
         .unwrap_or(jiff::Timestamp::MAX);
-    Some(timestamp.as_second().max(0) as u64 * 1000)
-}
-
-fn number(text: &str, width: usize) -> Option<i16> {
-    digits(text.as_bytes())
-        .filter(|_| text.len() == width)?
-        .try_into()
-        .ok()
+    Some(timestamp.as_second().max(0) as u64 * MS_PER_SECOND)
 }
 
 pub fn format(at: Millis) -> Option<HeaderValue> {
     httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_millis(at))
         .try_into()
         .ok()
+}
+
+/// What the three formats have in common, not yet checked against the calendar.
+struct Parts<'a> {
+    year: i16,
+    month: &'a str,
+    day: i8,
+    /// `08:49:37`
+    time: &'a str,
+}
+
+impl<'a> Parts<'a> {
+    /// `06 Nov 1994 08:49:37 GMT`
+    fn of_imf_fixdate(text: &'a str) -> Option<Self> {
+        let (date, time) = without_zone(text)?.rsplit_once(' ')?;
+        let (day, rest) = date.split_once(' ')?;
+        let (month, year) = rest.split_once(' ')?;
+        Some(Self {
+            year: number(year, 4)?,
+            month,
+            day: number(day, 2)?,
+            time,
+        })
+    }
+
+    /// `06-Nov-94 08:49:37 GMT`
+    fn of_rfc_850(text: &'a str) -> Option<Self> {
+        let (date, time) = without_zone(text)?.rsplit_once(' ')?;
+        let (day, rest) = date.split_once('-')?;
+        let (month, year) = rest.split_once('-')?;
+        let year: i16 = number(year, 2)?;
+        let century = if year < CENTURY_PIVOT { 2000 } else { 1900 };
+        Some(Self {
+            year: century + year,
+            month,
+            day: number(day, 2)?,
+            time,
+        })
+    }
+
+    /// `Sun Nov  6 08:49:37 1994`, in which every part has a fixed width.
+    fn of_asctime(text: &'a str) -> Option<Self> {
+        let (_weekday, rest) = split_column(text, "Sun".len())?;
+        let (month, rest) = split_column(rest, "Nov".len())?;
+        let (day, rest) = split_column(rest, " 6".len())?;
+        let (time, year) = split_column(rest, "08:49:37".len())?;
+        let day = day.trim_start();
+        Some(Self {
+            year: number(year, 4)?,
+            month,
+            day: number(day, day.len())?,
+            time,
+        })
+    }
+
+    fn to_civil(&self) -> Option<DateTime> {
+        let months_before = MONTHS
+            .iter()
+            .position(|name| name.eq_ignore_ascii_case(self.month))?;
+        let month = months_before as i8 + 1;
+        let (hour, rest) = self.time.split_once(':')?;
+        let (minute, second) = rest.split_once(':')?;
+        let hour = number(hour, 2)?;
+        let minute = number(minute, 2)?;
+        // HTTP allows a leap second, which jiff does not.
+        let second = match number(second, 2)? {
+            LEAP_SECOND => LEAP_SECOND - 1,
+            second => second,
+        };
+        DateTime::new(self.year, month, self.day, hour, minute, second, 0).ok()
+    }
+}
+
+/// `None` for any zone but GMT (§4.2).
+fn without_zone(text: &str) -> Option<&str> {
+    let (rest, zone) = text.rsplit_once(' ')?;
+    zone.eq_ignore_ascii_case("GMT").then_some(rest)
+}
+
+/// The first `width` bytes, and what comes after the space that must follow them.
+fn split_column(text: &str, width: usize) -> Option<(&str, &str)> {
+    let (column, rest) = text.split_at_checked(width)?;
+    Some((column, rest.strip_prefix(' ')?))
+}
+
+/// A number of exactly `width` digits.
+fn number<T: TryFrom<u64>>(text: &str, width: usize) -> Option<T> {
+    if text.len() != width {
+        return None;
+    }
+    digits(text.as_bytes())?.try_into().ok()
 }
 
 #[cfg(test)]

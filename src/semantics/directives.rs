@@ -1,13 +1,22 @@
 //! Cache-Control, in requests and responses (§5.2).
+//!
+//! Reading never fails and never allocates. Names match in any case, unknown directives are skipped
+//! (§5.2.3), and text inside quotes is never taken for a directive.
 
 use http::header::{CACHE_CONTROL, HeaderMap, HeaderName, PRAGMA};
 
-use super::fields::{digits, has_member, members, split_list};
+use super::fields::{digits, has_member, members, split_at_byte, split_list};
 
 /// Greater numbers of seconds count as this many (§1.2.2).
 pub const LONGEST_SECONDS: u64 = 1 << 31;
 
-/// Times are in seconds.
+/// What a bare `max-stale` allows (§5.2.1.2).
+const ANY_STALENESS: u32 = u32::MAX;
+
+/// Of the directives that are understood.
+const LONGEST_NAME: usize = "stale-while-revalidate".len();
+
+/// The directives of one message. Times are in seconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Directives {
     pub max_age: Option<u32>,
@@ -16,8 +25,10 @@ pub struct Directives {
     pub min_fresh: Option<u32>,
     pub stale_while_revalidate: Option<u32>,
     pub stale_if_error: Option<u32>,
+    /// Not set by the form that names fields: see [`unreusable_fields`].
     pub no_cache: bool,
     pub no_store: bool,
+    /// Set by the form that names fields too, which is the safer reading (§5.2.2.7).
     pub private: bool,
     pub public: bool,
     pub must_revalidate: bool,
@@ -28,87 +39,114 @@ pub struct Directives {
 
 impl Directives {
     pub fn of_request(fields: &HeaderMap) -> Self {
-        match fields.contains_key(CACHE_CONTROL) {
-            true => Self::of_response(fields),
-            false => Self {
-                no_cache: has_member(fields, &PRAGMA, "no-cache"),
-                ..Self::default()
-            },
+        if fields.contains_key(CACHE_CONTROL) {
+            return Self::of_response(fields);
+        }
+        // HTTP/1.0 clients have only Pragma (§5.4).
+        Self {
+            no_cache: has_member(fields, &PRAGMA, "no-cache"),
+            ..Self::default()
         }
     }
 
     pub fn of_response(fields: &HeaderMap) -> Self {
         let mut found = Self::default();
-        for (name, argument) in each(fields) {
-            // Of repeated directives the first counts, and a malformed number is the most careful one.
-            let seconds = argument.and_then(digits).unwrap_or(0).min(LONGEST_SECONDS) as u32;
-            let set = |slot: &mut Option<u32>| *slot = slot.or(Some(seconds));
-            let mut lower = [0; 22];
-            let Some(lower) = lower.get_mut(..name.len()) else {
-                continue;
-            };
-            lower.copy_from_slice(name);
-            lower.make_ascii_lowercase();
-            match &*lower {
-                b"max-age" => set(&mut found.max_age),
-                b"s-maxage" => set(&mut found.s_maxage),
-                b"max-stale" if argument.is_none() => found.max_stale = Some(u32::MAX),
-                b"max-stale" => set(&mut found.max_stale),
-                b"min-fresh" => set(&mut found.min_fresh),
-                b"stale-while-revalidate" => set(&mut found.stale_while_revalidate),
-                b"stale-if-error" => set(&mut found.stale_if_error),
-                b"no-cache" => {
-                    found.no_cache |=
-                        argument.is_none_or(|names| split_list(names).next().is_none())
-                }
-                b"no-store" => found.no_store = true,
-                b"private" => found.private = true,
-                b"public" => found.public = true,
-                b"must-revalidate" => found.must_revalidate = true,
-                b"proxy-revalidate" => found.proxy_revalidate = true,
-                b"must-understand" => found.must_understand = true,
-                b"only-if-cached" => found.only_if_cached = true,
-                _ => {}
-            }
+        for directive in each(fields) {
+            found.add(directive);
         }
         found
+    }
+
+    fn add(&mut self, directive: Directive) {
+        let mut buffer = [0; LONGEST_NAME];
+        let Some(name) = buffer.get_mut(..directive.name.len()) else {
+            return;
+        };
+        name.copy_from_slice(directive.name);
+        name.make_ascii_lowercase();
+        // Of repeated directives the first counts (§4.2.1).
+        let set = |slot: &mut Option<u32>| {
+            slot.get_or_insert(directive.seconds());
+        };
+        match &*name {
+            b"max-age" => set(&mut self.max_age),
+            b"s-maxage" => set(&mut self.s_maxage),
+            b"max-stale" if directive.argument.is_none() => self.max_stale = Some(ANY_STALENESS),
+            b"max-stale" => set(&mut self.max_stale),
+            b"min-fresh" => set(&mut self.min_fresh),
+            b"stale-while-revalidate" => set(&mut self.stale_while_revalidate),
+            b"stale-if-error" => set(&mut self.stale_if_error),
+            b"no-cache" => self.no_cache |= directive.listed().next().is_none(),
+            b"no-store" => self.no_store = true,
+            b"private" => self.private = true,
+            b"public" => self.public = true,
+            b"must-revalidate" => self.must_revalidate = true,
+            b"proxy-revalidate" => self.proxy_revalidate = true,
+            b"must-understand" => self.must_understand = true,
+            b"only-if-cached" => self.only_if_cached = true,
+            _ => {}
+        }
     }
 }
 
 /// The fields that `no-cache="…"` forbids reusing (§5.2.2.4).
 pub fn unreusable_fields(fields: &HeaderMap) -> impl Iterator<Item = HeaderName> {
-    let lists = each(fields)
-        .filter(|(name, _)| name.eq_ignore_ascii_case(b"no-cache"))
-        .filter_map(|(_, list)| list);
-    lists
-        .flat_map(split_list)
+    each(fields)
+        .filter(|directive| directive.name.eq_ignore_ascii_case(b"no-cache"))
+        .flat_map(Directive::listed)
         .filter_map(|name| HeaderName::from_bytes(name).ok())
 }
 
-/// Each directive's name, and its argument without quotes.
-fn each(fields: &HeaderMap) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
-    // Some origins separate directives by semicolons, and a missed `private` would leak.
-    let directives = members(fields, &CACHE_CONTROL).flat_map(|member| {
-        let quoted_from = member
-            .iter()
-            .position(|&byte| byte == b'"')
-            .unwrap_or(member.len());
-        member.splitn(
-            member[..quoted_from]
-                .iter()
-                .filter(|&&byte| byte == b';')
-                .count()
-                + 1,
-            |&byte| byte == b';',
-        )
-    });
-    directives.map(<[u8]>::trim_ascii).map(|directive| {
-        match directive.iter().position(|&byte| byte == b'=') {
-            Some(at) => match &directive[at + 1..] {
-                [b'"', argument @ .., b'"'] | argument => (&directive[..at], Some(argument)),
-            },
-            None => (directive, None),
+#[derive(Clone, Copy)]
+struct Directive<'a> {
+    name: &'a [u8],
+    /// Without its quotes.
+    argument: Option<&'a [u8]>,
+}
+
+impl<'a> Directive<'a> {
+    fn parse(text: &'a [u8]) -> Self {
+        let text = text.trim_ascii();
+        let Some((name, argument)) = split_at_byte(text, b'=') else {
+            return Self {
+                name: text,
+                argument: None,
+            };
+        };
+        let argument = match argument {
+            [b'"', quoted @ .., b'"'] => quoted,
+            token => token,
+        };
+        Self {
+            name,
+            argument: Some(argument),
         }
+    }
+
+    /// A missing or malformed number reads as 0, which makes a response stale (§4.2.1).
+    fn seconds(self) -> u32 {
+        let seconds = self.argument.and_then(digits).unwrap_or(0);
+        seconds.min(LONGEST_SECONDS) as u32
+    }
+
+    fn listed(self) -> impl Iterator<Item = &'a [u8]> {
+        split_list(self.argument.unwrap_or_default())
+    }
+}
+
+fn each(fields: &HeaderMap) -> impl Iterator<Item = Directive<'_>> {
+    members(fields, &CACHE_CONTROL)
+        .flat_map(split_at_semicolons)
+        .map(Directive::parse)
+}
+
+/// Some origins separate directives by semicolons, and a missed `private` would leak. Only those
+/// before the first quote count.
+fn split_at_semicolons(member: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut has_seen_quote = false;
+    member.split(move |&byte| {
+        has_seen_quote |= byte == b'"';
+        byte == b';' && !has_seen_quote
     })
 }
 

@@ -1,18 +1,17 @@
-//! Field syntax, and the fields that belong to one connection only.
+//! Field syntax (RFC 9110 §5), and the fields that belong to one connection only.
+//!
+//! Values are bytes from strangers and need not be text. The readers here borrow from them, and
+//! give `None` or nothing for what is malformed.
 
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
-/// The members of a comma-separated list, trimmed. A comma inside a quoted string separates nothing.
+/// The members of a comma-separated list, trimmed and never empty (RFC 9110 §5.6.1). A comma inside
+/// a quoted string separates nothing.
 pub fn split_list(value: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let (mut quoted, mut escaped) = (false, false);
+    let mut quoting = Quoting::Outside;
     let separates = move |&byte: &u8| {
-        match byte {
-            _ if escaped => escaped = false,
-            b'\\' if quoted => escaped = true,
-            b'"' => quoted = !quoted,
-            _ => return byte == b',' && !quoted,
-        }
-        false
+        quoting = quoting.after(byte);
+        byte == b',' && quoting == Quoting::Outside
     };
     value
         .split(separates)
@@ -20,7 +19,27 @@ pub fn split_list(value: &[u8]) -> impl Iterator<Item = &[u8]> {
         .filter(|member| !member.is_empty())
 }
 
-/// The members of a list field, over all its lines.
+/// Where a scan stands with regard to quoted strings (RFC 9110 §5.6.4).
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Quoting {
+    Outside,
+    Inside,
+    AfterBackslash,
+}
+
+impl Quoting {
+    fn after(self, byte: u8) -> Self {
+        match self {
+            Self::Outside if byte == b'"' => Self::Inside,
+            Self::Inside if byte == b'"' => Self::Outside,
+            Self::Inside if byte == b'\\' => Self::AfterBackslash,
+            Self::AfterBackslash => Self::Inside,
+            unchanged => unchanged,
+        }
+    }
+}
+
+/// The members of a list field, over all its lines (RFC 9110 §5.3).
 pub fn members<'a>(
     fields: &'a HeaderMap,
     name: &HeaderName,
@@ -31,6 +50,7 @@ pub fn members<'a>(
         .flat_map(|line| split_list(line.as_bytes()))
 }
 
+/// Ignores case.
 pub fn has_member(fields: &HeaderMap, name: &HeaderName, wanted: &str) -> bool {
     members(fields, name).any(|member| member.eq_ignore_ascii_case(wanted.as_bytes()))
 }
@@ -41,13 +61,18 @@ pub fn extended(fields: &HeaderMap, name: &HeaderName, last: &HeaderValue) -> He
     HeaderValue::from_bytes(&all.join(&b", "[..])).unwrap_or_else(|_| last.clone())
 }
 
-/// The length of the head that `text` starts with, if the blank line that ends it is there.
+/// The length of the head that `text` starts with, if the blank line that ends it is there. A line
+/// may end in a bare line feed.
 pub fn head_length(text: &[u8]) -> Option<usize> {
-    memchr::memchr_iter(b'\n', text).find_map(|at| match text[at + 1..] {
-        [b'\r', b'\n', ..] => Some(at + 3),
-        [b'\n', ..] => Some(at + 2),
-        _ => None,
-    })
+    for line_feed in memchr::memchr_iter(b'\n', text) {
+        let next_line = line_feed + 1;
+        match text[next_line..] {
+            [b'\r', b'\n', ..] => return Some(next_line + "\r\n".len()),
+            [b'\n', ..] => return Some(next_line + "\n".len()),
+            _ => {}
+        }
+    }
+    None
 }
 
 /// The first line of a field, if it is plain ASCII.
@@ -55,43 +80,54 @@ pub fn text<'a>(fields: &'a HeaderMap, name: &HeaderName) -> Option<&'a str> {
     fields.get(name)?.to_str().ok()
 }
 
-/// A run of digits. One too large saturates.
-pub fn digits(text: &[u8]) -> Option<u64> {
-    let push = |number: u64, byte: &u8| {
-        byte.is_ascii_digit().then(|| {
-            number
-                .saturating_mul(10)
-                .saturating_add(u64::from(byte - b'0'))
-        })
-    };
-    text.iter().try_fold(0, push).filter(|_| !text.is_empty())
+/// `str::split_once` for bytes.
+pub(super) fn split_at_byte(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
+    let at = text.iter().position(|&byte| byte == separator)?;
+    Some((&text[..at], &text[at + 1..]))
 }
 
+/// A run of digits, with no sign or space. One too large saturates.
+pub fn digits(text: &[u8]) -> Option<u64> {
+    if text.is_empty() {
+        return None;
+    }
+    let mut number: u64 = 0;
+    for byte in text {
+        if !byte.is_ascii_digit() {
+            return None;
+        }
+        let digit = u64::from(byte - b'0');
+        number = number.saturating_mul(10).saturating_add(digit);
+    }
+    Some(number)
+}
+
+/// The first of its values, as a sender may have repeated it (RFC 9110 §8.6).
 pub fn content_length(fields: &HeaderMap) -> Option<u64> {
     digits(members(fields, &header::CONTENT_LENGTH).next()?)
 }
 
 /// The media type without its parameters.
 pub fn media_type(fields: &HeaderMap) -> Option<&str> {
-    text(fields, &header::CONTENT_TYPE)?
-        .split(';')
-        .next()
-        .map(str::trim)
+    let value = text(fields, &header::CONTENT_TYPE)?;
+    value.split(';').next().map(str::trim)
 }
 
 pub fn has_media_type(fields: &HeaderMap, types: &[&str]) -> bool {
-    media_type(fields).is_some_and(|found| {
-        types
-            .iter()
-            .any(|wanted| found.eq_ignore_ascii_case(wanted))
-    })
+    let Some(found) = media_type(fields) else {
+        return false;
+    };
+    types
+        .iter()
+        .any(|wanted| found.eq_ignore_ascii_case(wanted))
 }
 
 pub fn is_html(fields: &HeaderMap) -> bool {
     has_media_type(fields, &["text/html", "application/xhtml+xml"])
 }
 
-/// Names that most responses have, if spelled in Title-Case. Matching them is far quicker than parsing them.
+/// Names that most responses have, if spelled in Title-Case. Matching them is far quicker than
+/// parsing them.
 pub fn common_name(spelled: &[u8]) -> Option<HeaderName> {
     Some(match spelled {
         b"Accept-Ranges" => header::ACCEPT_RANGES,
@@ -113,18 +149,22 @@ pub fn common_name(spelled: &[u8]) -> Option<HeaderName> {
 
 /// Drops Connection, the fields it names, and the hop-by-hop and Proxy-* fields (RFC 9110 §7.6.1).
 pub fn strip_hop_by_hop(fields: &mut HeaderMap) {
-    if !fields.keys().any(is_hop_by_hop) {
-        return;
-    }
-    let named = members(fields, &header::CONNECTION)
-        .filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"));
-    let named = named.filter_map(|name| HeaderName::from_bytes(name).ok());
-    let doomed: Vec<HeaderName> = fields
+    let mut doomed: Vec<HeaderName> = fields
         .keys()
         .filter(|name| is_hop_by_hop(name))
         .cloned()
-        .chain(named)
         .collect();
+    if doomed.is_empty() {
+        return;
+    }
+    for option in members(fields, &header::CONNECTION) {
+        // Keep-Alive is listed already if it is there, and parsing its name would allocate.
+        if !option.eq_ignore_ascii_case(b"keep-alive")
+            && let Ok(name) = HeaderName::from_bytes(option)
+        {
+            doomed.push(name);
+        }
+    }
     for name in doomed {
         fields.remove(name);
     }

@@ -1,13 +1,20 @@
 //! How old a stored response is, and what it may still be used for (§4.2, RFC 5861).
+//!
+//! The fields are read once, on arrival; every later question is arithmetic on the time passed in.
+//! Age never falls as that time goes on, so what is stale stays stale. Differences of times
+//! saturate, since the origin's clock may be anywhere and ours may be set back.
 
 use http::StatusCode;
 use http::header::{AGE, DATE, EXPIRES, HeaderMap, LAST_MODIFIED};
 use serde::{Deserialize, Serialize};
 
-use super::date;
+use super::date::{self, MS_PER_SECOND};
 use super::directives::{Directives, LONGEST_SECONDS};
 use super::fields::{digits, members};
 use crate::base::traffic::Millis;
+
+/// A guessed lifetime is a tenth of the time since the last change, as §4.2.2 suggests.
+const HEURISTIC_DIVISOR: u64 = 10;
 
 /// When a request left, and when its response's head arrived.
 #[derive(Clone, Copy, Debug, Default)]
@@ -16,13 +23,24 @@ pub struct Timing {
     pub received: Millis,
 }
 
-/// Part of the disk format.
+impl Timing {
+    /// Date has whole seconds, so the arrival is rounded alike to be compared with it. Otherwise a
+    /// response could be born a second old.
+    fn arrival_as_date(self) -> Millis {
+        self.received / MS_PER_SECOND * MS_PER_SECOND
+    }
+}
+
+/// All that decides whether a stored response may be reused. Part of the disk format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Freshness {
     pub received: Millis,
+    /// Its age when it was received.
     pub initial_age_ms: u64,
     pub lifetime_ms: u64,
+    /// How long past its lifetime it may be served while it is refreshed (RFC 5861 §3).
     pub while_revalidate_s: u32,
+    /// How long past its lifetime it may stand in for an error (RFC 5861 §4).
     pub if_error_s: u32,
     /// The origin forbade serving this stale, whatever the trouble.
     pub never_stale: bool,
@@ -30,6 +48,7 @@ pub struct Freshness {
     pub only_without_cookie: bool,
 }
 
+/// On what terms a stored response may answer a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Usable {
     Fresh,
@@ -47,39 +66,27 @@ impl Freshness {
         timing: Timing,
         lifetime_ms: u64,
     ) -> Self {
-        // Date has whole seconds, so the arrival is rounded alike: otherwise a response could be born a second old.
-        let apparent_age =
-            (timing.received / 1000 * 1000).saturating_sub(date_or_arrival(fields, timing));
-        let stated_age = members(fields, &AGE)
-            .next()
-            .and_then(digits)
-            .unwrap_or(0)
-            .min(LONGEST_SECONDS)
-            * 1000;
-        let Directives {
-            must_revalidate,
-            proxy_revalidate,
-            no_cache,
-            s_maxage,
-            ..
-        } = *directives;
+        // s-maxage implies proxy-revalidate (§5.2.2.10).
+        let never_stale = directives.must_revalidate
+            || directives.proxy_revalidate
+            || directives.no_cache
+            || directives.s_maxage.is_some();
         Self {
             received: timing.received,
-            initial_age_ms: apparent_age
-                .max(stated_age + timing.received.saturating_sub(timing.sent)),
-            lifetime_ms: if no_cache { 0 } else { lifetime_ms },
+            initial_age_ms: initial_age(fields, timing),
+            lifetime_ms: if directives.no_cache { 0 } else { lifetime_ms },
             while_revalidate_s: directives.stale_while_revalidate.unwrap_or(0),
             if_error_s: directives.stale_if_error.unwrap_or(0),
-            never_stale: must_revalidate || proxy_revalidate || no_cache || s_maxage.is_some(),
+            never_stale,
             only_without_cookie: false,
         }
     }
 
-    /// The same, under an operator's limit on its lifetime.
+    /// The same, under an operator's limit on its lifetime. The limit covers
+    /// stale-while-revalidate too, which would otherwise be a way around it.
     pub fn at_most(self, lifetime_ms: u64) -> Self {
-        let stale_room_s = (lifetime_ms.saturating_sub(self.lifetime_ms) / 1000)
-            .try_into()
-            .unwrap_or(u32::MAX);
+        let stale_room_s = lifetime_ms.saturating_sub(self.lifetime_ms) / MS_PER_SECOND;
+        let stale_room_s = u32::try_from(stale_room_s).unwrap_or(u32::MAX);
         Self {
             lifetime_ms: self.lifetime_ms.min(lifetime_ms),
             while_revalidate_s: self.while_revalidate_s.min(stale_room_s),
@@ -88,14 +95,15 @@ impl Freshness {
     }
 
     pub fn age_ms(&self, now: Millis) -> u64 {
-        self.initial_age_ms
-            .saturating_add(now.saturating_sub(self.received))
+        let resident_ms = now.saturating_sub(self.received);
+        self.initial_age_ms.saturating_add(resident_ms)
     }
 
     pub fn is_fresh(&self, now: Millis) -> bool {
         self.age_ms(now) < self.lifetime_ms
     }
 
+    /// Weighs the request's directives (§5.2.1) against the response's.
     pub fn usable(&self, request: &Directives, now: Millis) -> Usable {
         let age = self.age_ms(now);
         let too_old = request.max_age.is_some_and(|limit| age >= millis(limit));
@@ -103,16 +111,19 @@ impl Freshness {
             .min_fresh
             .is_some_and(|margin| !self.is_fresh(now + millis(margin)));
         if request.no_cache || too_old || ends_too_soon {
-            Usable::AfterValidation
-        } else if age < self.lifetime_ms {
-            Usable::Fresh
-        } else if self.stale_within(request.max_stale.unwrap_or(0), now) {
-            Usable::StaleByRequest
-        } else if request.max_age.is_none() && self.stale_within(self.while_revalidate_s, now) {
-            Usable::StaleWhileRevalidating
-        } else {
-            Usable::AfterValidation
+            return Usable::AfterValidation;
         }
+        if age < self.lifetime_ms {
+            return Usable::Fresh;
+        }
+        if self.stale_within(request.max_stale.unwrap_or(0), now) {
+            return Usable::StaleByRequest;
+        }
+        // A client that sends max-age wants nothing stale beyond its max-stale (§5.2.1.1).
+        if request.max_age.is_none() && self.stale_within(self.while_revalidate_s, now) {
+            return Usable::StaleWhileRevalidating;
+        }
+        Usable::AfterValidation
     }
 
     /// Whether this may stand in when the origin cannot be reached (§4.2.4).
@@ -122,23 +133,23 @@ impl Freshness {
 
     /// Whether this may stand in for a response with `status` (RFC 5861 §4).
     pub fn replaces_error(&self, status: StatusCode, request: &Directives, now: Millis) -> bool {
-        let allowance = self.if_error_s.max(request.stale_if_error.unwrap_or(0));
-        matches!(status.as_u16(), 500 | 502 | 503 | 504) && self.stale_within(allowance, now)
+        let is_error = matches!(
+            status,
+            StatusCode::INTERNAL_SERVER_ERROR
+                | StatusCode::BAD_GATEWAY
+                | StatusCode::SERVICE_UNAVAILABLE
+                | StatusCode::GATEWAY_TIMEOUT
+        );
+        let allowance_s = self.if_error_s.max(request.stale_if_error.unwrap_or(0));
+        is_error && self.stale_within(allowance_s, now)
     }
 
-    fn stale_within(&self, seconds: u32, now: Millis) -> bool {
-        seconds > 0
-            && !self.never_stale
-            && self.age_ms(now).saturating_sub(self.lifetime_ms) < millis(seconds)
+    fn stale_within(&self, allowance_s: u32, now: Millis) -> bool {
+        if allowance_s == 0 || self.never_stale {
+            return false;
+        }
+        self.age_ms(now).saturating_sub(self.lifetime_ms) < millis(allowance_s)
     }
-}
-
-fn millis(seconds: u32) -> u64 {
-    u64::from(seconds) * 1000
-}
-
-fn date_or_arrival(fields: &HeaderMap, timing: Timing) -> Millis {
-    date::in_field(fields, &DATE).unwrap_or(timing.received / 1000 * 1000)
 }
 
 /// The lifetime that the origin stated (§4.2.1).
@@ -147,24 +158,42 @@ pub fn explicit_lifetime(
     directives: &Directives,
     timing: Timing,
 ) -> Option<u64> {
-    let until_expires = || {
-        date::in_field(fields, &EXPIRES)
-            .unwrap_or(0)
-            .saturating_sub(date_or_arrival(fields, timing))
-    };
-    directives
-        .s_maxage
-        .or(directives.max_age)
-        .map(millis)
-        .or_else(|| fields.contains_key(EXPIRES).then(until_expires))
+    if let Some(seconds) = directives.s_maxage.or(directives.max_age) {
+        return Some(millis(seconds));
+    }
+    if !fields.contains_key(EXPIRES) {
+        return None;
+    }
+    // An Expires that cannot be read lies in the past (§5.3).
+    let expires = date::in_field(fields, &EXPIRES).unwrap_or(0);
+    Some(expires.saturating_sub(date_or_arrival(fields, timing)))
 }
 
-/// A tenth of the time since the last change (§4.2.2).
+/// A guess, for a response that states no lifetime (§4.2.2).
 pub fn heuristic_lifetime(fields: &HeaderMap, timing: Timing) -> Option<u64> {
-    Some(
-        date_or_arrival(fields, timing).saturating_sub(date::in_field(fields, &LAST_MODIFIED)?)
-            / 10,
-    )
+    let modified = date::in_field(fields, &LAST_MODIFIED)?;
+    let unchanged_ms = date_or_arrival(fields, timing).saturating_sub(modified);
+    Some(unchanged_ms / HEURISTIC_DIVISOR)
+}
+
+/// The corrected initial age of §4.2.3: the greater of two estimates, one of which trusts the
+/// origin's clock, and the other the caches on the way.
+fn initial_age(fields: &HeaderMap, timing: Timing) -> u64 {
+    let date = date_or_arrival(fields, timing);
+    let apparent_ms = timing.arrival_as_date().saturating_sub(date);
+    // Of several values the first counts, and an invalid one is ignored (§5.1).
+    let stated_s = members(fields, &AGE).next().and_then(digits).unwrap_or(0);
+    let delay_ms = timing.received.saturating_sub(timing.sent);
+    let corrected_ms = stated_s.min(LONGEST_SECONDS) * MS_PER_SECOND + delay_ms;
+    apparent_ms.max(corrected_ms)
+}
+
+fn date_or_arrival(fields: &HeaderMap, timing: Timing) -> Millis {
+    date::in_field(fields, &DATE).unwrap_or(timing.arrival_as_date())
+}
+
+fn millis(seconds: u32) -> u64 {
+    u64::from(seconds) * MS_PER_SECOND
 }
 
 #[cfg(test)]

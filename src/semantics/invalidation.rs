@@ -1,36 +1,44 @@
 //! What an unsafe request does to stored responses (§4.4).
+//!
+//! A response speaks only for its own origin. Otherwise any site could empty the cache of another.
 
-use http::header::{CONTENT_LOCATION, HeaderMap, LOCATION};
+use http::header::{CONTENT_LOCATION, HeaderMap, HeaderName, LOCATION};
 use http::{Method, StatusCode};
 
 use super::fields::text;
 use super::url::Url;
 
+/// The URLs whose stored responses must go. A method that is not known counts as unsafe.
 pub fn invalidated(
     method: &Method,
     url: &Url,
     status: StatusCode,
     response: &HeaderMap,
 ) -> Vec<Url> {
-    if method.is_safe() || !(status.is_success() || status.is_redirection()) {
+    let succeeded = status.is_success() || status.is_redirection();
+    if method.is_safe() || !succeeded {
         return Vec::new();
     }
-    let named = [LOCATION, CONTENT_LOCATION]
-        .into_iter()
-        .filter_map(|name| url.join(text(response, &name)?));
-    named
-        .filter(|other| other.site() == url.site() && other != url)
-        .chain([url.clone()])
-        .collect()
+    let mut urls = Vec::new();
+    for name in [LOCATION, CONTENT_LOCATION] {
+        if let Some(other) = named_url(url, response, &name)
+            && other.site() == url.site()
+            && other != *url
+        {
+            urls.push(other);
+        }
+    }
+    urls.push(url.clone());
+    urls
 }
 
 /// Whether a POST's response may answer a later GET (RFC 9110 §9.3.3).
 pub fn represents(url: &Url, status: StatusCode, response: &HeaderMap) -> bool {
-    status == StatusCode::OK
-        && text(response, &CONTENT_LOCATION)
-            .and_then(|own| url.join(own))
-            .as_ref()
-            == Some(url)
+    status == StatusCode::OK && named_url(url, response, &CONTENT_LOCATION).as_ref() == Some(url)
+}
+
+fn named_url(base: &Url, response: &HeaderMap, name: &HeaderName) -> Option<Url> {
+    base.join(text(response, name)?)
 }
 
 #[cfg(test)]

@@ -1,50 +1,63 @@
 //! What a page's `Link` field says that it will need (RFC 8288).
+//!
+//! Only links that a browser would load unasked are reported: to fetch any other, such as a
+//! `rel=next` that signs out, could have effects. They may lead to any host.
 
 use http::header::{HeaderMap, LINK};
 
 use super::url::Url;
 use crate::base::traffic::Destination;
 
+/// Bounds the fetches that one response can cause.
 const MAX_PRELOADS: usize = 64;
 
 /// The targets of `rel=preload` and `rel=modulepreload`.
 pub fn preloads(page: &Url, response: &HeaderMap) -> Vec<(Url, Destination)> {
-    let lines = response
-        .get_all(LINK)
-        .into_iter()
-        .filter_map(|line| line.to_str().ok());
-    let links = lines
-        .flat_map(|line| line.split('<').skip(1))
-        .filter_map(|link| link.split_once('>'));
-    links
-        .filter_map(|(target, parameters)| preload(page, target, parameters))
-        .take(MAX_PRELOADS)
-        .collect()
+    let mut found = Vec::new();
+    for line in response.get_all(LINK) {
+        let Ok(line) = line.to_str() else {
+            continue;
+        };
+        // A target may hold commas, so links are told apart by their brackets.
+        for link in line.split('<').skip(1) {
+            if let Some((target, parameters)) = link.split_once('>')
+                && let Some(destination) = preloaded_as(&parameters.to_ascii_lowercase())
+                && let Some(url) = page.join(target)
+            {
+                found.push((url, destination));
+            }
+            if found.len() == MAX_PRELOADS {
+                return found;
+            }
+        }
+    }
+    found
 }
 
-fn preload(page: &Url, target: &str, parameters: &str) -> Option<(Url, Destination)> {
-    let parameters = parameters.to_ascii_lowercase();
-    let value = |wanted: &str| {
-        let mut pairs = parameters
-            .split(';')
-            .filter_map(|parameter| parameter.split_once('='));
-        Some(
-            pairs
-                .find(|(name, _)| name.trim() == wanted)?
-                .1
-                .trim_matches([' ', '"', ',']),
-        )
-    };
-    let destination = match value("rel")?
-        .split(' ')
-        .find(|&rel| rel == "preload" || rel == "modulepreload")?
-    {
-        "preload" => value("as")
-            .and_then(Destination::from_name)
-            .unwrap_or_default(),
-        _ => Destination::Script,
-    };
-    Some((page.join(target)?, destination))
+/// `None` if the link is no preload. `parameters` are in lower case.
+fn preloaded_as(parameters: &str) -> Option<Destination> {
+    for relation in parameter(parameters, "rel")?.split(' ') {
+        if relation == "modulepreload" {
+            return Some(Destination::Script);
+        }
+        if relation == "preload" {
+            let stated = parameter(parameters, "as").and_then(Destination::from_name);
+            return Some(stated.unwrap_or_default());
+        }
+    }
+    None
+}
+
+fn parameter<'a>(parameters: &'a str, wanted: &str) -> Option<&'a str> {
+    for parameter in parameters.split(';') {
+        if let Some((name, value)) = parameter.split_once('=')
+            && name.trim() == wanted
+        {
+            // The last value still has the comma that comes before the next link.
+            return Some(value.trim_matches([' ', '"', ',']));
+        }
+    }
+    None
 }
 
 #[cfg(test)]

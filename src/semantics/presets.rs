@@ -1,9 +1,14 @@
 //! Rules for package managers: indexes are always revalidated, and immutable files may live long.
+//!
+//! Presets apply on any host, so their patterns must not match ordinary sites. A path that looks
+//! like both an index and an immutable file is the latter.
 
 use serde::{Deserialize, Serialize};
 
 use super::rules::{Mode, Rule};
 use crate::base::units::Span;
+
+const IMMUTABLE_LIFETIME: Span = Span::hours(365 * 24);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -18,11 +23,13 @@ pub enum Preset {
     Oci,
 }
 
-/// Patterns, separated by spaces.
+/// How to recognise one kind of repository. Each field holds patterns, separated by spaces.
 struct Layout {
+    /// Paths whose content changes. A stale one may name files that are gone.
     indexes: &'static str,
     /// Where index paths have no telling shape, the client's name stands in for one.
     agents: &'static str,
+    /// Paths that hold a version or a digest.
     immutable: &'static str,
 }
 
@@ -39,64 +46,88 @@ impl Preset {
     ];
 
     fn layout(self) -> Layout {
-        let (indexes, agents, immutable) = match self {
-            Self::Apt => (
-                "*/InRelease */Release */Release.gpg */Packages */Packages.gz */Packages.xz */Packages.bz2 \
-                 */Packages.zst */Packages.lz4 */Sources */Sources.gz */Sources.xz */Sources.bz2 */dists/*/Packages* \
-                 */dists/*/Sources* */dists/*/Contents-* */dists/*/i18n/* */dists/*/dep11/* */dists/*/cnf/*",
-                "",
-                "*/by-hash/* */pool/*.deb */pool/*.udeb */pool/*.ddeb */pool/*.dsc */pool/*.tar.* */pool/*.diff.gz",
-            ),
-            Self::Dnf => (
-                "*/repodata/*",
-                "",
-                "*.rpm *.drpm */repodata/*-primary.* */repodata/*-filelists.*",
-            ),
-            Self::Apk => ("*/APKINDEX.tar.gz", "", "*-r*.apk"),
-            Self::Pacman => (
-                "*/os/*.db */os/*.db.* */os/*.files */os/*.files.* */lastsync",
-                "",
-                "*.pkg.tar.*",
-            ),
-            Self::Pypi => (
-                "*/simple/ */simple/*/ */pypi/*/json",
-                "",
-                "*.whl *.whl.metadata */packages/*.tar.gz",
-            ),
-            Self::Npm => ("*", "npm/* pnpm/* yarn/* Bun/*", "*/-/*.tgz"),
-            Self::Crates => ("*", "cargo*", "*.crate */crates/*/download"),
-            Self::Oci => (
-                "/v2/*/manifests/* /v2/*/tags/list",
-                "",
-                "/v2/*/blobs/sha256:* /v2/*/manifests/sha256:* */blobs/sha256/*/data",
-            ),
-        };
-        Layout {
-            indexes,
-            agents,
-            immutable,
+        match self {
+            Self::Apt => Layout {
+                indexes: "*/InRelease */Release */Release.gpg \
+                    */Packages */Packages.gz */Packages.xz */Packages.bz2 \
+                    */Packages.zst */Packages.lz4 \
+                    */Sources */Sources.gz */Sources.xz */Sources.bz2 \
+                    */dists/*/Packages* */dists/*/Sources* */dists/*/Contents-* \
+                    */dists/*/i18n/* */dists/*/dep11/* */dists/*/cnf/*",
+                agents: "",
+                immutable: "*/by-hash/* */pool/*.deb */pool/*.udeb */pool/*.ddeb \
+                    */pool/*.dsc */pool/*.tar.* */pool/*.diff.gz",
+            },
+            Self::Dnf => Layout {
+                indexes: "*/repodata/*",
+                agents: "",
+                immutable: "*.rpm *.drpm */repodata/*-primary.* */repodata/*-filelists.*",
+            },
+            Self::Apk => Layout {
+                indexes: "*/APKINDEX.tar.gz",
+                agents: "",
+                immutable: "*-r*.apk",
+            },
+            Self::Pacman => Layout {
+                indexes: "*/os/*.db */os/*.db.* */os/*.files */os/*.files.* */lastsync",
+                agents: "",
+                immutable: "*.pkg.tar.*",
+            },
+            Self::Pypi => Layout {
+                indexes: "*/simple/ */simple/*/ */pypi/*/json",
+                agents: "",
+                immutable: "*.whl *.whl.metadata */packages/*.tar.gz",
+            },
+            Self::Npm => Layout {
+                indexes: "*",
+                agents: "npm/* pnpm/* yarn/* Bun/*",
+                immutable: "*/-/*.tgz",
+            },
+            Self::Crates => Layout {
+                indexes: "*",
+                agents: "cargo*",
+                immutable: "*.crate */crates/*/download",
+            },
+            Self::Oci => Layout {
+                indexes: "/v2/*/manifests/* /v2/*/tags/list",
+                agents: "",
+                immutable: "/v2/*/blobs/sha256:* /v2/*/manifests/sha256:* */blobs/sha256/*/data",
+            },
+        }
+    }
+
+    fn index_rule(self) -> Rule {
+        let layout = self.layout();
+        Rule {
+            paths: patterns(layout.indexes),
+            except_paths: patterns(layout.immutable),
+            agents: patterns(layout.agents),
+            cache: Some(Mode::Revalidate),
+            ..Rule::default()
+        }
+    }
+
+    fn immutable_rule(self) -> Rule {
+        Rule {
+            paths: patterns(self.layout().immutable),
+            min_lifetime: Some(IMMUTABLE_LIFETIME),
+            ..Rule::default()
         }
     }
 }
 
+/// Rules that revalidate the indexes of `strict`, and keep the immutable files of `long_lived`.
 pub fn rules(strict: &[Preset], long_lived: &[Preset]) -> Vec<Rule> {
-    let list = |patterns: &str| patterns.split_whitespace().map(str::to_owned).collect();
-    let indexes = strict
-        .iter()
-        .map(|preset| preset.layout())
-        .map(|layout| Rule {
-            paths: list(layout.indexes),
-            except_paths: list(layout.immutable),
-            agents: list(layout.agents),
-            cache: Some(Mode::Revalidate),
-            ..Rule::default()
-        });
-    let files = long_lived.iter().map(|preset| Rule {
-        paths: list(preset.layout().immutable),
-        min_lifetime: Some(Span::hours(365 * 24)),
-        ..Rule::default()
-    });
-    indexes.chain(files).collect()
+    let indexes = strict.iter().map(|preset| preset.index_rule());
+    let files = long_lived.iter().map(|preset| preset.immutable_rule());
+    let rules: Vec<Rule> = indexes.chain(files).collect();
+    // A rule without paths would match everything.
+    debug_assert!(rules.iter().all(|rule| !rule.paths.is_empty()));
+    rules
+}
+
+fn patterns(list: &str) -> Vec<String> {
+    list.split_whitespace().map(str::to_owned).collect()
 }
 
 #[cfg(test)]
@@ -165,14 +196,16 @@ mod tests {
             let of = |rules: &[Rule], path| {
                 Treatment::default().and(rules, &format!("http://m.test{path}"), agent)
             };
-            let (strict, both) = (rules(&Preset::ALL, &[]), rules(&[preset], &[preset]));
+            let strict = rules(&Preset::ALL, &[]);
+            let both = rules(&[preset], &[preset]);
 
             assert_eq!(of(&strict, index).mode, Some(Mode::Revalidate), "{index}");
             assert_eq!(of(&strict, file), Treatment::default(), "{file}");
             assert_eq!(of(&both, index).longest_lifetime_ms(), 0, "{index}");
+            assert_eq!(of(&both, file).mode, None, "{file}");
             assert_eq!(
-                (of(&both, file).mode, of(&both, file).min_lifetime.is_some()),
-                (None, true),
+                of(&both, file).min_lifetime,
+                Some(Span::hours(8760)),
                 "{file}"
             );
         }

@@ -1,87 +1,127 @@
-//! Byte ranges (RFC 9110 §14). Spans here are half-open; on the wire they include their last byte.
+//! Byte ranges (RFC 9110 §14): which a request wants, which a body can give, and which a 206 holds.
+//!
+//! Spans here are half-open; on the wire they include their last byte. Every span that is selected
+//! or delivered holds at least one byte and lies inside the body, so callers may slice by it.
 
 use std::ops::Range;
 
 use http::header::{CONTENT_RANGE, HeaderMap, HeaderValue, RANGE};
 
-use super::fields::{digits, split_list, text};
+use super::fields::{digits, split_at_byte, split_list, text};
 
-/// A request for more ranges than this gets the whole response.
+/// A request for more ranges than this gets the whole response (RFC 9110 §17.15).
 pub const MAX_RANGES: usize = 200;
 
+/// The end of a span that runs to the end of the body, however long that is.
+const OPEN_END: u64 = u64::MAX;
+
+/// No body is this long, and sums of offsets below it cannot overflow.
+const IMPOSSIBLE_LENGTH: u64 = 1 << 62;
+
+/// One range of a request, before the body's length is known (RFC 9110 §14.1.2).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Wanted {
     /// `end` is `u64::MAX` for an open range.
-    From {
-        start: u64,
-        end: u64,
-    },
+    From { start: u64, end: u64 },
+    /// This many bytes at the end of the body.
     Last(u64),
 }
 
-/// The ranges asked for, or `None` where the field is absent or is to be ignored.
-pub fn requested(request: &HeaderMap) -> Option<Vec<Wanted>> {
-    let (unit, list) = text(request, &RANGE)?.split_once('=')?;
-    let parse = |spec: &[u8]| {
-        let (first, last) = spec.split_at(spec.iter().position(|&byte| byte == b'-')?);
-        match (first, &last[1..]) {
-            ([], last) => digits(last).map(Wanted::Last),
-            (first, []) => Some(Wanted::From {
-                start: digits(first)?,
-                end: u64::MAX,
-            }),
-            (first, last) => {
-                let (start, last) = (digits(first)?, digits(last)?);
-                (start <= last).then_some(Wanted::From {
-                    start,
-                    end: last.saturating_add(1),
-                })
-            }
+impl Wanted {
+    fn parse(spec: &[u8]) -> Option<Self> {
+        let (first, last) = split_at_byte(spec, b'-')?;
+        if first.is_empty() {
+            return Some(Self::Last(digits(last)?));
         }
-    };
-    let wanted: Vec<_> = split_list(list.as_bytes())
-        .take(MAX_RANGES + 1)
-        .map(parse)
-        .collect::<Option<_>>()?;
-    (unit.trim().eq_ignore_ascii_case("bytes") && (1..=MAX_RANGES).contains(&wanted.len()))
-        .then_some(wanted)
+        let start = digits(first)?;
+        if last.is_empty() {
+            let end = OPEN_END;
+            return Some(Self::From { start, end });
+        }
+        let last = digits(last)?;
+        if last < start {
+            return None;
+        }
+        let end = last.saturating_add(1);
+        Some(Self::From { start, end })
+    }
+
+    /// Empty if the body has none of these bytes.
+    fn within(self, length: u64) -> Range<u64> {
+        match self {
+            Self::From { start, end } => start..end.min(length),
+            Self::Last(count) => length.saturating_sub(count)..length,
+        }
+    }
 }
 
+/// The ranges asked for, or `None` where the field is absent or is to be ignored (RFC 9110 §14.2).
+pub fn requested(request: &HeaderMap) -> Option<Vec<Wanted>> {
+    let (unit, list) = text(request, &RANGE)?.split_once('=')?;
+    if !unit.trim().eq_ignore_ascii_case("bytes") {
+        return None;
+    }
+    let mut wanted = Vec::new();
+    for spec in split_list(list.as_bytes()) {
+        if wanted.len() == MAX_RANGES {
+            return None;
+        }
+        wanted.push(Wanted::parse(spec)?);
+    }
+    (!wanted.is_empty()).then_some(wanted)
+}
+
+/// How to answer a request for ranges.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Selection {
+    /// With a 200, as if there were no Range.
     Whole,
+    /// With a 206. The spans are in the order asked for, and together no longer than the body.
     Parts(Vec<Range<u64>>),
+    /// With a 416.
     Unsatisfiable,
 }
 
 pub fn select(wanted: &[Wanted], length: u64) -> Selection {
-    let spans = wanted.iter().map(|&wanted| match wanted {
-        Wanted::From { start, end } => start..end.min(length),
-        Wanted::Last(count) => length.saturating_sub(count)..length,
-    });
-    let spans: Vec<_> = spans.filter(|span| !span.is_empty()).collect();
-    // Overlapping ranges could otherwise multiply a file many times over.
-    let total = spans.iter().fold(0, |total: u64, span| {
-        total.saturating_add(span.end - span.start)
-    });
-    match spans.is_empty() {
-        _ if length == 0 || total > length => Selection::Whole,
-        true => Selection::Unsatisfiable,
-        false => Selection::Parts(spans),
+    // No Content-Range can describe a part of an empty body.
+    if length == 0 {
+        return Selection::Whole;
+    }
+    let mut spans = Vec::new();
+    let mut total: u64 = 0;
+    for range in wanted {
+        let span = range.within(length);
+        if !span.is_empty() {
+            total = total.saturating_add(span.end - span.start);
+            spans.push(span);
+        }
+    }
+    if spans.is_empty() {
+        Selection::Unsatisfiable
+    } else if total > length {
+        // Overlapping ranges could otherwise multiply a file many times over.
+        Selection::Whole
+    } else {
+        Selection::Parts(spans)
     }
 }
 
-/// The span that a 206 holds, and the whole length.
+/// The span that a 206 holds, and the whole length (RFC 9110 §14.4). `None` if they are invalid or
+/// the length is unknown.
 pub fn delivered(response: &HeaderMap) -> Option<(Range<u64>, u64)> {
     let (unit, rest) = text(response, &CONTENT_RANGE)?.split_once([' ', '='])?;
+    if !unit.eq_ignore_ascii_case("bytes") {
+        return None;
+    }
     let (span, length) = rest.split_once('/')?;
     let (first, last) = span.split_once('-')?;
-    let [first, last, length] =
-        [first, last, length].map(|number| digits(number.trim().as_bytes()));
-    let (first, last, length) = (first?, last?, length?);
-    let valid =
-        unit.eq_ignore_ascii_case("bytes") && first <= last && last < length && length < 1 << 62;
-    valid.then(|| (first..last + 1, length))
+    let first = digits(first.trim().as_bytes())?;
+    let last = digits(last.trim().as_bytes())?;
+    let length = digits(length.trim().as_bytes())?;
+    if last < first || length <= last || length >= IMPOSSIBLE_LENGTH {
+        return None;
+    }
+    Some((first..last + 1, length))
 }
 
 /// Removes the checksums of one message's content, for when that is cut, or joined to more.
@@ -92,20 +132,19 @@ pub fn drop_digests(response: &mut HeaderMap) {
 
 /// The value of Range for a span that is not empty.
 pub fn request_value(span: &Range<u64>) -> HeaderValue {
-    let last = if span.end == u64::MAX {
-        String::new()
-    } else {
-        (span.end - 1).to_string()
-    };
-    ascii_value(format!("bytes={}-{last}", span.start))
+    ascii_value(match span.end {
+        OPEN_END => format!("bytes={}-", span.start),
+        end => format!("bytes={}-{}", span.start, end - 1),
+    })
 }
 
 /// The value of Content-Range; without a span, that of a 416.
 pub fn response_value(span: Option<&Range<u64>>, length: u64) -> HeaderValue {
-    let span = span.map_or("*".to_owned(), |span| {
-        format!("{}-{}", span.start, span.end - 1)
-    });
-    ascii_value(format!("bytes {span}/{length}"))
+    let Some(span) = span else {
+        return ascii_value(format!("bytes */{length}"));
+    };
+    debug_assert!(!span.is_empty() && span.end <= length);
+    ascii_value(format!("bytes {}-{}/{length}", span.start, span.end - 1))
 }
 
 fn ascii_value(text: String) -> HeaderValue {

@@ -1,16 +1,26 @@
 //! The operator's rules by host and path: what they do to a URL's key and lifetime.
+//!
+//! Of each effect on lifetime the first matching rule wins, whereas every matching rule rewrites
+//! the key, in order. Rules are matched against the URL as requested, never against a rewritten
+//! key. [`possible_keys`] must cover what [`merged_key`] can give, or a purge would miss a copy.
 
 use indexmap::IndexSet;
 use serde::{Deserialize, Serialize};
 
+use super::url::normalise;
 use crate::base::pattern::{HostPattern, any_matches, glob};
 use crate::base::traffic::{host_of, split_url};
 use crate::base::units::Span;
 
+/// Each rule that depends on User-Agent can double the keys of a URL.
+const MAX_POSSIBLE_KEYS: usize = 64;
+
+/// One `[[rules]]` table of the config. A condition that is left empty matches everything.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Rule {
     pub hosts: Vec<HostPattern>,
+    /// Patterns for the whole path, without its query.
     pub paths: Vec<String>,
     pub except_paths: Vec<String>,
     /// Patterns for User-Agent, for protocols whose paths look like any other site's.
@@ -18,6 +28,7 @@ pub struct Rule {
     pub cache: Option<Mode>,
     pub min_lifetime: Option<Span>,
     pub max_lifetime: Option<Span>,
+    /// Patterns for the names of query parameters that are left out of the key.
     pub ignore_query: Vec<String>,
     /// URL prefixes that serve the same files. All are stored under the first.
     pub mirrors: Vec<String>,
@@ -26,7 +37,9 @@ pub struct Rule {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Mode {
+    /// Not stored at all.
     Never,
+    /// Stored, but never fresh.
     Revalidate,
 }
 
@@ -40,168 +53,174 @@ pub struct Treatment {
 
 impl Treatment {
     /// Adds the effects of `rules` that no earlier rule has stated.
-    pub fn and(self, rules: &[Rule], url: &str, agent: &str) -> Self {
-        rules
-            .iter()
-            .filter(|rule| rule.matches(url, agent))
-            .fold(self, |so_far, rule| Self {
-                mode: so_far.mode.or(rule.cache),
-                min_lifetime: so_far.min_lifetime.or(rule.min_lifetime),
-                max_lifetime: so_far.max_lifetime.or(rule.max_lifetime),
-            })
+    pub fn and(mut self, rules: &[Rule], url: &str, agent: &str) -> Self {
+        for rule in rules {
+            if rule.matches(url, agent) {
+                self.mode = self.mode.or(rule.cache);
+                self.min_lifetime = self.min_lifetime.or(rule.min_lifetime);
+                self.max_lifetime = self.max_lifetime.or(rule.max_lifetime);
+            }
+        }
+        self
     }
 
     pub fn longest_lifetime_ms(self) -> u64 {
-        if self.mode.is_some() {
-            0
-        } else {
-            self.max_lifetime.map_or(u64::MAX, Span::millis)
+        match self.mode {
+            Some(Mode::Never | Mode::Revalidate) => 0,
+            None => self.max_lifetime.map_or(u64::MAX, Span::millis),
         }
     }
 }
 
-/// The key that `url` is stored under, if a rule makes it differ from the URL.
+/// The key that `url` is stored under, if a rule rewrites it. It may still equal the URL.
 pub fn merged_key(rules: &[Rule], url: &str, agent: &str) -> Option<String> {
     let mut key = None;
-    for rule in rules.iter().filter(|rule| rule.matches(url, agent)) {
-        key = rule.merged(key.as_deref().unwrap_or(url)).or(key);
+    for rule in rules {
+        if rule.matches(url, agent)
+            && let Some(merged) = rule.merged(key.as_deref().unwrap_or(url))
+        {
+            key = Some(merged);
+        }
     }
     key
 }
 
 /// `url`, and then each key that some User-Agent could turn it into.
 pub fn possible_keys(rules: &[Rule], url: &str) -> Vec<String> {
-    const MOST: usize = 64;
     let mut keys = vec![url.to_owned()];
     for rule in rules.iter().filter(|rule| rule.matches_url(url)) {
         let merged: Vec<_> = keys
             .iter()
             .map(|key| rule.merged(key).unwrap_or_else(|| key.clone()))
             .collect();
+        // A rule for some agents leaves the keys of all others as they were.
         if rule.agents.is_empty() {
             keys.clear();
         }
-        keys = keys
-            .into_iter()
-            .chain(merged)
-            .collect::<IndexSet<_>>()
-            .into_iter()
-            .take(MOST)
-            .collect();
+        keys = distinct(keys.into_iter().chain(merged));
+        keys.truncate(MAX_POSSIBLE_KEYS);
     }
-    [url.to_owned()]
-        .into_iter()
-        .chain(keys.into_iter().filter(|key| key != url))
-        .collect()
+    // A request with credentials is stored under its own URL, whatever the rules.
+    keys.retain(|key| key != url);
+    keys.insert(0, url.to_owned());
+    keys
 }
 
 /// `prefix`, and then those under which mirrors store what lies below it.
 pub fn possible_prefixes(rules: &[Rule], prefix: &str) -> Vec<String> {
-    let mirrors = rules.iter().filter_map(|rule| rule.mirrors.split_first());
-    let stored_under = mirrors.flat_map(|(first, others)| {
-        others
-            .iter()
-            .filter_map(move |mirror| match prefix.strip_prefix(mirror) {
-                Some(rest) => Some(format!("{first}{rest}")),
-                None => mirror.starts_with(prefix).then(|| first.clone()),
-            })
-    });
     // A prefix that has a query may be stored without some of it.
-    let with_query = if prefix.contains('?') {
+    let mut prefixes = if prefix.contains('?') {
         possible_keys(rules, prefix)
     } else {
         vec![prefix.to_owned()]
     };
-    with_query
-        .into_iter()
-        .chain(stored_under)
-        .collect::<IndexSet<_>>()
-        .into_iter()
-        .collect()
+    for rule in rules {
+        let Some((first, others)) = rule.mirrors.split_first() else {
+            continue;
+        };
+        for mirror in others {
+            if let Some(rest) = prefix.strip_prefix(mirror) {
+                prefixes.push(format!("{first}{rest}"));
+            } else if mirror.starts_with(prefix) {
+                prefixes.push(first.clone());
+            }
+        }
+    }
+    distinct(prefixes)
+}
+
+/// In the order of their first appearance.
+fn distinct(keys: impl IntoIterator<Item = String>) -> Vec<String> {
+    let set: IndexSet<String> = keys.into_iter().collect();
+    set.into_iter().collect()
 }
 
 impl Rule {
+    /// The error is a message for the operator.
     pub fn check(&self) -> Result<(), &'static str> {
-        let is_prefix = |mirror: &String| {
-            mirror.ends_with('/')
-                && super::url::normalise(mirror).is_some_and(|normal| normal == *mirror)
-        };
-        let has_lifetime = self.min_lifetime.is_some() || self.max_lifetime.is_some();
-        if self.cache.is_none()
-            && !has_lifetime
-            && self.ignore_query.is_empty()
-            && self.mirrors.is_empty()
-        {
-            Err(
-                "this rule does nothing: give it cache, min_lifetime, max_lifetime, ignore_query or mirrors",
-            )
-        } else if self
-            .paths
-            .iter()
-            .chain(&self.except_paths)
-            .any(|path| !path.starts_with(['/', '*']))
-        {
-            Err("a path pattern starts with / or *")
-        } else if self
-            .min_lifetime
-            .zip(self.max_lifetime)
-            .is_some_and(|(min, max)| min > max)
-        {
-            Err("min_lifetime is longer than max_lifetime")
-        } else if self.mirrors.len() == 1
-            || !self.mirrors.iter().all(is_prefix)
-            || self.mirrors.concat().contains('*')
-        {
-            Err(
-                "mirrors lists two or more exact URLs that end in /, with lower-case hosts and no default port",
-            )
-        } else {
-            Ok(())
+        if !self.has_effect() {
+            return Err("this rule does nothing: \
+                give it cache, min_lifetime, max_lifetime, ignore_query or mirrors");
         }
+        let mut paths = self.paths.iter().chain(&self.except_paths);
+        if paths.any(|path| !path.starts_with(['/', '*'])) {
+            return Err("a path pattern starts with / or *");
+        }
+        if let Some(min) = self.min_lifetime
+            && let Some(max) = self.max_lifetime
+            && min > max
+        {
+            return Err("min_lifetime is longer than max_lifetime");
+        }
+        if self.mirrors.len() == 1 || !self.mirrors.iter().all(|url| is_mirror_prefix(url)) {
+            return Err("mirrors lists two or more exact URLs that end in /, \
+                with lower-case hosts and no default port");
+        }
+        Ok(())
+    }
+
+    fn has_effect(&self) -> bool {
+        self.cache.is_some()
+            || self.min_lifetime.is_some()
+            || self.max_lifetime.is_some()
+            || !self.ignore_query.is_empty()
+            || !self.mirrors.is_empty()
     }
 
     fn matches(&self, url: &str, agent: &str) -> bool {
-        (self.agents.is_empty() || self.agents.iter().any(|pattern| glob(pattern, agent)))
-            && self.matches_url(url)
+        (self.agents.is_empty() || any_glob(&self.agents, agent)) && self.matches_url(url)
     }
 
     fn matches_url(&self, url: &str) -> bool {
-        let path = split_url(url).1;
-        let any = |patterns: &[String]| patterns.iter().any(|pattern| glob(pattern, path));
+        let (_, path) = split_url(url);
         (self.hosts.is_empty() || any_matches(&self.hosts, host_of(url)))
-            && (self.paths.is_empty() || any(&self.paths))
-            && !any(&self.except_paths)
+            && (self.paths.is_empty() || any_glob(&self.paths, path))
+            && !any_glob(&self.except_paths, path)
     }
 
     fn merged(&self, url: &str) -> Option<String> {
         let shortened = self.without_ignored_query(url);
-        self.on_first_mirror(shortened.as_deref().unwrap_or(url))
-            .or(shortened)
+        let moved = self.on_first_mirror(shortened.as_deref().unwrap_or(url));
+        moved.or(shortened)
     }
 
     fn without_ignored_query(&self, url: &str) -> Option<String> {
-        let (base, query) = url
-            .split_once('?')
-            .filter(|_| !self.ignore_query.is_empty())?;
-        let ignored = |pair: &str| {
-            let name = pair.split('=').next().unwrap_or(pair);
-            self.ignore_query.iter().any(|pattern| glob(pattern, name))
-        };
-        let kept: Vec<&str> = query.split('&').filter(|pair| !ignored(pair)).collect();
-        Some(if kept.is_empty() {
-            base.to_owned()
-        } else {
-            format!("{base}?{}", kept.join("&"))
-        })
+        if self.ignore_query.is_empty() {
+            return None;
+        }
+        let (base, query) = url.split_once('?')?;
+        let mut kept = Vec::new();
+        for parameter in query.split('&') {
+            let name = parameter.split('=').next().unwrap_or(parameter);
+            if !any_glob(&self.ignore_query, name) {
+                kept.push(parameter);
+            }
+        }
+        if kept.is_empty() {
+            return Some(base.to_owned());
+        }
+        Some(format!("{base}?{}", kept.join("&")))
     }
 
     fn on_first_mirror(&self, url: &str) -> Option<String> {
         let (first, others) = self.mirrors.split_first()?;
         let rest = others.iter().find_map(|mirror| url.strip_prefix(mirror))?;
         // A dot-segment would let one mirror speak for paths outside the listed prefix.
-        let climbs = rest.to_ascii_lowercase().replace("%2e", ".").contains("..");
-        (!climbs).then(|| format!("{first}{rest}"))
+        if rest.to_ascii_lowercase().replace("%2e", ".").contains("..") {
+            return None;
+        }
+        Some(format!("{first}{rest}"))
     }
+}
+
+/// Mirrors are compared with keys as plain text, so any other spelling would never match. The
+/// slash keeps `http://a.example` from covering `http://a.example.net`.
+fn is_mirror_prefix(url: &str) -> bool {
+    url.ends_with('/') && !url.contains('*') && normalise(url).as_deref() == Some(url)
+}
+
+fn any_glob(patterns: &[String], text: &str) -> bool {
+    patterns.iter().any(|pattern| glob(pattern, text))
 }
 
 #[cfg(test)]
@@ -209,7 +228,11 @@ mod tests {
     use super::*;
 
     fn rules(text: &str) -> Vec<Rule> {
-        toml::from_str::<crate::config::Config>(text).unwrap().rules
+        #[derive(Deserialize)]
+        struct File {
+            rules: Vec<Rule>,
+        }
+        toml::from_str::<File>(text).unwrap().rules
     }
 
     #[test]

@@ -1,13 +1,19 @@
 //! Whether a shared cache may store a response, and with which fields (§3).
+//!
+//! What keeps one client's response from another is checked first, and no rule can override it.
+//! A refusal names its reason, which reaches Cache-Status, the log and the metrics.
 
 use http::header::{self, HeaderMap, HeaderName};
 use http::{Method, StatusCode};
 
+use super::conditional::has_validator;
 use super::directives::{Directives, unreusable_fields};
 use super::fields::{has_media_type, has_member, is_html, members};
 use super::freshness::{Freshness, Timing, explicit_lifetime, heuristic_lifetime};
 use super::rules::{Mode, Treatment};
 use crate::base::str_enum::str_enum;
+
+const ENDLESS_TYPES: [&str; 2] = ["text/event-stream", "multipart/x-mixed-replace"];
 
 str_enum! {
     /// Why a response was not cached.
@@ -42,8 +48,9 @@ pub struct Exchange<'a> {
     pub timing: Timing,
 }
 
-/// Decides whether to store a response and for how long it is fresh. `treatment` is only called when needed,
-/// as matching rules costs more than all the rest. For a POST the caller checks Content-Location.
+/// Decides whether to store a response and for how long it is fresh. `treatment` is only called
+/// when needed, as matching rules costs more than all the rest. For a POST the caller checks
+/// Content-Location.
 pub fn cacheability(
     exchange: Exchange,
     max_heuristic_ms: u64,
@@ -63,44 +70,48 @@ pub fn cacheability(
         return Err(Uncached::Rule);
     }
 
-    let explicit = explicit_lifetime(response, &directives, timing);
-    if explicit.is_none() && method == Method::POST {
-        return Err(Uncached::Method);
-    }
-    if explicit.is_none() && !directives.public && !is_cacheable_by_default(status) {
-        return Err(Uncached::Status);
-    }
     let has_cookie = request.contains_key(header::COOKIE);
-    // A validator says that a page has not changed, not that it is the same for everyone.
-    let only_without_cookie = explicit.is_none() && is_html(response);
-    if only_without_cookie && has_cookie {
-        return Err(Uncached::NoLifetime);
-    }
-    let stated =
-        explicit.or_else(|| Some(heuristic_lifetime(response, timing)?.min(max_heuristic_ms)));
+    let mut only_without_cookie = false;
+    let mut lifetime_ms = match explicit_lifetime(response, &directives, timing) {
+        Some(stated) => stated,
+        // RFC 9110 §9.3.3
+        None if method == Method::POST => return Err(Uncached::Method),
+        None if !directives.public && !is_cacheable_by_default(status) => {
+            return Err(Uncached::Status);
+        }
+        None => {
+            // A validator says that a page has not changed, not that it is the same for everyone.
+            only_without_cookie = is_html(response);
+            if only_without_cookie && has_cookie {
+                return Err(Uncached::NoLifetime);
+            }
+            let guessed = heuristic_lifetime(response, timing).unwrap_or(0);
+            guessed.min(max_heuristic_ms)
+        }
+    };
 
     let is_personal =
         has_cookie || request.contains_key(header::AUTHORIZATION) || sets_cookie(response);
-    let may_extend = !is_personal && matches!(status.as_u16(), 200 | 206);
-    let minimum = treatment
-        .min_lifetime
-        .filter(|_| may_extend)
-        .map(|span| span.millis());
-    let lifetime = stated.max(minimum).unwrap_or(0);
-    let freshness = Freshness::new(response, &directives, timing, lifetime)
-        .at_most(treatment.longest_lifetime_ms());
-    let has_validator = super::conditional::has_validator(response);
-    let may_serve_stale = freshness.while_revalidate_s > 0 || freshness.if_error_s > 0;
-    if lifetime == 0 && !has_validator && !may_serve_stale || directives.no_cache && !has_validator
+    // A rule must not prolong an error, a redirect, or what may have been meant for one client.
+    if let Some(minimum) = treatment.min_lifetime
+        && !is_personal
+        && matches!(status, StatusCode::OK | StatusCode::PARTIAL_CONTENT)
     {
+        lifetime_ms = lifetime_ms.max(minimum.millis());
+    }
+    let mut freshness = Freshness::new(response, &directives, timing, lifetime_ms)
+        .at_most(treatment.longest_lifetime_ms());
+
+    // What can neither be validated nor be used without validation would only take up room.
+    let may_serve_stale = freshness.while_revalidate_s > 0 || freshness.if_error_s > 0;
+    let needs_validation = directives.no_cache || (lifetime_ms == 0 && !may_serve_stale);
+    if needs_validation && !has_validator(response) {
         return Err(Uncached::NoLifetime);
     }
-    let never_stale = freshness.never_stale || is_personal && lifetime == 0;
-    Ok(Freshness {
-        never_stale,
-        only_without_cookie,
-        ..freshness
-    })
+    // Only the origin can tell whether this is right for the next client, even in an outage.
+    freshness.never_stale |= is_personal && lifetime_ms == 0;
+    freshness.only_without_cookie = only_without_cookie;
+    Ok(freshness)
 }
 
 /// Whether a response is fit for other clients, however long it lives.
@@ -108,7 +119,7 @@ pub fn is_shareable(exchange: Exchange) -> bool {
     check_shareable(exchange, &Directives::of_response(exchange.response)).is_ok()
 }
 
-/// The conditions that no rule can override.
+/// The conditions that no rule can override. Their order decides which reason is reported.
 fn check_shareable(exchange: Exchange, directives: &Directives) -> Result<(), Uncached> {
     let Exchange {
         request,
@@ -116,43 +127,56 @@ fn check_shareable(exchange: Exchange, directives: &Directives) -> Result<(), Un
         response,
         ..
     } = exchange;
+    // Beside must-understand, no-store is meant for caches that do not know the status (§5.2.2.3).
+    if directives.no_store && !directives.must_understand {
+        return Err(Uncached::NoStore);
+    }
+    if directives.private {
+        return Err(Uncached::Private);
+    }
+    let is_understood = status.canonical_reason().is_some();
+    if is_about_the_request(status) || (directives.must_understand && !is_understood) {
+        return Err(Uncached::Status);
+    }
+    if Directives::of_request(request).no_store {
+        return Err(Uncached::RequestNoStore);
+    }
+    // Three directives allow sharing the response to a request with credentials (§3.5).
     let is_public = directives.public || directives.s_maxage.is_some();
-    // These answer one request's conditions, range or connection, and would be wrong for the next.
-    let is_about_the_request = matches!(status.as_u16(), ..200 | 304 | 407 | 412 | 416);
-    Err(if directives.no_store && !directives.must_understand {
-        Uncached::NoStore
-    } else if directives.private {
-        Uncached::Private
-    } else if is_about_the_request
-        || directives.must_understand && status.canonical_reason().is_none()
-    {
-        Uncached::Status
-    } else if Directives::of_request(request).no_store {
-        Uncached::RequestNoStore
-    } else if request.contains_key(header::AUTHORIZATION)
-        && !is_public
-        && !directives.must_revalidate
-    {
-        Uncached::Authorization
-    } else if sets_cookie(response) && is_html(response) && !is_public {
-        Uncached::SetCookie
-    } else if has_member(response, &header::VARY, "*") {
-        Uncached::VaryStar
-    } else if has_media_type(
-        response,
-        &["text/event-stream", "multipart/x-mixed-replace"],
-    ) {
-        Uncached::Stream
-    } else {
-        return Ok(());
-    })
+    if request.contains_key(header::AUTHORIZATION) && !is_public && !directives.must_revalidate {
+        return Err(Uncached::Authorization);
+    }
+    // §7.3 allows storing this, but a page that starts a session is often made for that session.
+    if sets_cookie(response) && is_html(response) && !is_public {
+        return Err(Uncached::SetCookie);
+    }
+    // No request could ever match it (§4.1).
+    if has_member(response, &header::VARY, "*") {
+        return Err(Uncached::VaryStar);
+    }
+    if has_media_type(response, &ENDLESS_TYPES) {
+        return Err(Uncached::Stream);
+    }
+    Ok(())
 }
 
 fn sets_cookie(response: &HeaderMap) -> bool {
     members(response, &header::SET_COOKIE).next().is_some()
 }
 
-/// RFC 9110 §15.1
+/// These answer one request's conditions, range or connection, and would be wrong for the next.
+fn is_about_the_request(status: StatusCode) -> bool {
+    status.is_informational()
+        || matches!(
+            status,
+            StatusCode::NOT_MODIFIED
+                | StatusCode::PROXY_AUTHENTICATION_REQUIRED
+                | StatusCode::PRECONDITION_FAILED
+                | StatusCode::RANGE_NOT_SATISFIABLE
+        )
+}
+
+/// The statuses that may be given a heuristic lifetime, as RFC 9110 §15.1 lists them.
 fn is_cacheable_by_default(status: StatusCode) -> bool {
     matches!(
         status.as_u16(),
@@ -160,13 +184,14 @@ fn is_cacheable_by_default(status: StatusCode) -> bool {
     )
 }
 
-/// The fields to keep: all but those meant for one client, and those worked out anew for each reply.
+/// The fields to keep (§3.1): all but those meant for one client, and those worked out anew for
+/// each reply.
 pub fn stored_fields(response: &HeaderMap) -> HeaderMap {
     let mut kept = response.clone();
-    for name in [header::SET_COOKIE, header::AGE, header::CONTENT_LENGTH]
-        .into_iter()
-        .chain(unreusable_fields(response))
-    {
+    for name in [header::SET_COOKIE, header::AGE, header::CONTENT_LENGTH] {
+        kept.remove(name);
+    }
+    for name in unreusable_fields(response) {
         kept.remove(name);
     }
     kept
@@ -174,20 +199,21 @@ pub fn stored_fields(response: &HeaderMap) -> HeaderMap {
 
 /// Stored fields, with those of a 304 in their place (§3.2).
 pub fn updated_fields(stored: &HeaderMap, update: &HeaderMap) -> HeaderMap {
-    // These describe the stored bytes, which a 304 does not change.
-    let is_fixed = |name: &HeaderName| {
-        matches!(
-            name.as_str(),
-            "content-length" | "content-range" | "content-encoding" | "content-md5"
-        )
-    };
     let kept = stored
         .iter()
-        .filter(|(name, _)| is_fixed(name) || !update.contains_key(*name));
-    let fresh = update.iter().filter(|(name, _)| !is_fixed(name));
+        .filter(|(name, _)| describes_the_bytes(name) || !update.contains_key(*name));
+    let fresh = update.iter().filter(|(name, _)| !describes_the_bytes(name));
     kept.chain(fresh)
         .map(|(name, value)| (name.clone(), value.clone()))
         .collect()
+}
+
+/// A 304 does not change the stored bytes, so it must not change these either.
+fn describes_the_bytes(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "content-length" | "content-range" | "content-encoding" | "content-md5"
+    )
 }
 
 #[cfg(test)]
@@ -197,6 +223,10 @@ mod tests {
     use crate::semantics::testing::fields;
 
     const NOW: u64 = 784_111_777_000;
+    const TIMING: Timing = Timing {
+        sent: NOW,
+        received: NOW,
+    };
     const OLD: &str = "Last-Modified: Sun, 06 Nov 1994 08:32:57 GMT";
 
     fn lifetime(
@@ -210,10 +240,7 @@ mod tests {
             request: &fields(request),
             status: StatusCode::from_u16(status).unwrap(),
             response: &fields(&response.replace("CC", "Cache-Control").replace("OLD", OLD)),
-            timing: Timing {
-                sent: NOW,
-                received: NOW,
-            },
+            timing: TIMING,
         };
         cacheability(exchange, 500_000, || treatment).map(|freshness| freshness.lifetime_ms / 1000)
     }
@@ -341,25 +368,14 @@ mod tests {
             ];
             let mut response: HeaderMap = names.into_iter().zip(lines.cycle()).collect();
             let judged = |response: &HeaderMap| {
-                let (method, status, timing) = (
-                    &Method::GET,
-                    StatusCode::OK,
-                    Timing {
-                        sent: NOW,
-                        received: NOW,
-                    },
-                );
-                cacheability(
-                    Exchange {
-                        method,
-                        request: &HeaderMap::new(),
-                        status,
-                        response,
-                        timing,
-                    },
-                    1000,
-                    Treatment::default,
-                )
+                let exchange = Exchange {
+                    method: &Method::GET,
+                    request: &HeaderMap::new(),
+                    status: StatusCode::OK,
+                    response,
+                    timing: TIMING,
+                };
+                cacheability(exchange, 1000, Treatment::default)
             };
             if let Ok(freshness) = judged(&response) {
                 freshness.usable(&Directives::of_request(&response), NOW);

@@ -1,16 +1,24 @@
-//! URLs in the one form that keys, logs and rules use: a lower-case host, no default port, and the path and
-//! query exactly as sent.
+//! URLs in the one form that keys, logs and rules use (RFC 9110 §4.2.3).
+//!
+//! The scheme is `http` or `https`, the host is in lower case, and there is no user information and
+//! no default port. The path starts with `/`. It and the query are otherwise exactly as sent, since
+//! an origin may tell apart spellings that are equal on paper.
 
+use std::net::Ipv6Addr;
 use std::sync::Arc;
 
 use http::Uri;
 
 use crate::base::traffic::{Id, host_of, split_url};
 
-/// Where requests for a URL go.
+/// The longest name that DNS can hold.
+const LONGEST_HOST: usize = 255;
+
+/// An absolute URL in normal form. A clone shares its text.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Url {
     text: Arc<str>,
+    /// The offset in `text` of the slash that starts the path.
     path_at: usize,
     port: u16,
 }
@@ -26,19 +34,18 @@ impl Url {
         Self::from_uri(&text.parse().ok()?)
     }
 
+    /// `path` includes the query.
     pub fn from_parts(scheme: &str, authority: &str, path: &str) -> Option<Self> {
-        let (scheme, default_port) = match scheme {
-            _ if scheme.eq_ignore_ascii_case("http") => ("http://", 80),
-            _ if scheme.eq_ignore_ascii_case("https") => ("https://", 443),
-            _ => return None,
-        };
-        let (host, port) = split_authority(authority)?;
-        let port = port.unwrap_or(default_port);
-        let mut text = String::with_capacity(scheme.len() + authority.len() + path.len() + 1);
-        text.push_str(scheme);
+        let scheme = Scheme::parse(scheme)?;
+        let Authority { host, port } = Authority::parse(authority)?;
+        let port = port.unwrap_or(scheme.default_port());
+
+        let longest = scheme.prefix().len() + authority.len() + "/".len() + path.len();
+        let mut text = String::with_capacity(longest);
+        text.push_str(scheme.prefix());
         text.push_str(host);
         text.make_ascii_lowercase();
-        if port != default_port {
+        if port != scheme.default_port() {
             text.push(':');
             text.push_str(itoa::Buffer::new().format(port));
         }
@@ -47,6 +54,7 @@ impl Url {
             text.push('/');
         }
         text.push_str(path);
+        debug_assert!(text[path_at..].starts_with('/'));
         Some(Self {
             text: text.into(),
             path_at,
@@ -70,14 +78,22 @@ impl Url {
         self.text.starts_with("https")
     }
 
-    /// `http://host:port`
+    fn scheme(&self) -> Scheme {
+        if self.is_secure() {
+            Scheme::Https
+        } else {
+            Scheme::Http
+        }
+    }
+
+    /// `http://host:port`, which RFC 9110 §4.3.1 calls the origin.
     pub fn site(&self) -> &str {
         &self.text[..self.path_at]
     }
 
     /// The value for Host.
     pub fn authority(&self) -> &str {
-        &self.text[if self.is_secure() { 8 } else { 7 }..self.path_at]
+        &self.text[self.scheme().prefix().len()..self.path_at]
     }
 
     /// Without the brackets of an IPv6 address.
@@ -105,12 +121,10 @@ impl Url {
 
     /// This URL with the query of another.
     pub fn with_query_of(&self, key: &str) -> Self {
-        let (ours, theirs) = (
-            self.text.find('?').unwrap_or(self.text.len()),
-            key.find('?').unwrap_or(key.len()),
-        );
+        let path_end = self.text.find('?').unwrap_or(self.text.len());
+        let query_at = key.find('?').unwrap_or(key.len());
         Self {
-            text: [&self.text[..ours], &key[theirs..]].concat().into(),
+            text: [&self.text[..path_end], &key[query_at..]].concat().into(),
             ..*self
         }
     }
@@ -118,33 +132,24 @@ impl Url {
     /// Resolves a reference, such as a Location, against this URL (RFC 3986 §5.2).
     pub fn join(&self, reference: &str) -> Option<Self> {
         let reference = reference.split('#').next().unwrap_or_default();
-        let path = split_url(&self.text).1;
+        let (site, path) = split_url(&self.text);
         let absolute = match reference.as_bytes() {
             [] => return Some(self.clone()),
-            [b'/', b'/', ..] => format!(
-                "{}:{reference}",
-                if self.is_secure() { "https" } else { "http" }
-            ),
-            [b'/', ..] => format!("{}{reference}", self.site()),
-            [b'?', ..] => format!("{}{path}{reference}", self.site()),
-            _ if reference
-                .split(['/', '?'])
-                .next()
-                .is_some_and(|first| first.contains(':')) =>
-            {
-                reference.to_owned()
+            [b'/', b'/', ..] => format!("{}{}", self.scheme().prefix(), &reference["//".len()..]),
+            [b'/', ..] => format!("{site}{reference}"),
+            [b'?', ..] => format!("{site}{path}{reference}"),
+            _ if has_scheme(reference) => reference.to_owned(),
+            _ => {
+                let (directory, _) = path.rsplit_once('/').unwrap_or_default();
+                format!("{site}{directory}/{reference}")
             }
-            _ => format!(
-                "{}{}/{reference}",
-                self.site(),
-                path.rsplit_once('/').unwrap_or_default().0
-            ),
         };
         Self::parse(&absolute)?.without_dot_segments()
     }
 
     fn without_dot_segments(&self) -> Option<Self> {
         let (site, path) = split_url(&self.text);
+        let query = &self.text[site.len() + path.len()..];
         let mut kept = Vec::new();
         for segment in path.split('/').skip(1) {
             match segment {
@@ -153,14 +158,11 @@ impl Url {
                 _ => kept.push(segment),
             }
         }
+        // These name a directory, so the result ends in a slash.
         if path.ends_with("/.") || path.ends_with("/..") {
             kept.push("");
         }
-        Self::parse(&format!(
-            "{site}/{}{}",
-            kept.join("/"),
-            &self.text[site.len() + path.len()..]
-        ))
+        Self::parse(&format!("{site}/{}{query}", kept.join("/")))
     }
 }
 
@@ -168,41 +170,90 @@ pub fn normalise(text: &str) -> Option<String> {
     Url::parse(text).map(|url| url.as_str().to_owned())
 }
 
-/// The host, with its brackets if it has any, and the port. User information is dropped.
-fn split_authority(authority: &str) -> Option<(&str, Option<u16>)> {
-    let authority = &authority[authority
-        .bytes()
-        .rposition(|byte| byte == b'@')
-        .map_or(0, |at| at + 1)..];
-    let host_end = if authority.starts_with('[') {
-        authority.find(']').map(|at| at + 1)
-    } else {
-        authority.find(':')
-    };
-    let (host, port) = authority.split_at(host_end.unwrap_or(authority.len()));
-    let valid = match host.strip_prefix('[') {
-        Some(inner) => inner
-            .strip_suffix(']')?
-            .parse::<std::net::Ipv6Addr>()
-            .is_ok(),
-        None => {
-            (1..=255).contains(&host.len())
-                && host
-                    .bytes()
-                    .all(|b| b.is_ascii_alphanumeric() || b"-._".contains(&b))
+/// A relative reference can have no colon in its first segment.
+fn has_scheme(reference: &str) -> bool {
+    let first_segment = reference.split(['/', '?']).next().unwrap_or_default();
+    first_segment.contains(':')
+}
+
+#[derive(Clone, Copy)]
+enum Scheme {
+    Http,
+    Https,
+}
+
+impl Scheme {
+    fn parse(name: &str) -> Option<Self> {
+        if name.eq_ignore_ascii_case("http") {
+            Some(Self::Http)
+        } else if name.eq_ignore_ascii_case("https") {
+            Some(Self::Https)
+        } else {
+            None
         }
-    };
-    let port = match port {
-        "" | ":" => None,
-        _ => Some(
-            port.strip_prefix(':')
-                .filter(|port| !port.starts_with('+'))?
-                .parse()
-                .ok()
-                .filter(|&port| port != 0)?,
-        ),
-    };
-    valid.then_some((host, port))
+    }
+
+    fn prefix(self) -> &'static str {
+        match self {
+            Self::Http => "http://",
+            Self::Https => "https://",
+        }
+    }
+
+    fn default_port(self) -> u16 {
+        match self {
+            Self::Http => 80,
+            Self::Https => 443,
+        }
+    }
+}
+
+struct Authority<'a> {
+    /// With its brackets, if it is an IPv6 address.
+    host: &'a str,
+    port: Option<u16>,
+}
+
+impl<'a> Authority<'a> {
+    fn parse(text: &'a str) -> Option<Self> {
+        // User information must reach neither keys nor logs (RFC 9110 §4.2.4).
+        let text = match text.bytes().rposition(|byte| byte == b'@') {
+            Some(at) => &text[at + 1..],
+            None => text,
+        };
+        let host_end = if text.starts_with('[') {
+            text.find(']')? + 1
+        } else {
+            text.find(':').unwrap_or(text.len())
+        };
+        let (host, rest) = text.split_at(host_end);
+        if !is_valid_host(host) {
+            return None;
+        }
+        let port = match rest {
+            "" | ":" => None,
+            _ => Some(parse_port(rest.strip_prefix(':')?)?),
+        };
+        Some(Self { host, port })
+    }
+}
+
+fn is_valid_host(host: &str) -> bool {
+    if let Some(bracketed) = host.strip_prefix('[') {
+        return bracketed
+            .strip_suffix(']')
+            .is_some_and(|address| address.parse::<Ipv6Addr>().is_ok());
+    }
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
+    (1..=LONGEST_HOST).contains(&host.len()) && host.bytes().all(is_allowed)
+}
+
+fn parse_port(text: &str) -> Option<u16> {
+    // Rust's parser takes a sign, and a URL has none.
+    if text.starts_with('+') {
+        return None;
+    }
+    text.parse().ok().filter(|&port| port != 0)
 }
 
 #[cfg(test)]

@@ -1,4 +1,7 @@
 //! Choosing among a URL's stored responses (§4.1).
+//!
+//! Two requests get the same selector only if every field that Vary names means the same in both.
+//! Selectors are stored on disk, so a change to the normal form orphans every stored variant.
 
 use http::header::{ACCEPT_ENCODING, ACCEPT_LANGUAGE, HeaderMap, HeaderName, HeaderValue, VARY};
 use ring::digest::{Context, SHA256};
@@ -6,8 +9,15 @@ use serde::{Deserialize, Serialize};
 
 use super::fields::{members, split_list};
 
-/// A digest of the request fields that a response varies on. Those may be cookies, which must not reach the disk,
-/// and are chosen by clients, who must not be able to forge a match.
+/// Room for the usual Accept-Encoding and one more field.
+const USUAL_DESCRIPTION_BYTES: usize = 128;
+
+// An absent field matches only an absent one, and not an empty one.
+const PRESENT: u8 = b':';
+const ABSENT: u8 = b'!';
+
+/// A digest of the request fields that a response varies on. Those may be cookies, which must not
+/// reach the disk, and are chosen by clients, who must not be able to forge a match.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Selector(pub [u64; 2]);
 
@@ -24,53 +34,41 @@ impl Selector {
         if names.peek().is_none() {
             return Self::ANY;
         }
-        let mut described = Vec::with_capacity(128);
+        let mut described = Vec::with_capacity(USUAL_DESCRIPTION_BYTES);
         for name in names {
             describe(&name, request, &mut described);
         }
         let mut digest = Context::new(&SHA256);
         digest.update(&described);
         let digest = digest.finish();
-        let words = digest.as_ref().as_chunks().0;
+        let (words, _) = digest.as_ref().as_chunks();
         Self([u64::from_le_bytes(words[0]), u64::from_le_bytes(words[1])])
     }
 }
 
+/// The request fields that a response varies on.
 pub fn names(response: &HeaderMap) -> impl Iterator<Item = HeaderName> {
-    names_in(
-        response
-            .get_all(VARY)
-            .into_iter()
-            .map(HeaderValue::as_bytes),
-    )
+    let lines = response.get_all(VARY).into_iter();
+    names_in(lines.map(HeaderValue::as_bytes))
 }
 
 /// `lines` are those of Vary.
 pub fn names_in<'a>(lines: impl Iterator<Item = &'a [u8]>) -> impl Iterator<Item = HeaderName> {
-    // Some origins separate the names by spaces.
-    let names = lines
+    lines
         .flat_map(split_list)
-        .flat_map(|member| member.split(u8::is_ascii_whitespace));
-    names.filter_map(|name| HeaderName::from_bytes(name).ok())
+        // Some origins separate the names by spaces.
+        .flat_map(|member| member.split(u8::is_ascii_whitespace))
+        .filter_map(|name| HeaderName::from_bytes(name).ok())
 }
 
 /// Appends a field in normal form. A line break can be in no value, so it ends each unambiguously.
 fn describe(name: &HeaderName, request: &HeaderMap, out: &mut Vec<u8>) {
     out.extend_from_slice(name.as_str().as_bytes());
-    out.push(if request.contains_key(name) {
-        b':'
-    } else {
-        b'!'
-    });
+    let is_present = request.contains_key(name);
+    out.push(if is_present { PRESENT } else { ABSENT });
+    // Order and case may be ignored only in fields where they are known to mean nothing.
     if name == ACCEPT_ENCODING || name == ACCEPT_LANGUAGE {
-        let plain = |member: &[u8]| {
-            member
-                .iter()
-                .filter(|&&byte| byte != b' ')
-                .map(u8::to_ascii_lowercase)
-                .collect()
-        };
-        let mut sorted: Vec<Vec<u8>> = members(request, name).map(plain).collect();
+        let mut sorted: Vec<_> = members(request, name).map(folded).collect();
         sorted.sort_unstable();
         out.extend_from_slice(&sorted.join(&b','));
     } else {
@@ -80,6 +78,15 @@ fn describe(name: &HeaderName, request: &HeaderMap, out: &mut Vec<u8>) {
         }
     }
     out.push(b'\n');
+}
+
+/// In lower case and without spaces.
+fn folded(member: &[u8]) -> Vec<u8> {
+    member
+        .iter()
+        .filter(|&&byte| byte != b' ')
+        .map(u8::to_ascii_lowercase)
+        .collect()
 }
 
 #[cfg(test)]
