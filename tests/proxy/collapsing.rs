@@ -1,6 +1,7 @@
 //! Simultaneous misses share one fetch.
 
-use std::sync::{Arc, Barrier};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::{Duration, Instant};
 
 use crate::support::*;
 
@@ -13,6 +14,22 @@ fn begin(proxy: &Proxy, url: &str, fields: &str) -> Wire {
 fn await_requests(proxy: &Proxy, count: u64) {
     eventually("the requests are in", || {
         proxy.metric("unfinished") >= count
+    });
+}
+
+/// Waits until the origin has had `count` requests. A queued request goes there too once it has
+/// waited 20 seconds, so to wait that long would let a queue pass for none.
+#[track_caller]
+fn await_unqueued(origin: &Origin, count: usize) {
+    let deadline = Instant::now() + Duration::from_secs(18);
+    eventually("the requests reach the origin", || {
+        let is_late = Instant::now() > deadline;
+        let arrived = origin.count();
+        assert!(
+            arrived >= count || !is_late,
+            "only {arrived} of {count} requests reached the origin"
+        );
+        arrived >= count
     });
 }
 
@@ -63,6 +80,10 @@ fn waiters_get_bytes_as_they_arrive_and_a_stalled_one_slows_nobody() {
             } else {
                 wire.chunk().unwrap()
             };
+            assert!(
+                !response.body.is_empty() && body.starts_with(&response.body),
+                "{config}"
+            );
             (wire, response)
         });
         assert_eq!(origin.count(), 1);
@@ -78,36 +99,61 @@ fn waiters_get_bytes_as_they_arrive_and_a_stalled_one_slows_nobody() {
 
 #[test]
 fn a_private_reply_goes_to_nobody_else_and_the_others_do_not_queue() {
-    let slow = Gate::default();
-    let together = Arc::new(Barrier::new(9));
-    let held = slow.clone();
-    let origin = Origin::new(move |request| {
-        match &*request.header("cookie") {
-            "0" => held.wait(),
-            _ => _ = together.wait(),
+    let leader_gate = Gate::default();
+    let waiters_gate = Gate::default();
+    let latecomers_gate = Gate::default();
+    let origin = Origin::new({
+        let leader_gate = leader_gate.clone();
+        let waiters_gate = waiters_gate.clone();
+        let latecomers_gate = latecomers_gate.clone();
+        move |request| {
+            let cookie = request.header("cookie");
+            let gate = match cookie.split_once('=') {
+                Some(("leader", _)) => &leader_gate,
+                Some(("waiter", _)) => &waiters_gate,
+                _ => &latecomers_gate,
+            };
+            fresh(&cookie).with("Cache-Control: private").after(gate)
         }
-        fresh(request.header("cookie")).with("Cache-Control: private")
     });
     let proxy = Proxy::start();
+    let begin_as = |role: &str, count: usize| -> Vec<Wire> {
+        (0..count)
+            .map(|client| {
+                begin(
+                    &proxy,
+                    &origin.url("/"),
+                    &format!("Cookie: {role}={client}"),
+                )
+            })
+            .collect()
+    };
+    let assert_own_replies = |role: &str, wires: Vec<Wire>| {
+        for (client, mut wire) in wires.into_iter().enumerate() {
+            let response = wire.response();
+            assert_eq!(response.status(), 200, "{role} {client}");
+            assert_eq!(response.text(), format!("{role}={client}"));
+        }
+    };
 
-    let mut wires = vec![begin(&proxy, &origin.url("/"), "Cookie: 0")];
+    let leader = begin_as("leader", 1);
     eventually("the fetch has begun", || origin.count() == 1);
-    wires.extend(
-        (1..10).map(|client| begin(&proxy, &origin.url("/"), &format!("Cookie: {client}"))),
-    );
+    let waiters = begin_as("waiter", 9);
     await_requests(&proxy, 10);
-    slow.open();
-    for (client, wire) in wires.iter_mut().enumerate() {
-        assert_eq!(wire.response().text(), client.to_string());
-    }
+    leader_gate.open();
+    assert_own_replies("leader", leader);
 
-    // The URL is now known to be uncacheable, so all nine reach the barrier without waiting for a leader.
-    let again = at_once(9, |client| {
-        proxy
-            .get_with(origin.url("/"), &format!("Cookie: again {client}"))
-            .text()
-    });
-    assert_eq!(again[8], "again 8");
+    // The origin answers none of the nine until it has them all, so none can be behind another.
+    await_unqueued(&origin, 10);
+    waiters_gate.open();
+    assert_own_replies("waiter", waiters);
+
+    // The URL is now known to be uncacheable, so nobody waits for a leader either.
+    let latecomers = begin_as("latecomer", 9);
+    await_unqueued(&origin, 19);
+    latecomers_gate.open();
+    assert_own_replies("latecomer", latecomers);
+    assert_eq!(origin.count(), 19);
 }
 
 #[test]
@@ -135,17 +181,15 @@ fn waiters_for_another_variant_get_their_own() {
 
 #[test]
 fn an_abandoned_fill_goes_on_only_up_to_its_limit() {
+    let body = noise(3, 6 << 20);
     for (limit, is_stored) in [("8MiB", true), ("64KiB", false)] {
         let rest = Gate::default();
-        let origin = Origin::replying([fresh(noise(3, 6 << 20)).pausing_at(1000, &rest)]);
+        let origin = Origin::replying([fresh(&body).pausing_at(1000, &rest)]);
         let proxy = Proxy::with(&format!("cache.abandoned_fill = '{limit}'"));
 
         assert_eq!(
-            proxy
-                .get_with(origin.url("/"), "Range: bytes=0-9")
-                .body
-                .len(),
-            10
+            proxy.get_with(origin.url("/"), "Range: bytes=0-9").body,
+            body[..10]
         );
         rest.open();
 
@@ -155,13 +199,13 @@ fn an_abandoned_fill_goes_on_only_up_to_its_limit() {
                 .text()
                 .contains("filling")
         });
+        let stored = proxy.get_with(origin.url("/"), "Cache-Control: only-if-cached");
         assert_eq!(
-            proxy
-                .get_with(origin.url("/"), "Cache-Control: only-if-cached")
-                .status()
-                == 200,
-            is_stored
+            stored.status(),
+            if is_stored { 200 } else { 504 },
+            "{limit}"
         );
+        assert_eq!(stored.body == body, is_stored, "{limit}");
     }
 }
 
@@ -210,7 +254,7 @@ fn a_purge_during_a_fill_removes_every_variant_and_the_fill_does_not_bring_them_
                     &format!("Cache-Control: only-if-cached | {fields}"),
                 )
                 .status();
-            assert_eq!(status == 200, path == "/other", "{path}");
+            assert_eq!(status, if path == "/other" { 200 } else { 504 }, "{path}");
         }
         proxy.restart();
     }
@@ -219,21 +263,24 @@ fn a_purge_during_a_fill_removes_every_variant_and_the_fill_does_not_bring_them_
 #[test]
 fn a_reload_does_not_rejoin_a_fill_whose_origin_has_gone_silent() {
     let never = Gate::default();
-    let origin = Origin::replying([
-        fresh("body").etag("a").pausing_at(2, &never),
-        status(304).etag("a"),
-    ]);
+    let silent = fresh("body").etag("a").pausing_at(2, &never);
+    let has_begun = AtomicBool::new(false);
+    let origin = Origin::new(move |request| {
+        if !has_begun.swap(true, SeqCst) {
+            silent.clone()
+        } else if request.header("if-none-match").is_empty() {
+            fresh("anew").etag("b")
+        } else {
+            status(304).etag("a")
+        }
+    });
     let proxy = Proxy::start();
     begin(&proxy, &origin.url("/"), "").head();
 
-    eventually("a reload asks for the whole response", || {
-        begin(&proxy, &origin.url("/"), "Cache-Control: no-cache").head();
-        origin
-            .requests()
-            .last()
-            .unwrap()
-            .header("if-none-match")
-            .is_empty()
+    // Until the fill counts as silent, a reload validates it and joins it.
+    eventually("a reload gets the whole response", || {
+        let mut wire = begin(&proxy, &origin.url("/"), "Cache-Control: no-cache");
+        wire.head().header("etag") == "\"b\"" && wire.bytes(4) == b"anew"
     });
     never.open();
 }

@@ -1,6 +1,7 @@
 //! Everything at once: hits, misses, ranges, purges and reloads, with origins that stall, reset and lie about
 //! lengths, and clients that vanish. `SOAK_SECONDS=600` turns the short seeded run into a long one.
 
+use std::ops::Range;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -42,18 +43,19 @@ fn unreliable_origin() -> Origin {
             0..3 => hang_up(),
             3..8 => reply.cut_after(somewhere),
             8 => reply.pausing_at(somewhere, &opening_later()),
-            9 | 10 => raw([
-                format!(
-                    "HTTP/1.1 200 OK\r\nCache-Control: max-age=9\r\nX-Version: {version}\r\nContent-Length: {}\r\n\r\n",
-                    bytes.len() + 1
-                )
-                .as_bytes(),
-                bytes,
-            ]
-            .concat()),
+            9 | 10 => overstated(bytes, version),
             _ => reply,
         }
     })
+}
+
+/// Promises one byte more than it has, and admits that in a field which the proxy passes on.
+fn overstated(bytes: &[u8], version: u64) -> Reply {
+    let fields = field_lines(&format!(
+        "Cache-Control: max-age=9 | X-Version: {version} | X-Overstated: 1 | Content-Length: {}",
+        bytes.len() + 1
+    ));
+    raw([format!("HTTP/1.1 200 OK\r\n{fields}\r\n").as_bytes(), bytes].concat())
 }
 
 /// Later than the proxy waits.
@@ -67,13 +69,24 @@ fn opening_later() -> Gate {
     gate
 }
 
-/// Whether a whole response came. One that came must be right.
-fn step(proxy: &Proxy, origin: &Origin, random: &mut fastrand::Rng) -> bool {
+#[derive(Clone, Copy, PartialEq)]
+enum Outcome {
+    /// A whole 200.
+    Body,
+    /// A whole 206.
+    Part,
+    /// A purge, a reload or a client that vanished.
+    Disturbance,
+    Failure,
+}
+
+fn step(proxy: &Proxy, origin: &Origin, random: &mut fastrand::Rng) -> Outcome {
     let url = random.u64(..URLS).min(random.u64(..URLS));
     let target = origin.url(&format!("/{url}"));
+    // Every version is longer than this, so no range is unsatisfiable.
     let start = random.usize(..body(url, 0).len() / 2);
-    let range = format!("Range: bytes={start}-{}", start + random.usize(..600_000));
-    let response = match random.u16(..1000) {
+    let last = start + random.usize(..600_000);
+    match random.u16(..1000) {
         0..20 => {
             let purge = format!("{{\"prefix\": \"{target}\"}}");
             let mut admin = Wire::to(proxy.admin);
@@ -83,39 +96,82 @@ fn step(proxy: &Proxy, origin: &Origin, random: &mut fastrand::Rng) -> bool {
                     &format!("Content-Length: {}", purge.len()),
                 )
                 .send(purge);
-            return admin.response().status() == 200;
+            assert_eq!(admin.response().status(), 200);
+            Outcome::Disturbance
         }
         20..24 => {
             proxy.signal(rustix::process::Signal::HUP);
-            return true;
+            Outcome::Disturbance
         }
         24..120 => {
-            return !proxy
-                .connect()
-                .ask(&format!("GET {target}"), "Connection: close")
-                .bytes(start + 1)
-                .is_empty();
+            let mut wire = proxy.connect();
+            wire.ask(&format!("GET {target}"), "Connection: close");
+            if wire.bytes(start + 1).is_empty() {
+                Outcome::Failure
+            } else {
+                Outcome::Disturbance
+            }
         }
-        120..150 => proxy.get_with(target, "Cache-Control: no-cache"),
-        150..500 => proxy.get_with(target, &range),
-        _ => proxy.get(target),
-    };
-    if !response.is_whole || response.status() >= 500 {
-        return false;
+        120..150 => check(
+            &proxy.get_with(target, "Cache-Control: no-cache"),
+            url,
+            None,
+        ),
+        150..500 => {
+            let response = proxy.get_with(target, &format!("Range: bytes={start}-{last}"));
+            check(&response, url, Some(start..last + 1))
+        }
+        _ => check(&proxy.get(target), url, None),
     }
-    let whole = body(url, response.header("x-version").parse().unwrap());
-    let expected = if response.status() == 206 {
-        &whole[start..][..response.body.len()]
-    } else {
-        whole
-    };
-    assert!(
-        response.body == expected,
-        "wrong body for /{url}: {} {:?}",
-        response.first_line,
-        response.fields
+}
+
+/// A response may fail or break off, but its head and every byte that came must be right.
+fn check(response: &Message, url: u64, asked: Option<Range<usize>>) -> Outcome {
+    let context = format!(
+        "/{url} {asked:?}: {} {:?}",
+        response.first_line, response.fields
     );
-    true
+    match response.status() {
+        200 | 206 => {}
+        // The connection ended before a head came.
+        0 if response.first_line.is_empty() => return Outcome::Failure,
+        502 | 504 => return Outcome::Failure,
+        _ => panic!("wrong status for {context}"),
+    }
+    let whole = body(url, response.header("x-version").parse().expect(&context));
+    let length = whole.len() + usize::from(response.header("x-overstated") == "1");
+
+    let is_part = response.status() == 206;
+    let mut span = 0..length;
+    let mut content_range = String::new();
+    if is_part {
+        let asked = asked.unwrap_or_else(|| panic!("a part that nobody asked for: {context}"));
+        span = asked.start..asked.end.min(length);
+        content_range = format!("bytes {}-{}/{length}", span.start, span.end - 1);
+    }
+    assert_eq!(response.header("content-range"), content_range, "{context}");
+    if response.header("transfer-encoding") != "chunked" {
+        assert_eq!(
+            response.header("content-length"),
+            span.len().to_string(),
+            "{context}"
+        );
+    }
+    let expected = &whole[span.start..span.end.min(whole.len())];
+    assert!(
+        expected.starts_with(&response.body),
+        "wrong bytes for {context}"
+    );
+
+    if !response.is_whole {
+        return Outcome::Failure;
+    }
+    assert_eq!(response.body.len(), span.len(), "{context}");
+    if is_part {
+        Outcome::Part
+    } else {
+        Outcome::Body
+    }
 }
 
 #[test]
@@ -140,25 +196,37 @@ fn no_body_is_wrong_and_nothing_is_left_behind() {
     println!("at rest {}", resident());
     let tasks_before = proxy.metric("tasks");
     let descriptors_before = descriptors();
+    assert!(descriptors_before > 0 || !cfg!(target_os = "linux"));
 
-    let counts = at_once(CLIENTS, |client| {
+    let outcomes = at_once(CLIENTS, |client| {
         let mut random = fastrand::Rng::with_seed(client as u64);
-        let steps = (1..).take_while(|&step| step <= STEPS_PER_CLIENT || Instant::now() < end);
-        steps.fold((0, 0), |(_, whole), count| {
+        let mut outcomes = Vec::new();
+        for count in (1..).take_while(|&count| count <= STEPS_PER_CLIENT || Instant::now() < end) {
             if client == 0 && count % (10 * STEPS_PER_CLIENT) == STEPS_PER_CLIENT {
                 println!("after {count} steps of each client: {}", resident());
             }
-            (count, whole + u64::from(step(&proxy, &origin, &mut random)))
-        })
-    });
+            outcomes.push(step(&proxy, &origin, &mut random));
+        }
+        outcomes
+    })
+    .concat();
 
-    let (steps, whole) = counts
-        .iter()
-        .fold((0, 0), |sums, count| (sums.0 + count.0, sums.1 + count.1));
-    assert!(
-        whole * 100 > steps * 85 && proxy.stats()["hits"].as_u64().unwrap() > steps / 10,
-        "{whole} of {steps}"
-    );
+    let count = |wanted| {
+        outcomes
+            .iter()
+            .filter(|&&outcome| outcome == wanted)
+            .count()
+    };
+    let steps = outcomes.len();
+    let whole = steps - count(Outcome::Failure);
+    let parts = count(Outcome::Part);
+    assert!(whole * 100 > steps * 85, "{whole} of {steps}");
+    // A 200 is a right answer to a range, but a proxy that gave nothing else would go unchecked.
+    assert!(parts > steps / 10, "{parts} parts in {steps}");
+    assert!(proxy.stats()["hits"].as_u64().unwrap() > steps as u64 / 10);
+    eventually("no request is left unfinished", || {
+        proxy.metric("unfinished") == 0
+    });
     eventually("tasks and descriptors are back at their baseline", || {
         // A reload closes the pooled connections.
         proxy.reload(CONFIG);
@@ -172,7 +240,7 @@ fn no_body_is_wrong_and_nothing_is_left_behind() {
     // The proxy gives memory back in a lull.
     std::thread::sleep(Duration::from_secs(seconds.min(25)));
     println!(
-        "{steps} steps, {whole} answered whole, {} hits; at the end {}",
+        "{steps} steps, {whole} answered whole, {parts} parts, {} hits; at the end {}",
         proxy.stats()["hits"],
         resident()
     );
