@@ -39,6 +39,7 @@ fn every_form_of_a_log_gives_the_result_of_the_clean_one() {
     let log = browsing(100);
     folder.write("clean", &log);
     let clean = folder.json(&format!("simulate clean {REPLAY}"));
+    assert!(clean[0]["hit_ratio"].as_f64() > Some(0.0), "{clean}");
     let (start, end) = log.split_at(log.len() / 2);
     let utf_16 = |text: &str, bytes: fn(u16) -> [u8; 2]| {
         text.encode_utf16().flat_map(bytes).collect::<Vec<_>>()
@@ -118,7 +119,10 @@ fn rotated_logs_give_the_same_model_in_any_order() {
         model
     };
 
-    assert_eq!(model("log log.1.gz"), model("whole"));
+    let whole = model("whole");
+    assert_eq!(model("log log.1.gz"), whole);
+    assert_eq!(model("log.1.gz log"), whole);
+    assert_ne!(model("log"), whole);
 }
 
 #[test]
@@ -129,7 +133,10 @@ fn an_archive_that_is_cut_short_gives_what_it_has_and_a_warning() {
 
     let summary = folder.json("train log.gz --out model.json");
 
-    assert!(summary["used"].as_u64() > Some(20), "{summary}");
+    assert!(
+        (21..200).contains(&summary["used"].as_u64().unwrap()),
+        "{summary}"
+    );
     assert!(
         summary["warnings"][0]
             .as_str()

@@ -1,5 +1,7 @@
 //! `simulate`.
 
+use std::collections::HashSet;
+
 use serde_json::{Value, json};
 
 use crate::support::{Folder, browsing, line};
@@ -59,8 +61,13 @@ fn with_only_a_log_the_default_is_compared_with_lru_and_gdsf_and_wins() {
             .map(|predictor| [predictor; 3])
             .concat()
     );
-    let hits = |row: usize| rows[row]["hit_ratio"].as_f64();
-    assert!(hits(2) > hits(5) && hits(2) > hits(8), "{rows:#}");
+    let hits = |row: usize| rows[row]["hit_ratio"].as_f64().unwrap();
+    for size in 0..3 {
+        assert!(
+            hits(size) > hits(3 + size) && hits(size) > hits(6 + size),
+            "{rows:#}"
+        );
+    }
 }
 
 #[test]
@@ -72,6 +79,11 @@ fn every_policy_runs_with_every_predictor_and_twice_alike() {
     let rows = folder.json(command);
 
     assert_eq!(rows.as_array().unwrap().len(), 14 * 6);
+    let pairs: HashSet<_> = column(&rows, "policy")
+        .into_iter()
+        .zip(column(&rows, "prefetch"))
+        .collect();
+    assert_eq!(pairs.len(), 14 * 6);
     assert_eq!(rows, folder.json(command));
     for row in rows
         .as_array()

@@ -16,7 +16,10 @@ fn simulate(arguments: &str) -> [Vec<Value>; 3] {
             "log",
             std::fs::read(format!("{SHARED}/traces/{trace}.log.gz")).unwrap(),
         );
-        serde_json::from_value(folder.json(&format!("simulate log {arguments}"))).unwrap()
+        let rows: Vec<Value> =
+            serde_json::from_value(folder.json(&format!("simulate log {arguments}"))).unwrap();
+        assert!(!rows.is_empty() && rows.len().is_multiple_of(3), "{trace}");
+        rows
     })
 }
 

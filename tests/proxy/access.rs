@@ -35,7 +35,10 @@ fn only_allowed_clients_are_served_even_from_the_cache() {
             .response(),
         "access.allow",
     );
-    assert!(proxy.log(4)[1].contains(" TCP_DENIED/403 "));
+    let log = proxy.log(4);
+    assert!(log[1].contains(" TCP_DENIED/403 "));
+    assert_eq!(log.concat().matches(" TCP_DENIED/403 ").count(), 3);
+    assert!(get("127.0.0.2").is_hit());
 }
 
 #[test]
@@ -70,6 +73,7 @@ fn an_untrusted_client_reaches_no_loopback_address_under_any_name_nor_what_was_f
     );
     let proxy = Proxy::with(&config);
     proxy.get(format!("http://site.test:{port}/"));
+    assert!(proxy.get(format!("http://site.test:{port}/")).is_hit());
 
     proxy.reload(&format!("{config}access.trust_loopback = false"));
 

@@ -155,6 +155,7 @@ fn a_purge_takes_a_url_a_prefix_or_everything_and_nothing_more() {
     );
     assert_eq!(stored(), [false, true, false, false, true]);
     assert_eq!(proxy.purge(&["--all"]), "purged 2 objects\n");
+    assert_eq!(stored(), [false; 5]);
     assert!(!proxy.get(&urls[4]).is_hit());
 }
 
@@ -206,7 +207,9 @@ fn the_health_command_succeeds_only_while_the_proxy_answers() {
 fn off_loopback_the_admin_port_needs_a_token() {
     let exposed = ["check", "--set", "admin.listen=0.0.0.0:3129"];
 
-    assert!(String::from_utf8_lossy(&forecache(&exposed).stderr).contains("admin.token"));
+    let refusal = forecache(&exposed);
+    assert!(!refusal.status.success());
+    assert!(String::from_utf8_lossy(&refusal.stderr).contains("admin.token"));
     assert!(
         forecache(&[&exposed[..], &["--set", "admin.token=long-enough"]].concat())
             .status

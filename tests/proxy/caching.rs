@@ -50,7 +50,7 @@ fn what_may_not_be_shared_is_fetched_each_time_and_says_why() {
             proxy
                 .get_with(origin.url(&format!("/{why}")), request)
                 .header("cache-status")
-                .ends_with(why),
+                .ends_with(&format!("; detail={why}")),
             "{why}"
         );
         proxy.get(origin.url(&format!("/{why}")));
@@ -89,6 +89,7 @@ fn a_304_for_another_version_brings_the_whole_response() {
         ["old", "new", "new"]
     );
     assert_eq!(origin.requests()[2].header("if-none-match"), "");
+    assert_eq!(origin.count(), 3);
 }
 
 #[test]
@@ -204,6 +205,7 @@ fn head_and_conditional_requests_are_answered_from_the_stored_response() {
         &format!("If-None-Match: \"b\" | If-Modified-Since: {OLD_DATE}"),
     );
     assert_eq!((changed.status(), origin.count()), (200, 1));
+    assert_eq!(changed.text(), "body");
 }
 
 #[test]
@@ -238,11 +240,9 @@ fn the_requests_own_directives_are_honoured() {
         ("/stale", "Cache-Control: max-stale=500", true),
         ("/stale", "Cache-Control: max-stale=50", false),
     ] {
-        assert_eq!(
-            proxy.get_with(origin.url(path), request).is_hit(),
-            is_hit,
-            "{request}"
-        );
+        let response = proxy.get_with(origin.url(path), request);
+        assert_eq!(response.is_hit(), is_hit, "{request}");
+        assert_eq!(response.text(), "x", "{request}");
     }
 }
 
@@ -255,10 +255,17 @@ fn within_stale_while_revalidate_the_answer_comes_at_once_and_is_refreshed_behin
     ]);
     let proxy = Proxy::start();
 
-    assert_eq!(
-        [(); 3].map(|()| proxy.get(origin.url("/")).text()),
-        ["old"; 3]
-    );
+    assert_eq!(proxy.get(origin.url("/")).text(), "old");
+    for _ in 0..2 {
+        let response = proxy.get(origin.url("/"));
+        assert_eq!(response.text(), "old");
+        // Had it waited for the origin and given up, the detail would be origin-unreachable.
+        let status = response.header("cache-status");
+        assert!(
+            response.is_hit() && status.ends_with("; detail=stale"),
+            "{status}"
+        );
+    }
     slow.open();
 
     eventually("the refresh", || proxy.get(origin.url("/")).text() == "new");
@@ -288,6 +295,8 @@ fn a_stale_copy_stands_in_for_a_failing_origin_unless_that_forbade_it() {
             (expected, expected == 200),
             "{directive}"
         );
+        assert_eq!(second.text() == "old", expected == 200, "{directive}");
+        assert!(origin.count() >= 2, "{directive}");
     }
 }
 
@@ -298,12 +307,9 @@ fn offline_and_in_an_outage_what_is_stored_is_served_and_marked() {
     proxy.get(origin.url("/"));
 
     proxy.reload("cache.offline = true");
-    assert!(
-        proxy
-            .get(origin.url("/"))
-            .header("cache-status")
-            .ends_with("detail=offline")
-    );
+    let offline = proxy.get(origin.url("/"));
+    assert_eq!(offline.text(), "old");
+    assert!(offline.header("cache-status").ends_with("detail=offline"));
     assert_eq!(
         (proxy.get(origin.url("/other")).status(), origin.count()),
         (504, 1)
@@ -380,6 +386,7 @@ fn an_error_in_the_place_of_a_stale_copy_says_why_the_origin_was_asked() {
 
     let [_, second] = [(); 2].map(|()| proxy.get(origin.url("/")));
 
+    assert_eq!(second.status(), 503);
     assert_eq!(
         second.header("cache-status"),
         "forecache; fwd=stale; fwd-status=503; detail=status"

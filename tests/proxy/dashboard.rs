@@ -44,10 +44,15 @@ fn the_page_may_load_nothing_from_elsewhere() {
     let page = Proxy::start().admin_get("/");
 
     assert_eq!(page.header("content-type"), "text/html; charset=utf-8");
-    assert!(
-        page.header("content-security-policy")
-            .starts_with("default-src 'self';")
-    );
+    let policy = page.header("content-security-policy");
+    assert!(policy.starts_with("default-src 'self';"));
+    // A later directive would override the default.
+    for source in policy
+        .split(';')
+        .flat_map(|directive| directive.split_whitespace().skip(1))
+    {
+        assert!(["'self'", "'none'", "data:"].contains(&source), "{policy}");
+    }
 }
 
 #[test]

@@ -93,12 +93,15 @@ fn the_disk_stays_within_its_bounds() {
     let origin = origin();
     let mut proxy = Proxy::with("cache = { memory = '256KiB', disk = '4MiB', disk_objects = 20 }");
 
-    for seed in 0..60 {
-        fetch(
-            &proxy,
-            &origin,
-            &format!("/{seed}/{}", if seed < 30 { 700_000 } else { 100 }),
-        );
+    // Large objects meet the bound on bytes, and then small ones that on objects.
+    for seed in 0..30 {
+        fetch(&proxy, &origin, &format!("/{seed}/700000"));
+    }
+    proxy.stop();
+    assert!((700_000..=4 << 20).contains(&bytes_in(&proxy.data("cache"))));
+    proxy.resume();
+    for seed in 30..60 {
+        fetch(&proxy, &origin, &format!("/{seed}/100"));
     }
     assert!(
         fetch(&proxy, &origin, "/0/6000000")
@@ -277,7 +280,13 @@ fn a_cache_of_a_newer_format_is_left_untouched() {
 
     assert!(fetch(&proxy, &origin, "/1/1000").is_hit());
     proxy.await_message("has format 2, and this release reads format 1");
-    assert_eq!(files_in(&proxy.data("cache")).len(), 2);
+    let mut files = files_in(&proxy.data("cache"));
+    files.sort();
+    assert_eq!(
+        files,
+        ["cache/format-2", "cache/tmp/theirs"].map(|name| proxy.data(name))
+    );
+    assert_eq!(bytes_in(&proxy.data("cache")), 0);
 }
 
 #[test]

@@ -21,12 +21,9 @@ fn by_default_nothing_is_decrypted_and_no_ca_is_made() {
 
     for _ in 0..2 {
         let mut wire = site.handshake(&proxy, "site.test", &site.ca.pem()).unwrap();
-        assert_eq!(
-            wire.ask("GET /", "Host: site.test")
-                .response()
-                .header("via"),
-            ""
-        );
+        let response = wire.ask("GET /", "Host: site.test").response();
+        assert_eq!(response.text(), "content");
+        assert_eq!(response.header("via"), "");
     }
 
     assert_eq!(
@@ -113,6 +110,7 @@ fn either_version_of_http_works_on_either_side() {
             "{protocol}"
         );
         assert!(hits.iter().all(Message::is_hit));
+        assert_eq!(site.origin.count(), 3);
         for request in site.origin.requests() {
             assert_eq!(
                 (&*request.header("x-came-by"), request.header("host")),

@@ -198,5 +198,11 @@ fn x_forwarded_for_names_the_client_only_from_a_trusted_peer() {
     }
 
     assert_eq!(logged(&proxy, 2, 2), ["10.0.0.1", "127.0.0.3"]);
-    assert_eq!(origin.requests()[0].header("x-forwarded-for"), "");
+    let forwarded: Vec<_> = origin
+        .requests()
+        .iter()
+        .map(|request| request.header("x-forwarded-for"))
+        .collect();
+    // From any other peer it is a field like the rest, and gains no address.
+    assert_eq!(forwarded, ["", "10.9.9.9, 10.0.0.1"]);
 }

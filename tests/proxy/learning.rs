@@ -101,11 +101,14 @@ fn a_refused_prefetch_is_not_stored_and_the_real_request_gets_its_200() {
     proxy.get(origin.url("/home"));
     eventually("a prefetch", || !prefetches(&origin).is_empty());
 
-    assert!(
-        PAGES
-            .iter()
-            .all(|path| proxy.get(origin.url(path)).status() == 200)
-    );
+    for path in PAGES {
+        let response = proxy.get(origin.url(path));
+        assert_eq!(
+            (response.status(), &*response.text()),
+            (200, "page"),
+            "{path}"
+        );
+    }
 }
 
 #[test]

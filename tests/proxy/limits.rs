@@ -69,12 +69,15 @@ fn ambiguous_framing_never_lets_one_request_be_read_as_two() {
         ));
         assert!(wire.response().is_whole && wire.closes(), "{fields}");
     }
+    // Framed plainly the same bytes do arrive, as a body.
+    assert_eq!(proxy.send("PUT", origin.url("/"), &smuggled).text(), "x");
+    let requests = origin.requests();
     assert!(
-        origin
-            .requests()
+        requests
             .iter()
-            .all(|request| request.target() == "/")
+            .any(|request| request.method() == "PUT" && request.text() == smuggled)
     );
+    assert!(requests.iter().all(|request| request.target() == "/"));
 }
 
 #[test]
@@ -113,7 +116,10 @@ fn slow_heads_idle_connections_and_idle_bodies_time_out() {
         [slow_head.response().status(), slow_body.response().status()],
         [408, 408]
     );
-    assert!(!proxy.get(origin.url("/")).is_whole);
+    let mut stalled = proxy.connect();
+    stalled.ask(&format!("GET {}", origin.url("/")), "");
+    // A body is also not whole when it is the test that tires of waiting.
+    assert!(!stalled.response().is_whole && stalled.closes());
     assert!(idle.closes());
     never.open();
 }

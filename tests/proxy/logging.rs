@@ -115,6 +115,9 @@ fn a_log_renamed_under_load_neither_skips_nor_repeats_a_line() {
         .map(|line| line.split_whitespace().nth(6))
         .collect();
     assert_eq!(urls.len(), 400);
+    for log in &logs {
+        assert_ne!(log.metadata().unwrap().len(), 0, "{log:?}");
+    }
     assert_eq!(train(&proxy, &logs), [400, 0]);
 }
 

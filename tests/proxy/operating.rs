@@ -65,7 +65,7 @@ fn a_reload_names_the_settings_that_need_a_restart() {
 }
 
 #[test]
-fn sigterm_lets_a_download_finish_and_does_not_wait_for_a_tunnel() {
+fn sigterm_lets_a_download_finish_and_closes_a_tunnel_that_stays_open() {
     let gate = Gate::default();
     let body = noise(2, 100_000);
     let origin = Origin::replying([fresh(&body).pausing_at(500, &gate)]);

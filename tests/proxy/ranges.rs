@@ -66,6 +66,7 @@ fn two_ranges_get_a_multipart_206_whether_or_not_the_file_is_stored() {
 
         let response = proxy.get_with(origin.url("/"), "Range: bytes=0-9,3000000-3000009");
 
+        assert_eq!(response.status(), 206);
         let boundary = response
             .header("content-type")
             .replace("multipart/byteranges; boundary=", "--");
@@ -141,7 +142,15 @@ fn a_broken_fill_resumes_where_it_stopped() {
 
     assert!(proxy.get(origin.url("/")).body == *BODY);
 
-    assert_eq!(origin.requests()[1].header("if-range"), "\"a\"");
+    assert_eq!(origin.count(), 3);
+    for (resumption, start) in origin.requests()[1..].iter().zip([MIB, 2 * MIB]) {
+        assert_eq!(resumption.header("if-range"), "\"a\"");
+        assert!(
+            resumption
+                .header("range")
+                .starts_with(&format!("bytes={start}-"))
+        );
+    }
     assert_eq!(origin.bytes_sent(), BODY.len() + 10);
     assert!(proxy.get(origin.url("/")).is_hit());
 }
@@ -157,7 +166,15 @@ fn an_origin_that_ignores_ranges_or_gives_no_length_is_fetched_once() {
         let mut proxy = Proxy::with("cache.memory = '1MiB'");
 
         let first = proxy.get_with(origin.url("/"), "Range: bytes=100-199");
-        assert!(first.body == BODY[100..200] || first.status() == 200 && first.body == *BODY);
+        if first.status() == 206 {
+            assert_eq!(
+                first.header("content-range"),
+                format!("bytes 100-199/{}", BODY.len())
+            );
+            assert_eq!(first.body, BODY[100..200]);
+        } else {
+            assert!(first.status() == 200 && first.body == *BODY);
+        }
         assert!(proxy.get(origin.url("/")).body == *BODY);
         proxy.restart();
 
@@ -233,6 +250,11 @@ fn an_origin_that_resumes_wrongly_gives_no_wrong_body_and_the_next_request_start
         assert!(
             BODY.starts_with(&first.body) && first.is_whole == (first.body.len() == BODY.len())
         );
+        let has_range = |request: &Message| !request.header("range").is_empty();
+        assert!(
+            origin.requests().iter().any(has_range),
+            "nothing was resumed"
+        );
         assert!(proxy.get(origin.url("/")).body == *BODY);
     }
 }
@@ -243,25 +265,18 @@ fn backends_whose_tags_differ_still_answer_several_ranges() {
     let origin =
         Origin::new(move |request| file(request, &BODY, &turn.fetch_add(1, SeqCst).to_string()));
 
-    assert!(
-        Proxy::start()
-            .get_with(origin.url("/"), "Range: bytes=0-9,2000000-2000009")
-            .body
-            == *BODY
-    );
+    let response = Proxy::start().get_with(origin.url("/"), "Range: bytes=0-9,2000000-2000009");
+
+    assert_eq!(response.status(), 200);
+    assert!(response.body == *BODY);
 }
 
 #[test]
 fn a_long_tail_or_a_416_does_not_stop_ranges_being_cached_and_a_parts_checksum_stays_with_it() {
     let origin = Origin::new(|request| file(request, &BODY, "a").with("Content-MD5: x"));
     let proxy = Proxy::start();
-    assert_eq!(
-        proxy
-            .get_with(origin.url("/"), "Range: bytes=-300000")
-            .body
-            .len(),
-        300_000
-    );
+    let tail = proxy.get_with(origin.url("/"), "Range: bytes=-300000");
+    assert!(tail.status() == 206 && tail.body == BODY[BODY.len() - 300_000..]);
     assert_eq!(
         proxy
             .get_with(origin.url("/"), "Range: bytes=9000000-")

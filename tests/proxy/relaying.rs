@@ -42,7 +42,7 @@ fn the_origin_gets_the_urls_host_and_its_exact_path() {
 }
 
 #[test]
-fn every_method_carries_its_body_over_one_pooled_connection() {
+fn every_method_carries_its_body_over_pooled_connections() {
     let origin = Origin::new(|request| ok(format!("{} {}", request.method(), request.text())));
     let proxy = Proxy::start();
 
@@ -388,7 +388,9 @@ fn each_event_of_an_endless_stream_passes_at_once_to_each_client() {
     }
     more.open();
 
-    assert_eq!(clients[1].chunk().unwrap(), b"data: 2\n\n");
+    for client in &mut clients {
+        assert_eq!(client.chunk().unwrap(), b"data: 2\n\n");
+    }
     assert_eq!(origin.count(), 2);
 }
 

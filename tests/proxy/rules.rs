@@ -11,7 +11,10 @@ fn counting(reply: impl Fn(&Message, Reply) -> Reply + Send + Sync + 'static) ->
 }
 
 fn is_reused(proxy: &Proxy, url: String) -> bool {
-    proxy.get(&url).body == proxy.get(&url).body
+    let first = proxy.get(&url);
+    let second = proxy.get(&url);
+    assert_eq!([first.status(), second.status()], [200; 2], "{url}");
+    first.body == second.body
 }
 
 #[test]
@@ -67,10 +70,14 @@ fn apt_indexes_are_always_revalidated_and_its_files_live_long() {
         ),
     ] {
         let proxy = Proxy::with(config);
+        let before = origin.count();
         assert_eq!(
             paths.map(|path| is_reused(&proxy, origin.url(path))),
             expected
         );
+        let conditions =
+            [0, 1, 2, 3].map(|at| origin.requests()[before + at].header("if-modified-since"));
+        assert_eq!(conditions, ["", OLD_DATE, "", OLD_DATE]);
     }
 }
 
@@ -93,7 +100,9 @@ fn a_blob_behind_a_signed_redirect_hits_with_a_key_rule_and_the_redirect_is_neve
             .get(origin.url("/v2/a/blobs/sha256:ab"))
             .header("location");
         assert_eq!(location, format!("/store/ab?signature={pull}"));
-        proxy.get(origin.url(&location)).is_hit()
+        let blob = proxy.get(origin.url(&location));
+        assert_eq!(blob.text(), "blob");
+        blob.is_hit()
     });
 
     assert_eq!(pulls, [false, true]);
@@ -127,12 +136,18 @@ fn only_listed_mirrors_speak_for_each_other_and_never_with_credentials() {
 fn an_ignored_parameter_is_never_logged_and_hides_nothing_from_a_purge() {
     let origin = Origin::replying([fresh("x")]);
     let proxy = Proxy::with("rules = [{ agents = ['tool/*'], ignore_query = ['signature'] }]");
-    let url = origin.url("/f?signature=SECRET");
+    let url = origin.url("/f?v=1&signature=SECRET");
 
     for fields in ["User-Agent: tool/1", "User-Agent: tool/1 | Cookie: a=b"] {
         assert!(!proxy.get_with(&url, fields).is_hit());
     }
 
-    assert!(proxy.log(2).iter().all(|line| !line.contains("SECRET")));
+    // The other parameter shows that the query was not left out whole.
+    for line in proxy.log(2) {
+        assert!(
+            line.contains("/f?v=1 ") && !line.contains("SECRET"),
+            "{line}"
+        );
+    }
     assert_eq!(proxy.purge(&[&url]).trim(), "purged 2 objects");
 }

@@ -28,6 +28,7 @@ fn the_reference_lists_every_setting_with_its_default() {
             settings += 1;
         }
     }
+    assert_ne!(settings, 0);
     assert_eq!(
         reference
             .lines()
