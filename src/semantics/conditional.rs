@@ -187,4 +187,55 @@ mod tests {
         ));
         assert!(!confirms(&fields("ETag: \"b\""), &fields("ETag: \"a\"")));
     }
+
+    #[test]
+    fn a_cache_judges_two_conditions_and_leaves_two_to_the_origin() {
+        for (name, by_cache, by_origin) in [
+            ("If-None-Match", true, false),
+            ("If-Modified-Since", true, false),
+            ("If-Match", false, true),
+            ("If-Unmodified-Since", false, true),
+            ("If-Range", false, false),
+        ] {
+            let request = fields(&format!("{name}: x"));
+            assert_eq!(is_conditional(&request), by_cache, "{name}");
+            assert_eq!(is_for_the_origin(&request), by_origin, "{name}");
+        }
+    }
+
+    #[test]
+    fn a_revalidation_carries_the_stored_validators_and_none_of_the_clients() {
+        for (stored, expected) in [
+            (
+                "ETag: W/\"a\"".to_owned(),
+                "If-None-Match: W/\"a\"".to_owned(),
+            ),
+            (
+                format!("Last-Modified: {EARLY}"),
+                format!("If-Modified-Since: {EARLY}"),
+            ),
+        ] {
+            let mut request = fields(&format!("If-None-Match: \"x\" | If-Modified-Since: {LATE}"));
+            ask_if_changed(&mut request, &fields(&stored));
+            assert_eq!(request, fields(&expected));
+        }
+    }
+
+    #[test]
+    fn a_date_is_strong_only_without_a_tag_and_once_its_second_is_over() {
+        let settled = format!("Last-Modified: {EARLY} | Date: {LATE}");
+        for (response, expected) in [
+            (format!("ETag: \"a\" | {settled}"), Some("\"a\"")),
+            (format!("ETag: W/\"a\" | {settled}"), None),
+            ("ETag: w/\"a\"".to_owned(), None),
+            ("ETag:".to_owned(), None),
+            (settled, Some(EARLY)),
+            (format!("Last-Modified: {LATE} | Date: {LATE}"), None),
+            (format!("Last-Modified: {EARLY}"), None),
+        ] {
+            let response = fields(&response);
+            let found = strong_validator(&response).map(|value| value.to_str().unwrap());
+            assert_eq!(found, expected, "{response:?}");
+        }
+    }
 }

@@ -199,4 +199,22 @@ mod tests {
             prop_assert!(parse(&date).is_none_or(|time| time % 1000 == 0));
         }
     }
+
+    #[test]
+    fn a_leap_second_is_the_last_of_its_minute() {
+        assert_eq!(
+            parse("Sat, 31 Dec 2016 23:59:60 GMT"),
+            Some(1_483_228_799_000)
+        );
+        assert_eq!(parse("Sat, 31 Dec 2016 23:59:61 GMT"), None);
+    }
+
+    #[test]
+    fn two_digit_years_start_at_1970() {
+        assert_eq!(parse("Friday, 02-Jan-70 00:00:00 GMT"), Some(86_400_000));
+        assert_eq!(
+            parse("Tuesday, 01-Jan-69 00:00:00 GMT"),
+            Some(3_124_224_000_000)
+        );
+    }
 }

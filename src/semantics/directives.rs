@@ -206,4 +206,27 @@ mod tests {
             prop_assert!(parse(&value).no_store);
         }
     }
+
+    #[test]
+    fn each_flag_sets_its_own_field_and_no_other() {
+        let with = |set: fn(&mut Directives)| {
+            let mut directives = Directives::default();
+            set(&mut directives);
+            directives
+        };
+        for (value, expected) in [
+            ("no-cache", with(|it| it.no_cache = true)),
+            ("no-cache=\"\"", with(|it| it.no_cache = true)),
+            ("no-store", with(|it| it.no_store = true)),
+            ("private", with(|it| it.private = true)),
+            ("public", with(|it| it.public = true)),
+            ("must-revalidate", with(|it| it.must_revalidate = true)),
+            ("proxy-revalidate", with(|it| it.proxy_revalidate = true)),
+            ("must-understand", with(|it| it.must_understand = true)),
+            ("only-if-cached", with(|it| it.only_if_cached = true)),
+            ("max-stale", with(|it| it.max_stale = Some(u32::MAX))),
+        ] {
+            assert_eq!(parse(value), expected, "{value}");
+        }
+    }
 }

@@ -199,4 +199,40 @@ mod tests {
         strip_hop_by_hop(&mut sent);
         assert_eq!(sent, fields("X-C: 3"));
     }
+
+    #[test]
+    fn a_head_ends_at_its_first_blank_line() {
+        for (text, expected) in [
+            ("GET /\r\nA: 1\r\n\r\nbody\r\n\r\n", Some(15)),
+            ("GET /\nA: 1\n\nbody", Some(12)),
+            ("GET /\r\n\n", Some(8)),
+            ("GET /\r\nA: 1\r\n\r", None),
+            ("", None),
+        ] {
+            assert_eq!(head_length(text.as_bytes()), expected, "{text:?}");
+        }
+    }
+
+    #[test]
+    fn a_content_length_is_digits_which_may_be_repeated() {
+        for (value, expected) in [
+            ("42", Some(42)),
+            ("42, 42", Some(42)),
+            ("+42", None),
+            ("", None),
+        ] {
+            let response = fields(&format!("Content-Length: {value}"));
+            assert_eq!(content_length(&response), expected, "{value}");
+        }
+    }
+
+    #[test]
+    fn a_common_name_is_the_one_that_parsing_would_give() {
+        let names = "Accept-Ranges Cache-Control Connection Content-Encoding Content-Length \
+        Content-Type Date Expires Last-Modified Server Set-Cookie Transfer-Encoding Vary";
+        for name in names.split(' ') {
+            assert_eq!(common_name(name.as_bytes()), Some(name.parse().unwrap()));
+        }
+        assert_eq!(common_name(b"date"), None);
+    }
 }

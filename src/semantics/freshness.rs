@@ -320,4 +320,64 @@ mod tests {
             prop_assert!(stored.is_fresh(at) || !stored.is_fresh(at + later));
         }
     }
+
+    #[test]
+    fn a_response_is_stale_from_the_moment_its_age_equals_its_lifetime() {
+        let stored = freshness("Cache-Control: max-age=10");
+        assert!(stored.is_fresh(NOW + 9999));
+        assert!(!stored.is_fresh(NOW + 10_000));
+        assert_eq!(
+            stored.usable(&request("min-fresh=5"), NOW + 4000),
+            Usable::Fresh
+        );
+    }
+
+    #[test]
+    fn a_stale_allowance_ends_as_a_lifetime_does() {
+        let stored = freshness("Cache-Control: max-age=10, stale-while-revalidate=5");
+        let usable = |after_ms| stored.usable(&request(""), NOW + after_ms);
+        assert_eq!(usable(14_999), Usable::StaleWhileRevalidating);
+        assert_eq!(usable(15_000), Usable::AfterValidation);
+    }
+
+    #[test]
+    fn the_time_on_the_way_adds_to_the_stated_age() {
+        let timing = Timing {
+            sent: NOW - 3000,
+            received: NOW,
+        };
+        let stored = Freshness::new(&fields("Age: 5"), &Directives::default(), timing, 0);
+        assert_eq!(stored.age_ms(NOW), 8000);
+    }
+
+    #[test]
+    fn four_directives_forbid_a_stale_answer_in_an_outage() {
+        for (directives, while_fresh, once_stale) in [
+            ("max-age=10", true, true),
+            ("max-age=10, must-revalidate", true, false),
+            ("max-age=10, proxy-revalidate", true, false),
+            ("s-maxage=10", true, false),
+            ("max-age=10, no-cache", false, false),
+        ] {
+            let stored = freshness(&format!("Cache-Control: {directives}"));
+            assert_eq!(stored.serves_in_outage(NOW), while_fresh, "{directives}");
+            assert_eq!(
+                stored.serves_in_outage(NOW + 20_000),
+                once_stale,
+                "{directives}"
+            );
+        }
+    }
+
+    #[test]
+    fn an_operators_limit_covers_the_lifetime_and_stale_while_revalidate_together() {
+        let stored = freshness("Cache-Control: max-age=10, stale-while-revalidate=20");
+        for (limit_ms, lifetime_ms, while_revalidate_s) in
+            [(4000, 4000, 0), (15_000, 10_000, 5), (u64::MAX, 10_000, 20)]
+        {
+            let limited = stored.at_most(limit_ms);
+            assert_eq!(limited.lifetime_ms, lifetime_ms, "{limit_ms}");
+            assert_eq!(limited.while_revalidate_s, while_revalidate_s, "{limit_ms}");
+        }
+    }
 }

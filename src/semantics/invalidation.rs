@@ -66,4 +66,22 @@ mod tests {
         assert!(urls("POST", 500).is_empty());
         assert!(urls("OPTIONS", 200).is_empty());
     }
+
+    #[test]
+    fn only_a_200_that_names_its_own_url_represents_it() {
+        let url = Url::parse("http://a/x/y").unwrap();
+        for (status, response, expected) in [
+            (StatusCode::OK, "Content-Location: y", true),
+            (StatusCode::OK, "Content-Location: http://A:80/x/y", true),
+            (StatusCode::OK, "Content-Location: /x/z", false),
+            (StatusCode::OK, "Location: /x/y", false),
+            (StatusCode::NOT_FOUND, "Content-Location: /x/y", false),
+        ] {
+            assert_eq!(
+                represents(&url, status, &fields(response)),
+                expected,
+                "{status} {response}"
+            );
+        }
+    }
 }

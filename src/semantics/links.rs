@@ -84,4 +84,14 @@ mod tests {
             ]
         );
     }
+
+    #[test]
+    fn one_response_announces_no_more_than_the_cap() {
+        let response = fields(&format!(
+            "Link: {}",
+            "</a>; rel=preload, ".repeat(MAX_PRELOADS + 1)
+        ));
+        let page = Url::parse("http://h/").unwrap();
+        assert_eq!(preloads(&page, &response).len(), MAX_PRELOADS);
+    }
 }

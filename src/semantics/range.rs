@@ -234,4 +234,32 @@ mod tests {
             }
         });
     }
+
+    #[test]
+    fn a_range_may_be_one_byte_and_a_request_may_have_two_hundred() {
+        let bytes = |count: u64| {
+            let specs: Vec<_> = (0..count).map(|at| format!("{at}-{at}")).collect();
+            selected(&format!("bytes={}", specs.join(",")), 1000)
+        };
+        assert_eq!(
+            bytes(200),
+            Selection::Parts((0..200).map(|at| at..at + 1).collect())
+        );
+        assert_eq!(bytes(201), Selection::Whole);
+    }
+
+    #[test]
+    fn a_span_is_written_with_its_last_byte() {
+        assert_eq!(request_value(&(5..10)), "bytes=5-9");
+        assert_eq!(request_value(&(5..u64::MAX)), "bytes=5-");
+        assert_eq!(response_value(Some(&(5..10)), 20), "bytes 5-9/20");
+        assert_eq!(response_value(None, 20), "bytes */20");
+    }
+
+    #[test]
+    fn a_part_loses_the_digests_of_the_message_but_not_that_of_the_whole() {
+        let mut response = fields("Content-MD5: a | Content-Digest: b | Repr-Digest: c");
+        drop_digests(&mut response);
+        assert_eq!(response, fields("Repr-Digest: c"));
+    }
 }

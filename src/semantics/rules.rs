@@ -286,4 +286,40 @@ mod tests {
             ["http://b/other/"]
         );
     }
+
+    fn check(rule: &str) -> Result<(), &'static str> {
+        rules(&format!("rules = [{{ {rule} }}]"))[0].check()
+    }
+
+    #[test]
+    fn any_one_effect_makes_a_rule() {
+        for rule in [
+            "cache = 'never', paths = ['/a', '*.iso']",
+            "min_lifetime = 5",
+            "max_lifetime = 5",
+            "min_lifetime = 5, max_lifetime = 5",
+            "min_lifetime = 5, max_lifetime = 6",
+            "ignore_query = ['a']",
+            "mirrors = ['http://a/', 'https://b:8443/d/']",
+        ] {
+            assert_eq!(check(rule), Ok(()), "{rule}");
+        }
+    }
+
+    #[test]
+    fn a_rule_that_cannot_work_is_refused_with_the_reason() {
+        for (rule, reason) in [
+            ("paths = ['/a']", "does nothing"),
+            ("cache = 'never', paths = ['a']", "starts with"),
+            ("cache = 'never', except_paths = ['a']", "starts with"),
+            ("min_lifetime = 6, max_lifetime = 5", "is longer"),
+            ("mirrors = ['http://a/']", "two or more"),
+            ("mirrors = ['http://a/', 'http://b/d']", "end in /"),
+            ("mirrors = ['http://a/', 'http://b/*/']", "exact"),
+            ("mirrors = ['http://a/', 'http://B/']", "lower-case"),
+            ("mirrors = ['http://a/', 'http://b:80/']", "default port"),
+        ] {
+            assert!(check(rule).unwrap_err().contains(reason), "{rule}");
+        }
+    }
 }

@@ -384,4 +384,90 @@ mod tests {
             assert!(judged(&response).is_err());
         });
     }
+
+    /// A 200 to a GET.
+    fn exchange<'a>(request: &'a HeaderMap, response: &'a HeaderMap) -> Exchange<'a> {
+        Exchange {
+            method: &Method::GET,
+            request,
+            status: StatusCode::OK,
+            response,
+            timing: TIMING,
+        }
+    }
+
+    #[test]
+    fn a_posts_response_needs_a_stated_lifetime() {
+        let lifetime_ms = |response| {
+            let request = HeaderMap::new();
+            let response = fields(response);
+            let post = Exchange {
+                method: &Method::POST,
+                ..exchange(&request, &response)
+            };
+            cacheability(post, 500_000, Treatment::default).map(|freshness| freshness.lifetime_ms)
+        };
+        assert_eq!(lifetime_ms("Cache-Control: max-age=5"), Ok(5000));
+        assert_eq!(lifetime_ms(OLD), Err(Uncached::Method));
+    }
+
+    #[test]
+    fn what_may_be_served_stale_is_stored_without_lifetime_or_validator() {
+        for (response, expected) in [
+            ("CC: max-age=0", Err(Uncached::NoLifetime)),
+            ("CC: max-age=0, stale-while-revalidate=5", Ok(0)),
+            ("CC: max-age=0, stale-if-error=5", Ok(0)),
+            ("CC: no-cache, stale-if-error=5", Err(Uncached::NoLifetime)),
+        ] {
+            assert_eq!(
+                lifetime("", 200, response, Treatment::default()),
+                expected,
+                "{response}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_personal_exchange_without_a_lifetime_is_never_served_stale() {
+        for (request, response, expected) in [
+            ("", "ETag: \"a\"", false),
+            ("Cookie: x", "ETag: \"a\"", true),
+            ("", "ETag: \"a\" | Set-Cookie: x", true),
+            (
+                "Authorization: x",
+                "ETag: \"a\" | Cache-Control: public",
+                true,
+            ),
+            ("Cookie: x", "Cache-Control: max-age=5", false),
+            ("", "Cache-Control: max-age=5, must-revalidate", true),
+        ] {
+            let request = fields(request);
+            let response = fields(response);
+            let freshness =
+                cacheability(exchange(&request, &response), 0, Treatment::default).unwrap();
+            assert_eq!(freshness.never_stale, expected, "{request:?} {response:?}");
+        }
+    }
+
+    #[test]
+    fn being_shareable_takes_no_lifetime() {
+        for (request, response, expected) in [
+            ("", "", true),
+            ("", "Cache-Control: private", false),
+            ("Authorization: x", "", false),
+            ("", "Content-Type: text/event-stream", false),
+        ] {
+            let found = is_shareable(exchange(&fields(request), &fields(response)));
+            assert_eq!(found, expected, "{request} / {response}");
+        }
+    }
+
+    #[test]
+    fn cookies_and_fields_that_no_cache_names_are_not_stored() {
+        let kept = "Cache-Control: no-cache=\"X-Own\" | X-Unknown: 1 | X-Unknown: 2";
+        let response = fields(&format!(
+            "{kept} | Set-Cookie: a | Set-Cookie: b | X-Own: 1 | Age: 5 | Content-Length: 9"
+        ));
+        assert_eq!(stored_fields(&response), fields(kept));
+    }
 }

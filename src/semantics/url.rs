@@ -294,4 +294,58 @@ mod tests {
         }
         assert_eq!(base.join("mailto:x"), None);
     }
+
+    #[test]
+    fn dot_segments_resolve_as_in_the_examples_of_rfc_3986() {
+        let base = Url::parse("http://a/b/c/d;p?q").unwrap();
+        for (reference, expected) in [
+            ("", "http://a/b/c/d;p?q"),
+            (".", "http://a/b/c/"),
+            ("..", "http://a/b/"),
+            ("./g/.", "http://a/b/c/g/"),
+            ("/./g", "http://a/g"),
+            ("g..", "http://a/b/c/g.."),
+        ] {
+            assert_eq!(base.join(reference).unwrap().as_str(), expected);
+        }
+    }
+
+    #[test]
+    fn a_url_gives_its_parts_with_or_without_a_default_port() {
+        let plain = Url::parse("http://A.test/p?q").unwrap();
+        assert!(!plain.is_secure());
+        assert_eq!(plain.authority(), "a.test");
+        assert_eq!(plain.port(), 80);
+        assert_eq!(plain.endpoint(), "a.test:80");
+        assert_eq!(plain.path_and_query(), "/p?q");
+        assert_eq!(plain.id(), Id::of("http://a.test/p?q"));
+
+        let secure = Url::parse("https://[::1]:8443").unwrap();
+        assert!(secure.is_secure());
+        assert_eq!(secure.site(), "https://[::1]:8443");
+        assert_eq!(secure.authority(), "[::1]:8443");
+        assert_eq!(secure.host(), "::1");
+        assert_eq!(secure.endpoint(), "[::1]:8443");
+        assert_eq!(secure.join("//b/").unwrap().as_str(), "https://b/");
+    }
+
+    #[test]
+    fn an_authority_is_a_name_or_an_address_and_at_most_a_port() {
+        let is_valid = |authority: &str| Url::from_parts("http", authority, "/").is_some();
+        for authority in ["a_b-c.test.", "a:", "[::1]", &"a".repeat(255)] {
+            assert!(is_valid(authority), "{authority}");
+        }
+        for authority in [
+            "",
+            "a/b",
+            "a%2eb",
+            "a:+80",
+            "[a]",
+            "[::1",
+            "[::1]80",
+            &"a".repeat(256),
+        ] {
+            assert!(!is_valid(authority), "{authority}");
+        }
+    }
 }
