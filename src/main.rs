@@ -1,7 +1,11 @@
 //! forecache: a forward HTTP caching proxy that learns from its own access logs.
+//!
+//! docs/architecture.md gives the layers, and follows a request through them.
 
+mod acl;
 mod admin;
 mod base;
+mod cache;
 mod cli;
 mod config;
 mod learn;

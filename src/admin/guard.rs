@@ -1,33 +1,37 @@
-//! Who may use the admin port. No right ever follows from a source address, which a port mapping can fake.
+//! Who may use the admin port.
+//!
+//! No right ever follows from a source address, which a port mapping can fake.
 
-use http::header::{self, HeaderMap};
+use std::net::IpAddr;
+
+use http::header::{self, HeaderMap, HeaderValue};
 use http::{Method, Request, StatusCode};
 use ring::digest::{SHA256, digest};
 
-use super::Problem;
+use super::page::Problem;
+use super::state::Settings;
+use crate::acl::Credentials;
 use crate::base::traffic::host_of;
-use crate::proxy::{Setup, basic_credentials, has_passed};
 use crate::semantics::fields::text;
+use crate::semantics::hops;
 
-pub fn check<B>(request: &Request<B>, setup: &Setup) -> Result<(), Problem> {
-    let fields = request.headers();
+pub fn check<B>(request: &Request<B>, settings: &Settings) -> Result<(), Problem> {
+    let headers = request.headers();
     let forbidden = |words| Err(Problem::new(StatusCode::FORBIDDEN, words));
-    if has_passed(fields, &setup.pseudonym) {
+    if hops::has_passed(headers, &settings.cache.upstream.pseudonym) {
         return forbidden("the admin port cannot be reached through the proxy");
     }
     // A page on another site can make its name resolve to this machine.
-    if setup.config.admin.listen.ip().is_loopback()
-        && !text(fields, &header::HOST).is_none_or(names_loopback)
-    {
+    if settings.is_on_loopback && !text(headers, &header::HOST).is_none_or(names_loopback) {
         return forbidden("the Host field must name this machine's loopback, as in localhost");
     }
-    if !matches!(*request.method(), Method::GET | Method::HEAD) && is_cross_site(fields) {
+    if !matches!(*request.method(), Method::GET | Method::HEAD) && is_cross_site(headers) {
         return forbidden("a page of another site may not post here");
     }
-    match &setup.config.admin.token {
-        // It tells nothing, and load balancers must be able to ask.
+    match &settings.token {
+        // It tells next to nothing, and load balancers must be able to ask.
         Some(_) if request.uri().path() == "/healthz" => Ok(()),
-        Some(token) if !presents(fields, token) => Err(Problem::new(
+        Some(token) if !presents(headers, token) => Err(Problem::new(
             StatusCode::UNAUTHORIZED,
             "this needs admin.token",
         )),
@@ -39,38 +43,34 @@ fn names_loopback(authority: &str) -> bool {
     let host = host_of(authority);
     host.eq_ignore_ascii_case("localhost")
         || host
-            .parse::<std::net::IpAddr>()
-            .is_ok_and(|address| address.is_loopback())
+            .parse()
+            .is_ok_and(|address: IpAddr| address.is_loopback())
 }
 
-fn is_cross_site(fields: &HeaderMap) -> bool {
-    let origin = fields
-        .get(header::ORIGIN)
-        .map(|origin| origin.to_str().unwrap_or_default());
-    let is_foreign = |origin: &str| {
-        origin
-            .split_once("://")
-            .is_none_or(|(_, site)| Some(site) != text(fields, &header::HOST))
+/// Browsers set these two fields, and a page cannot. Other programs send neither.
+fn is_cross_site(headers: &HeaderMap) -> bool {
+    let is_ours = |origin: &HeaderValue| {
+        let named = origin.to_str().unwrap_or_default().split_once("://");
+        named.is_some_and(|(_, site)| Some(site) == text(headers, &header::HOST))
     };
-    origin.is_some_and(is_foreign)
-        || fields
-            .get("sec-fetch-site")
-            .is_some_and(|site| site != "same-origin" && site != "none")
+    let is_same_origin = |site: &HeaderValue| site == "same-origin" || site == "none";
+    !headers.get(header::ORIGIN).is_none_or(is_ours)
+        || !headers.get("sec-fetch-site").is_none_or(is_same_origin)
 }
 
-fn presents(fields: &HeaderMap, token: &str) -> bool {
-    let Some(field) = fields.get(header::AUTHORIZATION) else {
+fn presents(headers: &HeaderMap, token: &str) -> bool {
+    let Some(given) = headers.get(header::AUTHORIZATION).and_then(secret) else {
         return false;
     };
-    let bearer = field
-        .as_bytes()
-        .split_at_checked(7)
-        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer "));
-    let given = bearer
-        .map(|(_, given)| given.to_vec())
-        .or_else(|| Some(basic_credentials(field)?.1));
     // Comparing digests tells an onlooker with a stopwatch nothing about the token.
-    given.is_some_and(|given| {
-        digest(&SHA256, &given).as_ref() == digest(&SHA256, token.as_bytes()).as_ref()
-    })
+    digest(&SHA256, &given).as_ref() == digest(&SHA256, token.as_bytes()).as_ref()
+}
+
+/// A bearer token, or the password of any user.
+fn secret(field: &HeaderValue) -> Option<Vec<u8>> {
+    const BEARER: &[u8] = b"bearer ";
+    match field.as_bytes().split_at_checked(BEARER.len()) {
+        Some((scheme, token)) if scheme.eq_ignore_ascii_case(BEARER) => Some(token.to_vec()),
+        _ => Some(Credentials::from_basic(field)?.password),
+    }
 }

@@ -6,6 +6,8 @@ pub mod fuzz;
 pub mod header_case;
 pub mod heap;
 pub mod html;
+pub mod lock;
+pub mod panics;
 pub mod pattern;
 pub mod private_file;
 pub mod str_enum;

@@ -1,7 +1,7 @@
-//! `forecache check`
+//! `forecache check`: reads all that `serve` would, and writes nothing.
 
+use super::wiring::Settings;
 use crate::config::ConfigArgs;
-use crate::proxy::Setup;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -11,7 +11,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self) -> anyhow::Result<()> {
-        Setup::new(self.settings.load()?, None)?;
+        Settings::new(&self.settings.load()?, None)?;
         println!("the settings are valid");
         Ok(())
     }

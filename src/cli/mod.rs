@@ -3,10 +3,12 @@
 mod check;
 mod inspect;
 mod offline;
+mod process;
 mod remote;
 mod serve;
 mod simulate;
 mod train;
+mod wiring;
 
 use clap::{Parser, Subcommand};
 

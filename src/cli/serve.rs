@@ -1,28 +1,30 @@
 //! `forecache serve`: starts every part, reloads on SIGHUP, and stops cleanly.
 
-use std::fs::{File, TryLockError};
+use std::fs::File;
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::runtime::Builder;
-use tokio::signal::unix::{SignalKind, signal};
+use anyhow::Context;
+use parking_lot::Mutex;
+use rustix::process::Signal;
+use tokio::net::TcpListener;
+use tokio::signal::unix::{self, SignalKind, signal};
 use tokio::task::spawn_blocking;
-use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
+use tokio::time::{MissedTickBehavior, interval, timeout};
 
-use crate::admin::Admin;
-use crate::base::heap;
-use crate::base::private_file;
-use crate::config::{Config, ConfigArgs};
-use crate::prefetch::Learner;
-use crate::proxy::{self, Proxy, Setup};
+use super::process;
+use super::wiring::{Parts, Settings};
+use crate::base::{heap, private_file};
+use crate::config::{Config, ConfigArgs, Reloaded};
+use crate::telemetry::diagnostics::Diagnostics;
+use crate::upstream::Listeners;
+use crate::{admin, server};
 
-const SAVE_EVERY_TICKS: u64 = 300;
+const SAVE_EVERY_SECONDS: u64 = 300;
 /// For each of the disk, the learner and the log, once requests have stopped.
-const LAST_WRITE: Duration = Duration::from_millis(1500);
+const LAST_WRITE_TIMEOUT: Duration = Duration::from_millis(1500);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -39,212 +41,173 @@ pub struct Args {
     data_dir: Option<String>,
 }
 
-struct Server {
-    settings: ConfigArgs,
+/// A proxy that has started.
+struct Running {
+    /// Where a reload reads the config from.
+    sources: ConfigArgs,
+    /// The one in force.
+    config: Mutex<Config>,
     data_dir: PathBuf,
-    proxy: Arc<Proxy>,
-    learner: Arc<Learner>,
+    parts: Parts,
+    diagnostics: Diagnostics,
+    _data_dir_lock: File,
 }
 
 impl Args {
     pub fn run(self) -> anyhow::Result<()> {
         heap::restart_on_huge_pages();
-        let settings = (self.settings)
+        let sources = self
+            .settings
             .with_flag("--listen", "server.listen", self.listen)
             .with_flag("--admin-listen", "admin.listen", self.admin_listen)
             .with_flag("--data-dir", "server.data_dir", self.data_dir);
-        let config = settings.load()?;
-        let messages = tracing_subscriber::fmt()
-            .with_writer(std::io::stderr)
-            .with_target(false);
-        messages.log_internal_errors(false).init();
-        raise_descriptor_limit();
+        let config = sources.load()?;
+        let diagnostics = Diagnostics::install(config.log.level)?;
+        process::raise_descriptor_limit();
 
-        let cores = std::thread::available_parallelism().map_or(2, usize::from);
-        heap::limit_arenas(cores);
-        // With one core there is no work to steal, and the simpler scheduler is cheaper.
-        let mut runtime = if cores == 1 {
-            Builder::new_current_thread()
-        } else {
-            Builder::new_multi_thread()
-        };
-        let runtime = runtime
-            .enable_all()
-            .max_blocking_threads(128)
-            .on_thread_park(proxy::end_burst)
-            .build()?;
-        let (server, _lock) = runtime.block_on(Server::serve(settings, config))?;
+        let runtime = process::runtime()?;
+        let stopped = runtime.block_on(serve(sources, config, diagnostics))?;
         // Dropping the connections that are left logs them.
         runtime.shutdown_timeout(Duration::from_millis(500));
-        server.proxy.log.flush(LAST_WRITE);
+        stopped.parts.log.flush(LAST_WRITE_TIMEOUT);
         Ok(())
     }
 }
 
-impl Server {
-    async fn serve(settings: ConfigArgs, config: Config) -> anyhow::Result<(Arc<Self>, File)> {
-        let (mut terminate, mut interrupt) = (
-            signal(SignalKind::terminate())?,
-            signal(SignalKind::interrupt())?,
-        );
-        let mut hang_up = signal(SignalKind::hangup())?;
-        // A limit on file size is then an error from a write, like a full disk, and not the end of the process.
-        let _too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
-        let listen = |address, what| {
-            proxy::listen(address).with_context(|| format!("cannot listen on {address} ({what})"))
-        };
-        let (listener, admin_listener) = (
-            listen(config.server.listen, "--listen")?,
-            listen(config.admin.listen, "--admin-listen")?,
-        );
-        let addresses = [listener.local_addr()?, admin_listener.local_addr()?];
-        let data_dir = config.data_dir()?;
-        let lock = own(&data_dir)?;
-        private_file::remove_unfinished(&data_dir);
+/// Returns once the proxy has been told to stop, and has.
+async fn serve(
+    sources: ConfigArgs,
+    config: Config,
+    diagnostics: Diagnostics,
+) -> anyhow::Result<Arc<Running>> {
+    // First of all, so that a signal during the start does not kill the process.
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let hang_up = signal(SignalKind::hangup())?;
+    // A limit on file size is then an error from a write, like a full disk.
+    let _too_large = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
 
-        let proxy = Proxy::new(Setup::new(config, Some(&data_dir))?, &data_dir, addresses)?;
-        let learner = Learner::start(proxy.clone(), &data_dir)?;
-        let admin = Admin::new(proxy.clone(), learner.clone(), addresses[0]);
-        let server = Arc::new(Self {
-            settings,
-            data_dir,
-            proxy: proxy.clone(),
-            learner,
-        });
-        let accepting = tokio::spawn(proxy::accept(proxy, listener));
-        tokio::spawn(admin.clone().accept(admin_listener));
-        tokio::spawn(server.clone().keep_house(admin));
-        let reloading = server.clone();
-        tokio::spawn(async move {
-            while hang_up.recv().await.is_some() {
-                let server = reloading.clone();
-                drop(spawn_blocking(move || server.reload()).await);
-            }
-        });
-        tracing::info!(
-            "proxy on {}, dashboard on http://{}/, data in {}",
-            addresses[0],
-            addresses[1],
-            server.data_dir.display()
-        );
+    let proxy_listener = listen(config.server.listen, "--listen")?;
+    let admin_listener = listen(config.admin.listen, "--admin-listen")?;
+    let listeners = Listeners {
+        proxy: proxy_listener.local_addr()?,
+        admin: admin_listener.local_addr()?,
+    };
+    let data_dir = config.data_dir()?;
+    let lock = process::own(&data_dir)?;
+    private_file::remove_unfinished(&data_dir);
 
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-        accepting.abort();
-        server.stop().await;
-        Ok((server, lock))
+    let settings = Settings::new(&config, Some(&data_dir))?;
+    let parts = Parts::start(settings, &data_dir, listeners)?;
+    let accepting = tokio::spawn(server::accept(parts.server.clone(), proxy_listener));
+    tokio::spawn(admin::accept(parts.admin.clone(), admin_listener));
+    let running = Arc::new(Running {
+        sources,
+        config: Mutex::new(config),
+        data_dir,
+        parts,
+        diagnostics,
+        _data_dir_lock: lock,
+    });
+    tokio::spawn(running.clone().keep_house());
+    tokio::spawn(running.clone().reload_on(hang_up));
+    tracing::info!(
+        "proxy on {}, dashboard on http://{}/, data in {}",
+        listeners.proxy,
+        listeners.admin,
+        running.data_dir.display()
+    );
+
+    tokio::select! {
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
     }
+    accepting.abort();
+    running.stop().await;
+    Ok(running)
+}
 
-    async fn keep_house(self: Arc<Self>, admin: Arc<Admin>) {
+fn listen(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
+    server::listen(address).with_context(|| format!("cannot listen on {address} ({flag})"))
+}
+
+impl Running {
+    async fn keep_house(self: Arc<Self>) {
+        let parts = &self.parts;
         let mut seconds = interval(Duration::from_secs(1));
         seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut lull = heap::Lull::default();
-        for tick in 1_u64.. {
+        for second in 1_u64.. {
             seconds.tick().await;
-            self.proxy.upstream.sweep();
-            admin.sample();
-            if lull.has_begun(
-                self.proxy
-                    .metrics
-                    .requests
-                    .iter()
-                    .map(|count| count.get())
-                    .sum(),
-            ) {
+            parts.upstream.sweep();
+            parts.stats.sample();
+            let requests = parts.metrics.requests.iter().map(|count| count.get()).sum();
+            if lull.has_begun(requests) {
                 spawn_blocking(heap::release);
             }
-            if tick.is_multiple_of(SAVE_EVERY_TICKS) {
-                let learner = self.learner.clone();
-                spawn_blocking(move || learner.save());
+            if second.is_multiple_of(SAVE_EVERY_SECONDS) {
+                let prefetcher = parts.prefetcher.clone();
+                spawn_blocking(move || prefetcher.save());
             }
         }
     }
 
-    fn reload(&self) {
-        let previous = self.proxy.setup.load_full();
-        let loaded = self
-            .settings
-            .load()
-            .and_then(|config| config.after(&previous.config));
-        match loaded
-            .and_then(|(config, ignored)| Ok((Setup::new(config, Some(&self.data_dir))?, ignored)))
-        {
-            Ok((setup, ignored)) => {
-                self.proxy.reconfigure(setup);
-                self.learner
-                    .reconfigure(&self.proxy.setup.load().config, &previous.config);
-                ignored
-                    .iter()
-                    .for_each(|key| tracing::warn!("the new value of {key} needs a restart"));
-                self.proxy.metrics.reloads.inc();
-                tracing::info!("reloaded the settings");
-            }
-            Err(error) => {
-                self.proxy.metrics.reload_failures.inc();
-                tracing::error!("the old settings are kept: {error:#}");
+    /// One at a time.
+    async fn reload_on(self: Arc<Self>, mut signals: unix::Signal) {
+        while signals.recv().await.is_some() {
+            let running = self.clone();
+            let reloaded = spawn_blocking(move || running.reload()).await;
+            match reloaded.unwrap_or_else(|panicked| Err(panicked.into())) {
+                Ok(()) => {
+                    self.parts.metrics.reloads.inc();
+                    tracing::info!("reloaded the settings");
+                }
+                Err(error) => {
+                    self.parts.metrics.reload_failures.inc();
+                    tracing::error!("the old settings are kept: {error:#}");
+                }
             }
         }
+    }
+
+    fn reload(&self) -> anyhow::Result<()> {
+        let in_force = self.config.lock().clone();
+        let Reloaded { config, deferred } = self.sources.load()?.after(&in_force)?;
+        let settings = Settings::new(&config, Some(&self.data_dir))?;
+        self.parts.reconfigure(settings);
+        self.diagnostics.set_level(config.log.level);
+        *self.config.lock() = config;
+        for key in deferred {
+            tracing::warn!("the new value of {key} needs a restart");
+        }
+        Ok(())
     }
 
     async fn stop(&self) {
         tracing::info!("stopping");
-        self.proxy.begin_stopping();
+        let Parts {
+            server,
+            store,
+            prefetcher,
+            ..
+        } = &self.parts;
+        server.begin_stopping();
+        prefetcher.begin_stopping();
+        let limit = self.config.lock().server.stop_timeout.0;
         let finish = async {
-            // A response that has just been handed over counts again only if its write blocks, so look twice.
-            for _ in 0..2 {
-                while self.proxy.unfinished.get() > 0 {
-                    sleep(Duration::from_millis(10)).await;
-                }
-                sleep(Duration::from_millis(10)).await;
+            server.drain().await;
+            store.finish_fills().await;
+        };
+        _ = timeout(limit, finish).await;
+
+        let prefetcher = prefetcher.clone();
+        let saving = spawn_blocking(move || prefetcher.save());
+        let write = async {
+            if let Err(error) = store.flush().await {
+                tracing::warn!("while stopping: {error}");
             }
-            self.proxy.store.finish_fills().await;
+            _ = saving.await;
         };
-        drop(timeout(self.proxy.setup.load().config.server.stop_timeout.0, finish).await);
-        let learner = self.learner.clone();
-        let writes = async {
-            tokio::join!(
-                self.proxy.store.flush(),
-                spawn_blocking(move || learner.save())
-            )
-        };
-        drop(timeout(2 * LAST_WRITE, writes).await);
-    }
-}
-
-/// Takes the data directory's lock, which dies with the process.
-fn own(data_dir: &Path) -> anyhow::Result<File> {
-    let unwritable = || format!("cannot write to the data directory {}", data_dir.display());
-    private_file::make_folder(data_dir).with_context(unwritable)?;
-    rustix::fs::access(data_dir, rustix::fs::Access::WRITE_OK)
-        .map_err(std::io::Error::from)
-        .with_context(unwritable)?;
-    let lock = File::create(data_dir.join("lock")).with_context(unwritable)?;
-    match lock.try_lock() {
-        Ok(()) => Ok(lock),
-        Err(TryLockError::WouldBlock) => bail!(
-            "another forecache is using the data directory {}",
-            data_dir.display()
-        ),
-        Err(TryLockError::Error(error)) => {
-            Err(error).with_context(|| format!("cannot lock {}", data_dir.display()))
-        }
-    }
-}
-
-/// Many systems start a process with 1,024 descriptors and allow it far more. Nothing is sized by the limit.
-fn raise_descriptor_limit() {
-    const ENOUGH: u64 = 1 << 18;
-    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
-    let raised = maximum.unwrap_or(ENOUGH).min(ENOUGH);
-    if current.is_some_and(|current| current < raised) {
-        _ = setrlimit(
-            Resource::Nofile,
-            Rlimit {
-                current: Some(raised),
-                maximum,
-            },
-        );
+        _ = timeout(2 * LAST_WRITE_TIMEOUT, write).await;
     }
 }

@@ -7,7 +7,8 @@ use anyhow::{Context, Result, anyhow, bail};
 use toml::de::{DeTable, DeValue};
 use toml::{Table, Value};
 
-use super::{Config, Invalid};
+use super::root::Config;
+use super::validate::Invalid;
 
 #[derive(Clone, Debug, Default, clap::Args)]
 pub struct ConfigArgs {
@@ -117,6 +118,7 @@ pub fn read_text(path: &Path) -> Result<String> {
 fn layer(path: &Path, text: &str, overrides: &[Override]) -> Result<Config> {
     let mut table: Table = text.parse().map_err(|error: toml::de::Error| {
         let line = line_at(text.as_bytes(), error.span().map_or(0, |span| span.start));
+        // The key alone, as its value may be a secret.
         let written = text.lines().nth(line - 1).unwrap_or_default();
         let key: String = written
             .split('=')
@@ -169,7 +171,8 @@ impl Override {
             Some(self.text.as_str().into()),
             Some(Value::from(Vec::from_iter(items))),
         ];
-        let mut telling = Invalid {
+        // The first complaint is kept, unless it only says that the setting is a list.
+        let mut complaint = Invalid {
             key: self.key.clone(),
             problem: String::new(),
         };
@@ -187,14 +190,15 @@ impl Override {
             match deserialize(table.clone()) {
                 Ok(_) => return Ok(table),
                 Err(bad)
-                    if telling.problem.is_empty() || telling.problem.ends_with("a sequence") =>
+                    if complaint.problem.is_empty()
+                        || complaint.problem.ends_with("a sequence") =>
                 {
-                    telling = bad
+                    complaint = bad
                 }
                 Err(_) => {}
             }
         }
-        Err(telling)
+        Err(complaint)
     }
 }
 
@@ -251,7 +255,8 @@ fn defaults() -> serde_json::Value {
 /// The line of the deepest part of `key`, such as `rules[1].hosts`, that the text holds.
 fn line_of(text: &str, key: &str) -> Option<usize> {
     let document = DeValue::Table(DeTable::parse(text).ok()?.into_inner());
-    let (mut at, mut offset) = (&document, None);
+    let mut at = &document;
+    let mut offset = None;
     for step in key.split(['.', '[', ']']).filter(|step| !step.is_empty()) {
         let Some(inner) = step
             .parse::<usize>()
@@ -261,7 +266,8 @@ fn line_of(text: &str, key: &str) -> Option<usize> {
         else {
             break;
         };
-        (at, offset) = (inner.get_ref(), Some(inner.span().start));
+        at = inner.get_ref();
+        offset = Some(inner.span().start);
     }
     offset.map(|offset| line_at(text.as_bytes(), offset))
 }

@@ -124,12 +124,23 @@ section!(Limits {
 });
 
 section!(Log {
+    level: LogLevel = LogLevel::Info,
     output: LogOutput = LogOutput::File,
     format: LogFormat = LogFormat::Squid,
     rotate_size: Size = Size::mib(64),
     keep: u32 = 7,
     exclude: Vec<Network> = Vec::new(),
 });
+
+/// Of the messages on standard error. The access log has no levels.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogLevel {
+    Error,
+    Warn,
+    Info,
+    Debug,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]

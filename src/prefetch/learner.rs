@@ -1,123 +1,58 @@
-//! The thread that learns from live requests, and starts the prefetches that the planner asks for.
+//! The thread that tells the planner of live requests, and starts the prefetches that it asks for.
+//!
+//! Every prefetch that the planner gives out is handed back to it exactly once.
 
-use std::net::IpAddr;
-use std::path::{Path, PathBuf};
+use std::io;
+use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use arc_swap::ArcSwapOption;
-use crossbeam_queue::SegQueue;
-use parking_lot::Mutex;
-use tokio::runtime::Handle;
+use tracing::Instrument;
 
-use super::profile::Profiles;
-use super::{Ended, Event, trainer};
+use super::ahead;
+use super::prefetcher::{Parts, PlannerState, Prefetcher};
+use super::profiles::Likeness;
+use super::settings::Settings;
+use crate::acl::Principal;
 use crate::base::clock;
 use crate::base::traffic::{Id, Millis};
-use crate::config::Config;
-use crate::config::values::any_contains;
-use crate::learn::Model;
 use crate::plan::{self, Outcome, Planner, Prefetch};
-use crate::proxy::{Identity, Proxy, ahead};
 use crate::semantics::url::Url;
 use crate::stats::Insights;
-use crate::telemetry::access_log::printable;
-use crate::training::files;
+use crate::telemetry::access_log::{self, printable};
+use crate::telemetry::diagnostics::next_id;
+use crate::telemetry::events::{Ended, Event, Started};
+use crate::telemetry::health::Health;
+use crate::training::{Models, files};
 
-const STATE_FILE: &str = "predictors.json";
-/// The pause after a batch of events grows with the batch, so that a busy proxy wakes this thread seldom, and an
-/// overloaded one spends a bounded share of its time on learning. The wait before the batch counts towards it.
+/// The pause after a batch of events grows with the batch, so that a busy proxy wakes this thread
+/// seldom, and an overloaded one spends a bounded share of its time on learning. The wait before
+/// the batch counts towards it.
 const PAUSE_PER_EVENT: Duration = Duration::from_micros(200);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_WAIT: Millis = 5000;
 
-pub struct Learner {
-    pub(super) proxy: Arc<Proxy>,
-    pub(super) data_dir: PathBuf,
-    pub model: ArcSwapOption<Model>,
-    pub insights: Mutex<Insights>,
-    /// Set when clients have been excluded, until the model has been made anew without them.
-    pub(super) must_forget: AtomicBool,
-    mind: Mutex<PlannerState>,
-    /// Bounded by the number of prefetches in flight.
-    finished: SegQueue<(Prefetch, Outcome)>,
-    runtime: Handle,
-}
-
-struct PlannerState {
-    planner: Planner,
-    profiles: Profiles,
-}
-
-fn planner_settings(config: &Config) -> plan::Settings {
-    config.planner_settings(config.cache.memory.0)
-}
-
-impl Learner {
-    /// Loads what was learned before. Whatever of that is missing or damaged, it starts without.
-    pub fn start(proxy: Arc<Proxy>, data_dir: &Path) -> std::io::Result<Arc<Self>> {
-        let config = &proxy.setup.load_full().config;
-        let mut planner = Planner::new(planner_settings(config));
-        match files::read_state(&data_dir.join(STATE_FILE)) {
-            Ok(state) => planner.restore(state),
-            Err(error) if error.is_missing() => {}
-            Err(error) => trainer::set_aside(&data_dir.join(STATE_FILE), &error),
-        }
-        let learner = Arc::new(Self {
-            insights: Mutex::new(Insights::new(config, proxy.metrics.clone())),
-            proxy,
-            data_dir: data_dir.to_owned(),
-            model: ArcSwapOption::empty(),
-            must_forget: AtomicBool::new(false),
-            mind: Mutex::new(PlannerState {
-                planner,
-                profiles: Profiles::default(),
-            }),
-            finished: SegQueue::new(),
-            runtime: Handle::current(),
-        });
-        trainer::start(learner.clone())?;
-        let running = learner.clone();
-        std::thread::Builder::new()
-            .name("learner".into())
-            .spawn(move || running.run())?;
-        Ok(learner)
-    }
-
-    /// Follows a reload. Clients that are now excluded are forgotten.
-    pub fn reconfigure(&self, config: &Config, previous: &Config) {
-        let is_excluded = |client| any_contains(&config.log.exclude, client);
-        let PlannerState { planner, profiles } = &mut *self.mind.lock();
-        planner.reconfigure(planner_settings(config));
-        profiles
-            .forget(is_excluded)
-            .into_iter()
-            .for_each(|client| planner.forget(client));
-        self.insights.lock().forget(is_excluded);
-        if config
-            .log
-            .exclude
-            .iter()
-            .any(|network| !previous.log.exclude.contains(network))
-        {
-            self.must_forget.store(true, Relaxed);
-        }
-    }
-
-    pub(super) fn adopt(&self, model: Arc<Model>) {
-        self.mind.lock().planner.set_model(&model);
-        self.proxy
-            .store
-            .with_policies(|policy| policy.set_model(&model));
-        self.model.store(Some(model));
-        self.proxy.metrics.model_loads.inc();
+impl Prefetcher {
+    pub fn start(
+        settings: Settings,
+        parts: Parts,
+        models: Models,
+        data_dir: &Path,
+        health: &Health,
+    ) -> io::Result<Arc<Self>> {
+        let prefetcher = Arc::new(Self::new(settings, parts, data_dir));
+        prefetcher.follow(models);
+        let running = prefetcher.clone();
+        health.spawn("learner", move || running.run())?;
+        Ok(prefetcher)
     }
 
     /// Blocks while it writes what the predictors have learned.
-    pub fn save(self: &Arc<Self>) {
+    pub fn save(&self) {
         self.take_events();
-        let state = self.mind.lock().planner.save();
-        if let Err(error) = files::write(&self.data_dir.join(STATE_FILE), &state) {
+        let state = self.state.lock().planner.save();
+        if let Err(error) = files::write(&self.state_file, &state) {
             tracing::warn!("{error}");
         }
     }
@@ -126,64 +61,48 @@ impl Learner {
         let mut waited = Duration::ZERO;
         loop {
             let count = self.take_events();
-            self.proxy.store.apply_hits();
+            self.parts.cache.store.apply_hits();
             let wake_at = self.start_prefetches();
-            std::thread::sleep(
-                (PAUSE_PER_EVENT * count)
-                    .min(LONGEST_PAUSE)
-                    .saturating_sub(waited),
-            );
+            let pause = (PAUSE_PER_EVENT * count).min(LONGEST_PAUSE);
+            std::thread::sleep(pause.saturating_sub(waited));
+
             let began_waiting = Instant::now();
-            let wait = wake_at.map_or(5000, |at| at.saturating_sub(clock::now()).clamp(1, 5000));
-            self.proxy
-                .learner
-                .wait(Duration::from_millis(wait), || !self.finished.is_empty());
+            let until_due = wake_at.map_or(LONGEST_WAIT, |at| at.saturating_sub(clock::now()));
+            let limit = Duration::from_millis(until_due.clamp(1, LONGEST_WAIT));
+            self.parts.events.wait(limit, || !self.finished.is_empty());
             waited = began_waiting.elapsed();
         }
     }
 
-    fn take_events(self: &Arc<Self>) -> u32 {
-        let (mind, insights) = (&mut *self.mind.lock(), &mut *self.insights.lock());
+    /// Gives their number.
+    fn take_events(&self) -> u32 {
+        let mut state = self.state.lock();
+        let mut insights = self.parts.stats.insights.lock();
         let now = clock::now();
         while let Some((prefetch, outcome)) = self.finished.pop() {
-            mind.planner.finished(&prefetch, outcome, now);
-            insights.prefetch_ended(prefetch.id, outcome, now);
+            state.planner.finished(&prefetch, outcome, now);
+            insights.prefetches.ended(prefetch.id, outcome, now);
         }
-        insights.expire(now);
-        self.proxy
-            .learner
-            .take()
-            .map(|event| self.hear(event, mind, insights))
-            .count() as u32
+        insights.prefetches.expire(now);
+        let mut count = 0;
+        for event in self.parts.events.take() {
+            self.hear(event, &mut state, &mut insights);
+            count += 1;
+        }
+        count
     }
 
-    fn hear(
-        self: &Arc<Self>,
-        event: Event,
-        PlannerState { planner, profiles }: &mut PlannerState,
-        insights: &mut Insights,
-    ) {
+    fn hear(&self, event: Event, state: &mut PlannerState, insights: &mut Insights) {
+        let PlannerState { planner, profiles } = state;
         match event {
             Event::Started(request) => {
                 profiles.note(&request);
-                let (url, referrer) = (
-                    printable(request.url.as_str()),
-                    request.referrer.as_deref().map(printable),
-                );
-                let (client, destination, at) = (request.client, request.destination, request.at);
-                insights.requested(Id::of(&url));
-                planner.requested(&plan::Request {
-                    client,
-                    url: &url,
-                    destination,
-                    referrer: referrer.as_deref(),
-                    at,
-                });
+                tell_start(&request, planner, insights);
             }
-            Event::Ended(ended) => {
-                insights.ended(&ended);
-                if ended.was_started {
-                    planner.answered(&answer(&ended, &printable(ended.url.as_str())));
+            Event::Ended(request) => {
+                insights.ended(&request);
+                if request.was_started {
+                    planner.answered(&answer(&request, &printable(request.url.as_str())));
                 }
             }
             Event::Varied { url, fields } => profiles.note_varied(url, &fields),
@@ -194,70 +113,99 @@ impl Learner {
                 at,
             } => {
                 for (url, destination) in parts {
-                    planner.suggest(
-                        client,
-                        page.as_str(),
-                        &printable(url.as_str()),
-                        destination,
-                        at,
-                    );
+                    let url = printable(url.as_str());
+                    planner.suggest(client, page.as_str(), &url, destination, at);
                 }
             }
-            Event::Tunnel { who, site, at } => {
-                for next in planner.tunnel_opened(who.address, &site.endpoint(), at) {
-                    self.warm_up(who, &next);
+            Event::Tunnel { client, site, at } => {
+                for endpoint in planner.tunnel_opened(client.address, &site.endpoint(), at) {
+                    self.spawn_warm_up(client, &endpoint);
                 }
             }
         }
     }
 
-    fn warm_up(&self, who: Identity, endpoint: &str) {
-        let proxy = self.proxy.clone();
-        if let Some(site) = Url::from_parts("https", endpoint, "/") {
-            self.runtime.spawn(ahead::warm_up(proxy, who, site));
-        }
-    }
-
-    /// Returns when to look again.
+    /// Gives the time at which to look again.
     fn start_prefetches(self: &Arc<Self>) -> Option<Millis> {
-        let (PlannerState { planner, profiles }, store, now) =
-            (&mut *self.mind.lock(), &self.proxy.store, clock::now());
-        let mut expectations = Vec::new();
-        planner.drain_expectations(|url, weight| expectations.push((url, weight)));
-        if !expectations.is_empty() {
-            store.with_policies(|policy| {
-                expectations
-                    .iter()
-                    .for_each(|&(url, weight)| policy.expect(url, weight))
-            });
-        }
-        while let Some(prefetch) = planner.next(now, |url| store.is_fresh_or_coming(url, now)) {
-            let request = profiles.request_for(prefetch.client, prefetch.id, prefetch.destination);
-            let Some((who, fields)) = request.filter(|_| !self.proxy.is_stopping()) else {
-                planner.finished(&prefetch, Outcome::Skipped, now);
-                continue;
-            };
-            self.insights.lock().prefetch_began(prefetch.id, now);
-            let learner = self.clone();
-            self.runtime.spawn(async move {
-                let outcome = ahead::prefetch(learner.proxy.clone(), &prefetch, who, fields).await;
-                learner.finished.push((prefetch, outcome));
-                learner.proxy.learner.wake();
-            });
+        let PlannerState { planner, profiles } = &mut *self.state.lock();
+        let now = clock::now();
+        self.pass_on_expectations(planner);
+        while let Some(planned) =
+            planner.next(now, |url| self.parts.cache.is_fresh_or_coming(url, now))
+        {
+            match profiles.likeness(&planned) {
+                Some(likeness) if !self.is_stopping.load(Relaxed) => {
+                    self.parts
+                        .stats
+                        .insights
+                        .lock()
+                        .prefetches
+                        .began(planned.id, now);
+                    self.spawn_prefetch(planned, likeness);
+                }
+                _ => planner.finished(&planned, Outcome::Skipped, now),
+            }
         }
         planner.wake_at()
     }
 
-    pub(super) fn is_excluded(&self, client: IpAddr) -> bool {
-        any_contains(&self.proxy.setup.load().config.log.exclude, client)
+    /// Tells the policies which objects will soon be wanted.
+    fn pass_on_expectations(&self, planner: &mut Planner) {
+        let mut expectations = Vec::new();
+        planner.drain_expectations(|url, weight| expectations.push((url, weight)));
+        if expectations.is_empty() {
+            return;
+        }
+        self.parts.cache.store.with_policies(|policy| {
+            for &(url, weight) in &expectations {
+                policy.expect(url, weight);
+            }
+        });
     }
+
+    fn spawn_prefetch(self: &Arc<Self>, planned: Prefetch, likeness: Likeness) {
+        let prefetcher = self.clone();
+        let settings = self.settings.load_full();
+        let fetching = async move {
+            let outcome =
+                ahead::prefetch(&prefetcher.parts.cache, &settings, &planned, likeness).await;
+            prefetcher.finished.push((planned, outcome));
+            prefetcher.parts.events.wake();
+        };
+        let span = tracing::debug_span!("prefetch", id = next_id());
+        self.runtime.spawn(fetching.instrument(span));
+    }
+
+    fn spawn_warm_up(&self, client: Principal, endpoint: &str) {
+        let Some(site) = Url::from_parts("https", endpoint, "/") else {
+            return;
+        };
+        let upstream = self.parts.upstream.clone();
+        let settings = self.settings.load_full();
+        self.runtime
+            .spawn(async move { ahead::warm_up(&upstream, &settings, client, &site).await });
+    }
+}
+
+/// URLs are given as the log has them, so that they match those of a model trained from it.
+fn tell_start(request: &Started, planner: &mut Planner, insights: &mut Insights) {
+    let url = printable(request.url.as_str());
+    let referrer = request.referrer.as_deref().map(printable);
+    insights.prefetches.requested(Id::of(&url));
+    planner.requested(&plan::Request {
+        client: request.client.address,
+        url: &url,
+        destination: request.destination,
+        referrer: referrer.as_deref(),
+        at: request.at,
+    });
 }
 
 fn answer<'a>(ended: &Ended, url: &'a str) -> plan::Answer<'a> {
     let known = ended.shareable.unwrap_or_default();
     // A 304 or 206 that was only passed on, or a refusal of our own, says nothing of the URL.
     let says_nothing = ended.shareable.is_none() && matches!(ended.status, 206 | 304)
-        || ended.outcome == crate::telemetry::access_log::Outcome::Denied;
+        || ended.outcome == access_log::Outcome::Denied;
     plan::Answer {
         client: ended.client,
         url,

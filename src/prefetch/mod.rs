@@ -1,10 +1,13 @@
-//! Learning from live requests, and fetching ahead. `plan` decides; the rest connects it to the running proxy.
+//! Learns from live requests, and fetches ahead. `plan/` decides, and this connects it to the cache.
+//!
+//! Requests never wait for any of it. A prefetch is made under the access rules of the client that
+//! it is for, and never with that client's credentials.
 
-mod inbox;
+mod ahead;
 mod learner;
-mod profile;
-mod trainer;
+mod prefetcher;
+mod profiles;
+mod settings;
 
-pub use self::inbox::{Ended, Event, Inbox, Started};
-pub use self::learner::Learner;
-pub use self::profile::Profile;
+pub use self::prefetcher::{Parts, Prefetcher};
+pub use self::settings::Settings;

@@ -4,55 +4,76 @@ use std::net::SocketAddr;
 
 use bytes::Bytes;
 use http::header::{self, HeaderValue};
+use http::request::Parts;
 use http::{HeaderMap, Response};
 
-use super::body::Payload;
-use super::refusal::ProxyError;
-use super::setup::Setup;
+use super::error::ProxyError;
+use super::settings::Settings;
+use super::transaction::Transaction;
+use crate::cache::Payload;
 use crate::semantics::fields;
 use crate::semantics::url::Url;
+use crate::telemetry::access_log::Outcome;
+use crate::telemetry::record::Served;
+
+const NO_CA: &str = "There is no CA, because https.intercept names no host.";
+const NO_WEB_SITE: &str =
+    "this is a proxy, not a web site; set it as your browser's proxy, or use its /proxy.pac";
 
 pub fn is_page(path: &str) -> bool {
     matches!(path, "/proxy.pac" | "/wpad.dat" | "/ca.pem")
 }
 
-/// `local` is the address that the client connected to.
-pub fn page(
-    path: &str,
-    request: &HeaderMap,
+/// These need no password, as a browser wants them before it can use the proxy at all. `local` is
+/// the address that the client connected to.
+pub fn answer(
+    transaction: &mut Transaction,
+    request: &Parts,
     local: SocketAddr,
-    setup: &Setup,
 ) -> Result<Response<Payload>, ProxyError> {
-    let (media_type, text) = match path {
-        "/proxy.pac" | "/wpad.dat" => (
-            "application/x-ns-proxy-autoconfig",
-            auto_config(request, local),
-        ),
+    let Transaction {
+        settings, record, ..
+    } = transaction;
+    let path = request.uri.path();
+    record.served = Served::locally(Outcome::Local);
+    if record.url.is_none() {
+        record.url = Url::from_parts("http", &local.to_string(), path);
+    }
+    match path {
+        "/proxy.pac" | "/wpad.dat" => {
+            let script = auto_config(&request.headers, local);
+            Ok(response(
+                "application/x-ns-proxy-autoconfig",
+                script,
+                settings,
+            ))
+        }
         "/ca.pem" => {
-            let missing =
-                ProxyError::NoSuchPage("There is no CA, because https.intercept names no host.");
-            (
-                "application/x-pem-file",
-                setup.authority.as_ref().ok_or(missing)?.pem().to_owned(),
-            )
+            let pem = settings
+                .ca_pem
+                .clone()
+                .ok_or(ProxyError::NoSuchPage(NO_CA))?;
+            Ok(response("application/x-pem-file", pem, settings))
         }
-        _ => {
-            return Err(ProxyError::BadRequest(
-                "this is a proxy, not a web site; set it as your browser's proxy, or use its /proxy.pac",
-            ));
-        }
-    };
-    Ok(own_response(media_type, text, setup))
+        _ => Err(ProxyError::BadRequest(NO_WEB_SITE)),
+    }
 }
 
-pub fn own_response(media_type: &'static str, text: String, setup: &Setup) -> Response<Payload> {
+/// For an OPTIONS or TRACE that is to go no further. The request is not echoed, as it may hold
+/// credentials (RFC 9110 §9.3.8).
+pub fn last_hop(transaction: &mut Transaction) -> Response<Payload> {
+    transaction.record.served = Served::locally(Outcome::Local);
+    response("text/plain", String::new(), &transaction.settings)
+}
+
+fn response(media_type: &'static str, text: String, settings: &Settings) -> Response<Payload> {
     let mut response = Response::new(Payload::Whole(Bytes::from(text)));
-    let fields = response.headers_mut();
-    fields.insert(header::CONTENT_TYPE, HeaderValue::from_static(media_type));
-    fields.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"));
-    fields.insert(
+    let headers = response.headers_mut();
+    headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(media_type));
+    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"));
+    headers.insert(
         header::CACHE_STATUS,
-        setup.status_value(format_args!("detail=local")),
+        settings.cache.status.with("detail=local"),
     );
     response
 }

@@ -1,13 +1,12 @@
 //! Moves bytes from one socket to another, on Linux without copying them through the process.
 
 use std::io;
-use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::net::Shutdown;
 use tokio::io::Interest;
 use tokio::net::TcpStream;
 
-use super::tunnel::Flow;
+use super::meter::Flow;
 
 /// Carries all that `from` sends, and then passes its end on.
 pub async fn pump(from: &TcpStream, to: &TcpStream, flow: &Flow) -> io::Result<()> {
@@ -23,14 +22,16 @@ pub async fn pump(from: &TcpStream, to: &TcpStream, flow: &Flow) -> io::Result<(
         match moved {
             Ok(0) => return Ok(rustix::net::shutdown(to, Shutdown::Write)?),
             Err(error) if error.kind() != io::ErrorKind::WouldBlock => {
-                let _ = rustix::net::shutdown(to, Shutdown::Write);
+                _ = rustix::net::shutdown(to, Shutdown::Write);
                 return Err(error);
             }
+            // A fast pair of sockets is always ready, and must not keep the thread to itself.
             _ => tokio::task::coop::consume_budget().await,
         }
     }
 }
 
+/// For when there is no pipe to be had.
 async fn copy_once(from: &TcpStream, to: &TcpStream, flow: &Flow) -> io::Result<usize> {
     let mut buffer = Vec::with_capacity(64 << 10);
     let count = from.try_read_buf(&mut buffer)?;
@@ -51,7 +52,7 @@ async fn drain(
     while left > 0 {
         let written = to.async_io(Interest::WRITABLE, || write(left)).await?;
         left -= written;
-        flow.bytes.fetch_add(written as u64, Relaxed);
+        flow.add(written);
     }
     Ok(count)
 }
@@ -81,7 +82,7 @@ mod linux {
             spare.or_else(|| {
                 let (outlet, inlet) = pipe_with(PipeFlags::NONBLOCK | PipeFlags::CLOEXEC).ok()?;
                 // A pipe of the default size works too, in smaller steps.
-                let _ = fcntl_setpipe_size(&inlet, CAPACITY);
+                _ = fcntl_setpipe_size(&inlet, CAPACITY);
                 Some(Self { outlet, inlet })
             })
         }
@@ -102,6 +103,7 @@ mod linux {
                 })
                 .await?;
             }
+            // Only an empty pipe comes this far, so no tunnel can get another's bytes.
             let mut spare = SPARE.lock();
             if spare.len() < MAX_SPARE {
                 spare.push(self);

@@ -1,217 +1,166 @@
-//! CONNECT, and carrying bytes both ways.
+//! Answers CONNECT, and decides whether its tunnel is carried as it is or decrypted.
 
 use std::io;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
 
-use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Response, header};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::TcpStream;
 
-use super::admit::Identity;
-use super::body::Payload;
-use super::refusal::ProxyError;
-use super::report::{Report, Served};
-use super::request::Answered;
-use super::splice;
-use crate::prefetch::Event;
+use super::error::ProxyError;
+use super::state::Proxy;
+use super::transaction::Transaction;
+use crate::base::clock;
+use crate::cache::Payload;
 use crate::semantics::fields;
 use crate::semantics::url::Url;
 use crate::telemetry::access_log::Outcome;
-use crate::upstream::{Duplex, Pipe, UpstreamError};
+use crate::telemetry::record::Served;
+use crate::upstream::{Pipe, UpstreamError};
 
-const HALF_CLOSED_TIMEOUT: Duration = Duration::from_secs(60);
+pub struct Handled {
+    pub response: Response<Payload>,
+    pub takeover: Option<Takeover>,
+}
+
+impl From<Response<Payload>> for Handled {
+    fn from(response: Response<Payload>) -> Self {
+        Self {
+            response,
+            takeover: None,
+        }
+    }
+}
 
 /// What a client's connection becomes once its response is sent.
 pub enum Takeover {
     Tunnel(Pipe),
-    Intercept(Target),
+    Intercept(TunnelTarget),
 }
 
-pub struct Target {
+pub struct TunnelTarget {
     pub site: Url,
-    pub who: Identity,
-    pub via: HeaderValue,
+    /// For a parent, which must see every hop to tell a loop.
+    via: HeaderValue,
 }
 
-pub async fn open(
-    report: &mut Report,
-    site: Url,
-    who: Identity,
-    request: &HeaderMap,
-) -> Result<Answered, ProxyError> {
-    let (proxy, setup) = (report.client.proxy.clone(), report.setup.clone());
-    let target = Target {
-        site,
-        who,
-        via: fields::extended(request, &header::VIA, &setup.via),
-    };
-
-    let takeover = if setup.intercepts(who.address, &target.site)
-        && !proxy.refused.contains(&target, report.started)
-    {
-        // With something stored, a dead DNS must not hold the client up. Each request is judged in any case.
-        if !proxy.store.holds_site(target.site.site()) {
-            proxy
-                .upstream
-                .check_destination(&target.site, setup.trip(who, None))
-                .await?;
-        }
-        report.served.outcome = Outcome::Local;
-        Takeover::Intercept(target)
-    } else {
-        Takeover::Tunnel(dial(report, &target).await?)
-    };
-    let mut response = Response::new(Payload::EMPTY);
-    response.headers_mut().insert(
-        header::CACHE_STATUS,
-        setup.status_value(format_args!("fwd=method")),
-    );
-    Ok((response, Some(takeover)))
-}
-
-pub async fn dial(report: &mut Report, target: &Target) -> Result<Pipe, UpstreamError> {
-    let (proxy, trip) = (&report.client.proxy, report.setup.trip(target.who, None));
-    if !report.is_excluded() {
-        proxy.learner.post(Event::Tunnel {
-            who: target.who,
-            site: target.site.clone(),
-            at: report.started,
-        });
-    }
-    let (pipe, peer) = proxy
-        .upstream
-        .tunnel(&target.site, trip, &target.via)
-        .await?;
-    report.served = Served::new(Outcome::Tunnel, Some(trip.source(&target.site, peer)));
-    Ok(pipe)
-}
-
-/// One direction of a tunnel.
-#[derive(Default)]
-pub struct Flow {
-    pub bytes: AtomicU64,
-    is_closed: AtomicBool,
-}
-
-/// Counts a tunnel into its report however it ends, a stop of the proxy included.
-struct Meter {
-    report: Box<Report>,
-    up: Flow,
-    down: Flow,
-}
-
-impl Drop for Meter {
-    fn drop(&mut self) {
-        self.report.body_bytes = self.down.bytes.load(Relaxed);
-        self.report.is_complete = true;
-    }
-}
-
-/// `early` is what the client sent before it had its answer.
-pub async fn carry_plain(client: TcpStream, early: Bytes, origin: Pipe, report: Box<Report>) {
-    let Pipe::Direct(mut origin) = origin else {
-        return carry(client, early, origin.boxed(), report).await;
-    };
-    let meter = Meter {
-        report,
-        up: Flow::default(),
-        down: Flow::default(),
-    };
-    let both_ways = async {
-        origin.write_all(&early).await?;
-        let (up, down) = (
-            splice::pump(&client, &origin, &meter.up),
-            splice::pump(&origin, &client, &meter.down),
-        );
-        meter.run(up, down).await
-    };
-    meter.unless_idle(both_ways).await;
-}
-
-pub async fn carry(
-    client: impl Duplex,
-    early: Bytes,
-    origin: Box<dyn Duplex>,
-    report: Box<Report>,
-) {
-    let meter = Meter {
-        report,
-        up: Flow::default(),
-        down: Flow::default(),
-    };
-    let ((from_client, to_client), (from_origin, to_origin)) =
-        (tokio::io::split(client), tokio::io::split(origin));
-    let up = copy(early.as_ref().chain(from_client), to_origin, &meter.up);
-    meter
-        .unless_idle(meter.run(up, copy(from_origin, to_client, &meter.down)))
-        .await;
-}
-
-async fn copy(
-    mut from: impl AsyncRead + Unpin,
-    mut to: impl AsyncWrite + Unpin,
-    flow: &Flow,
-) -> io::Result<()> {
-    let mut buffer = Vec::with_capacity(16 << 10);
-    // Many TLS peers close without saying so first. That too is passed on as an end.
-    while let Ok(1..) = from.read_buf(&mut buffer).await {
-        to.write_all(&buffer).await?;
-        to.flush().await?;
-        flow.bytes.fetch_add(buffer.len() as u64, Relaxed);
-        buffer.clear();
-    }
-    to.shutdown().await
-}
-
-impl Meter {
-    /// A failure to write to the origin leaves its answer still to be carried; one to the client ends the tunnel.
-    async fn run(
+impl Proxy {
+    pub(super) async fn open_tunnel(
         &self,
-        up: impl Future<Output = io::Result<()>>,
-        down: impl Future<Output = io::Result<()>>,
-    ) -> io::Result<()> {
-        let up = async {
-            drop(up.await);
-            self.up.is_closed.store(true, Relaxed);
-            Ok(())
+        transaction: &mut Transaction,
+        site: Url,
+        request: &HeaderMap,
+    ) -> Result<Handled, ProxyError> {
+        let via = fields::extended(
+            request,
+            &header::VIA,
+            &transaction.settings.cache.upstream.via,
+        );
+        let target = TunnelTarget { site, via };
+        let takeover = if self.intercepts(transaction, &target.site) {
+            // With something stored, a dead DNS must not hold the client up. Each request inside
+            // is judged in any case.
+            if !self.cache.store.holds_site(target.site.site()) {
+                let options = transaction
+                    .settings
+                    .cache
+                    .upstream
+                    .for_client(transaction.client);
+                self.upstream
+                    .dialer
+                    .check_destination(&target.site, options)
+                    .await?;
+            }
+            transaction.record.served = Served::locally(Outcome::Local);
+            Takeover::Intercept(target)
+        } else {
+            Takeover::Tunnel(self.dial(transaction, &target).await?)
         };
-        let down = async {
-            down.await
-                .map(|()| self.down.is_closed.store(true, Relaxed))
-        };
-        tokio::try_join!(up, down).map(drop)
+        let mut response = Response::new(Payload::EMPTY);
+        let cache_status = transaction.settings.cache.status.with("fwd=method");
+        response
+            .headers_mut()
+            .insert(header::CACHE_STATUS, cache_status);
+        Ok(Handled {
+            response,
+            takeover: Some(takeover),
+        })
     }
 
-    async fn unless_idle(&self, work: impl Future) {
-        let limit = self.report.setup.config.limits.tunnel_timeout.0;
-        let half_closed_limit = limit.min(HALF_CLOSED_TIMEOUT);
-        let idle = async {
-            let (mut seen, mut silent_for) = (0, Duration::ZERO);
-            let is_half_closed =
-                || self.up.is_closed.load(Relaxed) || self.down.is_closed.load(Relaxed);
-            while silent_for
-                < if is_half_closed() {
-                    half_closed_limit
-                } else {
-                    limit
-                }
-            {
-                tokio::time::sleep(half_closed_limit / 4).await;
-                let moved = self.up.bytes.load(Relaxed) + self.down.bytes.load(Relaxed);
-                silent_for = if moved == seen {
-                    silent_for + half_closed_limit / 4
-                } else {
-                    Duration::ZERO
-                };
-                seen = moved;
-            }
-        };
-        tokio::select! {
-            biased;
-            _ = work => {}
-            () = idle => {}
+    fn intercepts(&self, transaction: &Transaction, site: &Url) -> bool {
+        let client = transaction.client.address;
+        let is_listed = transaction
+            .settings
+            .intercept
+            .intercepts(client, site.host());
+        let has_refused = is_listed
+            && self
+                .intercept_bypass
+                .contains(client, site.host(), transaction.record.started);
+        tracing::debug!(
+            is_listed,
+            has_refused,
+            "choosing whether to decrypt the tunnel"
+        );
+        is_listed && !has_refused
+    }
+
+    /// Opens the origin's side of a tunnel that is carried as it is.
+    pub async fn dial(
+        &self,
+        transaction: &mut Transaction,
+        target: &TunnelTarget,
+    ) -> Result<Pipe, UpstreamError> {
+        let Transaction {
+            settings,
+            client,
+            record,
+        } = transaction;
+        record.announce_tunnel(*client, &target.site);
+        let options = settings.cache.upstream.for_client(*client);
+        let (pipe, source) = self
+            .upstream
+            .dialer
+            .open_tunnel(&target.site, options, &target.via)
+            .await?;
+        record.served = Served::from(source, Outcome::Tunnel);
+        Ok(pipe)
+    }
+
+    /// Whether there is any use in decrypting a tunnel. With nothing stored and no trusted origin, a
+    /// failed handshake lets a browser show its own error, or fall back to HTTP.
+    pub async fn check_can_serve(
+        &self,
+        transaction: &Transaction,
+        target: &TunnelTarget,
+    ) -> Result<(), UpstreamError> {
+        if self.cache.store.holds_site(target.site.site()) {
+            return Ok(());
+        }
+        let options = transaction
+            .settings
+            .cache
+            .upstream
+            .for_client(transaction.client);
+        self.upstream
+            .verify(&target.site, options, &target.via)
+            .await
+    }
+
+    /// The client has broken off our handshake with `error`.
+    pub fn note_refused_certificate(
+        &self,
+        transaction: &Transaction,
+        target: &TunnelTarget,
+        error: &io::Error,
+    ) {
+        let client = transaction.client.address;
+        let host = target.site.host();
+        let period = transaction.settings.tunnel_after_refusal;
+        self.intercept_bypass
+            .insert(client, host, clock::now() + period.millis());
+        self.telemetry.metrics.handshakes_refused.inc();
+        if !transaction.record.is_excluded() {
+            tracing::warn!(
+                "{client} refused our certificate for {host}, and is tunnelled to it for {period}: {error}"
+            );
         }
     }
 }

@@ -1,20 +1,21 @@
-//! Requests that turn their connection into another protocol, such as WebSocket.
+//! Requests that turn their connection into another protocol, such as WebSocket (RFC 9110 §7.8).
 
-use http::header::{self, HeaderValue};
-use http::{Response, StatusCode, Version};
+use http::header::{self, HeaderMap, HeaderValue};
+use http::request::Parts;
+use http::{StatusCode, Version};
 
-use super::body::Payload;
-use super::cache::{self, CacheRequest};
-use super::refusal::ProxyError;
-use super::report::Served;
-use super::tunnel::Takeover;
+use super::error::ProxyError;
+use super::tunnel::{Handled, Takeover};
+use crate::cache::{self, CacheRequest, Reply};
 use crate::semantics::fields::has_member;
 use crate::semantics::storing::Uncached;
 use crate::telemetry::access_log::Outcome;
-use crate::upstream::{Pipe, Upload};
+use crate::telemetry::record::{AccessRecord, Served};
+use crate::upstream::{Pipe, Upload, Upstream};
 
-/// The protocol that the request asks for. An offer of HTTP/2 is declined, which keeps the request cacheable.
-pub fn wanted(request: &http::request::Parts) -> Option<HeaderValue> {
+/// The protocol that the request asks for. An offer of HTTP/2 is declined, which keeps the request
+/// cacheable.
+pub fn wanted(request: &Parts) -> Option<HeaderValue> {
     let protocol = request.headers.get(header::UPGRADE)?;
     let is_asked = request.version == Version::HTTP_11
         && has_member(&request.headers, &header::CONNECTION, "upgrade");
@@ -22,38 +23,41 @@ pub fn wanted(request: &http::request::Parts) -> Option<HeaderValue> {
 }
 
 pub async fn forward(
-    ask: &CacheRequest,
+    upstream: &Upstream,
+    record: &mut AccessRecord,
+    request: &CacheRequest,
     upload: Upload,
     protocol: HeaderValue,
-) -> Result<(Response<Payload>, Served, Option<Takeover>), ProxyError> {
-    let hop = |protocol| {
-        [
-            (header::CONNECTION, HeaderValue::from_static("Upgrade")),
-            (header::UPGRADE, protocol),
-        ]
-    };
-    let mut request = ask.fields.clone();
-    request.extend(hop(protocol.clone()));
-    let mut answer = ask.send(&request, upload).await?;
-    let chosen = answer
-        .head
-        .headers
-        .get(header::UPGRADE)
-        .cloned()
-        .unwrap_or(protocol);
+) -> Result<Handled, ProxyError> {
+    let mut headers = request.headers.clone();
+    name_protocol(&mut headers, protocol.clone());
+    let mut answer = request.send(upstream, &headers, upload).await?;
+    let chosen = answer.head.headers.get(header::UPGRADE).cloned();
+    let source = answer.source;
     let origin = match answer.head.status {
         StatusCode::SWITCHING_PROTOCOLS => Some(answer.body.take_stream().await?),
         _ => None,
     };
     cache::clean(&mut answer);
-    let (mut response, served) = cache::relay(ask, answer, Uncached::Method, false);
+    let Reply {
+        mut response,
+        served,
+    } = cache::relay(request, answer, Uncached::Method, request.bypass_kind());
     let Some(origin) = origin else {
-        return Ok((response, served, None));
+        record.served = served;
+        return Ok(response.into());
     };
-    response.headers_mut().extend(hop(chosen));
-    Ok((
+    tracing::debug!("the origin has switched protocols");
+    name_protocol(response.headers_mut(), chosen.unwrap_or(protocol));
+    record.served = Served::from(source, Outcome::Tunnel);
+    Ok(Handled {
         response,
-        Served::new(Outcome::Tunnel, served.source),
-        Some(Takeover::Tunnel(Pipe::Layered(origin))),
-    ))
+        takeover: Some(Takeover::Tunnel(Pipe::Layered(origin))),
+    })
+}
+
+/// Both fields are hop-by-hop, so they have been stripped.
+fn name_protocol(headers: &mut HeaderMap, protocol: HeaderValue) {
+    headers.insert(header::CONNECTION, HeaderValue::from_static("Upgrade"));
+    headers.insert(header::UPGRADE, protocol);
 }

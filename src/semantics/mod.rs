@@ -6,10 +6,12 @@
 //! [`invalidation`] when it must go. [`rules`] and [`presets`] give the operator a say.
 
 pub mod conditional;
+pub mod connection_auth;
 pub mod date;
 pub mod directives;
 pub mod fields;
 pub mod freshness;
+pub mod hops;
 pub mod invalidation;
 pub mod links;
 pub mod presets;

@@ -152,6 +152,21 @@ fn ascii_value(text: String) -> HeaderValue {
         .expect("digits and punctuation make a valid field value")
 }
 
+/// Whether a 206 with these fields holds all that the request asks for (RFC 9111 §3.3).
+pub fn fragment_covers(fragment: &HeaderMap, request: &HeaderMap) -> bool {
+    let Some((held, length)) = delivered(fragment) else {
+        return false;
+    };
+    let Some(wanted) = requested(request) else {
+        return false;
+    };
+    let Selection::Parts(spans) = select(&wanted, length) else {
+        return false;
+    };
+    let is_held = |span: &Range<u64>| held.start <= span.start && span.end <= held.end;
+    spans.iter().all(is_held) && super::conditional::range_applies(request, fragment)
+}
+
 #[cfg(test)]
 #[expect(clippy::single_range_in_vec_init, reason = "these are lists of spans")]
 mod tests {

@@ -32,7 +32,8 @@ str_enum! {
         Partial "partial" "It was a part that cannot safely be joined to others",
         TooLarge "too-large" "It is too large for the cache",
         VaryChanged "vary-changed" "On revalidation the response varied on other fields than before",
-        Busy "busy" "Too many responses were being stored at once",
+        Busy "busy" "Too many responses were being stored at once, or the disk could not be read just then",
+        Fault "fault" "A fault in the proxy kept the cache from handling it",
     }
     /// In words for people.
     pub fn explanation;

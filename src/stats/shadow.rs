@@ -7,8 +7,8 @@ use hashlink::LinkedHashMap;
 use serde::Serialize;
 
 use crate::base::traffic::{Id, Millis};
-use crate::prefetch::Ended;
 use crate::telemetry::access_log::Outcome;
+use crate::telemetry::events::Ended;
 
 const MAX_ENTRIES: usize = 28_000;
 /// Roughly what the real cache spends on an object besides its body.
@@ -25,9 +25,15 @@ pub struct Comparison {
     pub lru_hit_bytes: u64,
 }
 
+#[derive(Clone, Copy)]
+struct Entry {
+    size: u64,
+    fresh_until: Millis,
+}
+
 pub struct Shadow {
-    /// Each URL's size and the end of its freshness, least recently used first.
-    entries: LinkedHashMap<Id, (u64, Millis), foldhash::fast::RandomState>,
+    /// Least recently used first.
+    entries: LinkedHashMap<Id, Entry, foldhash::fast::RandomState>,
     used: u64,
     capacity: u64,
     halvings: u32,
@@ -47,68 +53,84 @@ impl Shadow {
 
     pub fn add(&mut self, request: &Ended) {
         let url = request.url.id();
-        if url.0.leading_zeros() < self.halvings {
+        if !is_followed(url, self.halvings) {
             return;
         }
         let held = self.entries.remove(&url);
-        self.used -= held.map_or(0, |(size, _)| size);
-        // What the real cache found on disk from before this process, an LRU cache would have had too.
-        let was_restored =
-            held.is_none() && request.outcome == Outcome::DiskHit && self.used < self.capacity / 2;
+        self.used -= held.map_or(0, |entry| entry.size);
         // A client that forces a check, or asks for a missing part, gets no hit from either cache.
         let was_forced = matches!(request.outcome, Outcome::Revalidated | Outcome::Replaced);
-        let is_fresh = held.is_some_and(|(_, until)| request.at < until)
-            && request.shareable.is_some()
-            && !was_forced;
-        let is_hit = request.outcome.is_hit() && request.outcome != Outcome::Revalidated;
-        let is_excused = held.is_some()
-            && matches!(
-                request.outcome,
-                Outcome::StaleHit | Outcome::OfflineHit | Outcome::OutageHit
-            );
-        self.count(
-            request.bytes,
-            is_hit,
-            is_fresh || was_restored || is_excused || is_hit && request.shareable.is_none(),
-        );
+        let fresh = held.filter(|entry| {
+            request.at < entry.fresh_until && request.shareable.is_some() && !was_forced
+        });
 
-        let Some(known) = request
-            .shareable
-            .filter(|known| known.size + OVERHEAD <= self.capacity)
-        else {
-            return;
-        };
-        let renewed = request.at + known.lifetime_ms.saturating_sub(known.age_ms);
-        let until = held
-            .filter(|_| is_fresh)
-            .map_or(renewed, |(_, until)| until);
-        self.entries.insert(url, (known.size + OVERHEAD, until));
-        self.used += known.size + OVERHEAD;
+        let weight = 1 << self.halvings.min(20);
+        let bytes = request.bytes.saturating_mul(weight);
+        let is_lru_hit = fresh.is_some() || self.is_granted(request, held);
+        let sums = &mut self.comparison;
+        sums.requests += weight;
+        sums.bytes = sums.bytes.saturating_add(bytes);
+        if is_real_hit(request) {
+            sums.hits += weight;
+            sums.hit_bytes = sums.hit_bytes.saturating_add(bytes);
+        }
+        if is_lru_hit {
+            sums.lru_hits += weight;
+            sums.lru_hit_bytes = sums.lru_hit_bytes.saturating_add(bytes);
+        }
+
+        if let Some(known) = request.shareable
+            && known.size + OVERHEAD <= self.capacity
+        {
+            let renewed = request.at + known.lifetime_ms.saturating_sub(known.age_ms);
+            let fresh_until = fresh.map_or(renewed, |entry| entry.fresh_until);
+            self.insert(
+                url,
+                Entry {
+                    size: known.size + OVERHEAD,
+                    fresh_until,
+                },
+            );
+        }
+    }
+
+    /// Whether the real cache's hit owes nothing to learning, so that an LRU cache would have had it too.
+    fn is_granted(&self, request: &Ended, held: Option<Entry>) -> bool {
+        let is_unmodelled = is_real_hit(request) && request.shareable.is_none();
+        is_unmodelled
+            || match request.outcome {
+                // It was stored before this process began.
+                Outcome::DiskHit => held.is_none() && self.used < self.capacity / 2,
+                Outcome::StaleHit | Outcome::OfflineHit | Outcome::OutageHit => held.is_some(),
+                _ => false,
+            }
+    }
+
+    fn insert(&mut self, url: Id, entry: Entry) {
+        self.entries.insert(url, entry);
+        self.used += entry.size;
         if self.entries.len() > MAX_ENTRIES {
-            (self.halvings, self.capacity) = (self.halvings + 1, self.capacity / 2);
+            self.halvings += 1;
+            self.capacity /= 2;
             self.entries
-                .retain(|url, _| url.0.leading_zeros() >= self.halvings);
-            self.used = self.entries.values().map(|(size, _)| size).sum();
+                .retain(|&url, _| is_followed(url, self.halvings));
+            self.used = self.entries.values().map(|entry| entry.size).sum();
         }
         while self.used > self.capacity
-            && let Some((_, (size, _))) = self.entries.pop_front()
+            && let Some((_, evicted)) = self.entries.pop_front()
         {
-            self.used -= size;
+            self.used -= evicted.size;
         }
+        debug_assert!(self.used <= self.capacity);
     }
+}
 
-    fn count(&mut self, bytes: u64, is_hit: bool, is_lru_hit: bool) {
-        let (weight, sums) = (1_u64 << self.halvings.min(20), &mut self.comparison);
-        let totals = [
-            (true, &mut sums.requests, &mut sums.bytes),
-            (is_hit, &mut sums.hits, &mut sums.hit_bytes),
-            (is_lru_hit, &mut sums.lru_hits, &mut sums.lru_hit_bytes),
-        ];
-        for (_, requests, total_bytes) in totals.into_iter().filter(|(counts, ..)| *counts) {
-            *requests += weight;
-            *total_bytes = total_bytes.saturating_add(bytes.saturating_mul(weight));
-        }
-    }
+fn is_followed(url: Id, halvings: u32) -> bool {
+    url.0.leading_zeros() >= halvings
+}
+
+fn is_real_hit(request: &Ended) -> bool {
+    request.outcome.is_hit() && request.outcome != Outcome::Revalidated
 }
 
 #[cfg(test)]

@@ -1,4 +1,6 @@
 //! The hosts or clients with the most traffic, in bounded memory.
+//!
+//! When the table is full, its smaller half is dropped. A name that returns starts from nothing.
 
 use std::borrow::Borrow;
 use std::hash::Hash;
@@ -6,7 +8,7 @@ use std::hash::Hash;
 use foldhash::HashMap;
 use serde::Serialize;
 
-use crate::prefetch::Ended;
+use crate::telemetry::events::Ended;
 
 const MAX_NAMES: usize = 1024;
 
@@ -27,6 +29,7 @@ impl<K> Default for Top<K> {
 }
 
 impl<K: Hash + Eq> Top<K> {
+    /// `own` is called only for a new name, so a known one costs no allocation.
     pub fn add<Q: Hash + Eq + ?Sized>(
         &mut self,
         name: &Q,
@@ -37,21 +40,21 @@ impl<K: Hash + Eq> Top<K> {
     {
         if !self.0.contains_key(name) {
             if self.0.len() >= MAX_NAMES {
-                let least = self
-                    .largest(MAX_NAMES / 2)
-                    .last()
-                    .map_or(0, |(_, row)| row.bytes);
+                let larger_half = self.largest(MAX_NAMES / 2);
+                let least = larger_half.last().map_or(0, |(_, row)| row.bytes);
                 self.0.retain(|_, row| row.bytes > least);
             }
             self.0.insert(own(name), Row::default());
         }
         if let Some(row) = self.0.get_mut(name) {
-            let hit = u64::from(request.outcome.is_hit());
             row.requests += 1;
-            row.hits += hit;
             row.bytes += request.bytes;
-            row.hit_bytes += hit * request.bytes;
+            if request.outcome.is_hit() {
+                row.hits += 1;
+                row.hit_bytes += request.bytes;
+            }
         }
+        debug_assert!(self.0.len() <= MAX_NAMES);
     }
 
     /// By bytes.

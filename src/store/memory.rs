@@ -1,18 +1,27 @@
 //! The memory tiers. Reading takes no lock but one shard's; the policy's lock is for changes.
+//!
+//! Objects enter and leave the table only under that lock, so the table, the policy and the counts
+//! always agree.
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::object::Object;
 use super::table::{SiteCounts, Table};
+use crate::base::lock::{Rank, RankedMutex};
 use crate::base::traffic::Id;
-use crate::policy::{self, Access, Arrival, Policy, Usage};
+use crate::policy::{self, Access, Arrival, Policy};
 
 pub struct Memory {
     pub table: Table,
-    ledger: Mutex<Ledger>,
+    ledger: RankedMutex<Ledger>,
     bytes_per_entry: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct MemoryUsage {
+    pub short_term: u64,
+    pub long_term: u64,
+    pub objects: u64,
 }
 
 struct Ledger {
@@ -30,7 +39,7 @@ impl Memory {
         };
         Self {
             table: Table::default(),
-            ledger: Mutex::new(ledger),
+            ledger: RankedMutex::new(Rank::MemoryPolicy, ledger),
             bytes_per_entry: settings.kind.bytes_per_entry(),
         }
     }
@@ -39,7 +48,9 @@ impl Memory {
         object.footprint() + self.bytes_per_entry
     }
 
+    /// The policy may evict others for it, or refuse it.
     pub fn insert(&self, object: Arc<Object>, access: Access, arrival: Arrival) {
+        debug_assert_eq!(access.id, object.head.id());
         let access = Access {
             size: self.cost(&object),
             ..access
@@ -82,10 +93,14 @@ impl Memory {
         self.ledger.lock().sites.contains(site)
     }
 
-    /// The bytes in each tier, and the number of objects.
-    pub fn usage(&self) -> (Usage, u64) {
+    pub fn usage(&self) -> MemoryUsage {
         let ledger = self.ledger.lock();
-        (ledger.policy.usage(), ledger.objects)
+        let bytes = ledger.policy.usage();
+        MemoryUsage {
+            short_term: bytes.short_term,
+            long_term: bytes.long_term,
+            objects: ledger.objects,
+        }
     }
 }
 
@@ -119,7 +134,7 @@ mod tests {
             for (url, variant, size, action) in steps {
                 let mut object = example(&format!("http://a/{url}"), "", vec![0; size * size / 9000]);
                 object.head.selector = Selector([variant, 0]);
-                let access = object.head.access(Id(1), false);
+                let access = object.head.access(Id(1), &[]);
                 match action {
                     0 => _ = memory.remove_if(access.id, |_| true),
                     1 => memory.insert(object.into(), access, Arrival::Prefetched),
@@ -127,8 +142,8 @@ mod tests {
                 }
 
                 let held: Vec<_> = memory.table.ids_with_prefix("").into_iter().filter_map(|id| memory.table.get(id)).collect();
-                let (usage, objects) = memory.usage();
-                prop_assert_eq!(objects, held.len() as u64);
+                let usage = memory.usage();
+                prop_assert_eq!(usage.objects, held.len() as u64);
                 prop_assert_eq!(usage.short_term + usage.long_term, held.iter().map(|object| memory.cost(object)).sum::<u64>());
                 prop_assert!(usage.short_term + usage.long_term <= 60_000);
                 prop_assert_eq!(memory.holds_site(access.place.host), !held.is_empty());

@@ -1,19 +1,27 @@
 //! A stored response.
+//!
+//! An object never changes. A revalidation makes a new one, which shares the old one's body.
 
 use std::ops::RangeInclusive;
-use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, StatusCode, header};
 use hyper::ext::ReasonPhrase;
 
-use super::content::Content;
+use super::body::Content;
+use super::directory::SliceDirectory;
 use super::packed::PackedFields;
 use crate::base::header_case::HeaderCase;
-use crate::base::traffic::{Id, Place, Source};
+use crate::base::pattern::{HostPattern, any_matches};
+use crate::base::traffic::{Id, Place, Source, host_of};
 use crate::policy::Access;
 use crate::semantics::freshness::Freshness;
 use crate::semantics::vary::{self, Selector};
+
+/// Responses to one URL that a tier keeps, for different values of the fields in their Vary.
+pub(super) const MAX_VARIANTS: usize = 16;
 
 pub struct Object {
     pub head: Head,
@@ -24,21 +32,42 @@ pub struct Object {
 pub enum Body {
     Whole(Bytes),
     /// Still arriving, on disk, or held only in part.
-    Sliced(Arc<Content>),
+    Sliced(Arc<SlicedBody>),
+}
+
+/// A body in slices, with what the tiers know of it.
+pub struct SlicedBody {
+    pub content: Arc<Content>,
+    /// Set once the disk has taken the body.
+    pub(super) directory: OnceLock<SliceDirectory>,
+    /// On disk. It decides when the body returns to memory.
+    pub(super) times_found: AtomicU32,
+}
+
+impl SlicedBody {
+    pub(super) fn new(content: Content) -> Self {
+        Self {
+            content: Arc::new(content),
+            directory: OnceLock::new(),
+            times_found: AtomicU32::new(0),
+        }
+    }
 }
 
 #[derive(Clone)]
 pub struct Head {
     pub key: Key,
+    /// Stands for the request fields that chose this response (RFC 9111 §4.1).
     pub selector: Selector,
     /// Tells this body from every other that the URL has had. Revalidation keeps it.
     pub version: u64,
     pub status: StatusCode,
     pub reason: Option<ReasonPhrase>,
     pub fields: PackedFields,
-    pub spelling: Option<Arc<HeaderCase>>,
+    pub header_case: Option<Arc<HeaderCase>>,
     pub freshness: Freshness,
     pub source: Source,
+    /// What a miss would cost again, which the policies weigh.
     pub fetch_ms: u32,
     pub is_page: bool,
     pub place: Place,
@@ -93,22 +122,17 @@ impl Head {
     }
 
     /// Its size is left for each tier to fill in.
-    pub(super) fn access(&self, client: Id, preferred: bool) -> Access {
-        let Self {
-            place,
-            fetch_ms,
-            is_page,
-            ..
-        } = *self;
+    pub(super) fn access(&self, client: Id, preferred_hosts: &[HostPattern]) -> Access {
         Access {
             id: self.id(),
             url: self.key.id,
-            place,
+            place: self.place,
             client,
             size: 0,
-            fetch_ms,
-            is_page,
-            preferred,
+            fetch_ms: self.fetch_ms,
+            is_page: self.is_page,
+            preferred: !preferred_hosts.is_empty()
+                && any_matches(preferred_hosts, host_of(&self.key.text)),
         }
     }
 }
@@ -118,15 +142,24 @@ impl Object {
     pub fn length(&self) -> Option<u64> {
         match &self.body {
             Body::Whole(bytes) => Some(bytes.len() as u64),
-            Body::Sliced(content) => content.length(),
+            Body::Sliced(sliced) => sliced.content.length(),
         }
     }
 
-    pub fn content(&self) -> Option<&Arc<Content>> {
+    pub fn sliced(&self) -> Option<&Arc<SlicedBody>> {
         match &self.body {
             Body::Whole(_) => None,
-            Body::Sliced(content) => Some(content),
+            Body::Sliced(sliced) => Some(sliced),
         }
+    }
+
+    pub fn content(&self) -> Option<&Content> {
+        self.sliced().map(|sliced| &*sliced.content)
+    }
+
+    /// True across revalidations, and false for a body that was fetched anew.
+    pub(super) fn has_body_of(&self, other: &Self) -> bool {
+        self.head.version == other.head.version
     }
 
     /// The heap that this takes in the memory tiers, as the allocator counts it.
@@ -136,7 +169,7 @@ impl Object {
         let Head {
             key,
             fields,
-            spelling,
+            header_case,
             ..
         } = &self.head;
         let body = self.length().unwrap_or(0) as usize;
@@ -149,7 +182,7 @@ impl Object {
         ];
         blocks.into_iter().map(allocated).sum::<u64>()
             + PER_OBJECT
-            + spelling.as_ref().map_or(0, HeaderCase::unshared_bytes)
+            + header_case.as_ref().map_or(0, HeaderCase::unshared_bytes)
     }
 }
 
@@ -167,7 +200,7 @@ pub(super) fn example(url: &str, fields: &str, body: impl Into<Bytes>) -> Object
         status: StatusCode::OK,
         reason: None,
         fields: PackedFields::of(&crate::semantics::testing::fields(fields)),
-        spelling: None,
+        header_case: None,
         freshness: Freshness::default(),
         source: Source::Origin(std::net::Ipv4Addr::LOCALHOST.into()),
         fetch_ms: 7,

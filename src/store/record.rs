@@ -1,5 +1,9 @@
 //! How objects and slices are written down, for the disk and the shared tier. docs/formats.md describes it.
+//!
+//! A record is a preamble, a description in JSON, and a body. Checksums cover every byte, so a
+//! record that decodes is the one that was written.
 
+use std::io;
 use std::sync::Arc;
 
 use bytes::{Buf, BufMut, Bytes};
@@ -18,6 +22,10 @@ use crate::semantics::vary::Selector;
 pub const FORMAT: u32 = 1;
 const MAGIC: &[u8; 8] = b"FORECACH";
 pub const PREAMBLE: usize = 40;
+/// Where the preamble's last three numbers lie.
+const BODY_LENGTH_AT: usize = 16;
+const BODY_DIGEST_AT: usize = 24;
+const FRONT_DIGEST_AT: usize = 32;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Damage {
@@ -31,6 +39,12 @@ pub enum Damage {
     Description,
 }
 
+impl From<Damage> for io::Error {
+    fn from(damage: Damage) -> Self {
+        Self::new(io::ErrorKind::InvalidData, damage)
+    }
+}
+
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct ObjectDescription {
     pub key: Arc<str>,
@@ -40,7 +54,8 @@ pub struct ObjectDescription {
     reason: Option<String>,
     /// Each character of a value stands for one byte.
     fields: Vec<(String, String)>,
-    spelling: String,
+    #[serde(rename = "spelling")]
+    header_case: String,
     freshness: Freshness,
     source: Source,
     fetch_ms: u32,
@@ -76,6 +91,7 @@ pub fn encode_front(description: &impl Serialize, body_length: usize, body_diges
     front.put_u64_le(body_length as u64);
     front.put_u64_le(body_digest);
     front.put_u64_le(xxh3_64_with_seed(&description, xxh3_64(&front)));
+    debug_assert_eq!(front.len(), PREAMBLE);
     front.put_slice(&description);
     front
 }
@@ -94,25 +110,33 @@ pub fn decode_front<T: DeserializeOwned>(record: &[u8]) -> Result<(T, u64), Dama
     let description = record
         .get(PREAMBLE..front_length(record)?)
         .ok_or(Damage::Short)?;
-    if (&record[32..]).get_u64_le() != xxh3_64_with_seed(description, xxh3_64(&record[..32])) {
+    let digest = xxh3_64_with_seed(description, xxh3_64(&record[..FRONT_DIGEST_AT]));
+    if digest != number_at(record, FRONT_DIGEST_AT) {
         return Err(Damage::Checksum);
     }
-    Ok((
-        serde_json::from_slice(description).map_err(|_| Damage::Description)?,
-        (&record[16..]).get_u64_le(),
-    ))
+    let description = serde_json::from_slice(description).map_err(|_| Damage::Description)?;
+    Ok((description, number_at(record, BODY_LENGTH_AT)))
 }
 
 pub fn decode<T: DeserializeOwned>(record: &Bytes) -> Result<(T, Bytes), Damage> {
     let (description, body_length) = decode_front(record)?;
     let body = record.slice(front_length(record)?..);
-    match body.len() as u64 == body_length {
-        true if xxh3_64(&body) == (&record[24..]).get_u64_le() => Ok((description, body)),
-        true => Err(Damage::Checksum),
-        false => Err(Damage::Short),
+    if body.len() as u64 != body_length {
+        return Err(Damage::Short);
     }
+    if xxh3_64(&body) != number_at(record, BODY_DIGEST_AT) {
+        return Err(Damage::Checksum);
+    }
+    Ok((description, body))
 }
 
+/// Of a record whose preamble is known to be whole.
+fn number_at(record: &[u8], offset: usize) -> u64 {
+    debug_assert!(offset + 8 <= PREAMBLE && PREAMBLE <= record.len());
+    (&record[offset..]).get_u64_le()
+}
+
+/// A field's value may be any bytes, and JSON holds only text.
 pub fn as_latin1(bytes: &[u8]) -> String {
     bytes.iter().map(|&byte| char::from(byte)).collect()
 }
@@ -143,10 +167,10 @@ impl ObjectDescription {
                 .iter()
                 .map(|(name, value)| (name.to_string(), as_latin1(value)))
                 .collect(),
-            spelling: head
-                .spelling
+            header_case: head
+                .header_case
                 .as_ref()
-                .map_or("", |spelling| spelling.names())
+                .map_or("", |case| case.names())
                 .to_owned(),
             freshness: head.freshness,
             source: head.source,
@@ -174,7 +198,7 @@ impl ObjectDescription {
                 .as_deref()
                 .and_then(|reason| from_latin1(reason).try_into().ok()),
             fields: PackedFields::of(&fields),
-            spelling: HeaderCase::of(&self.spelling),
+            header_case: HeaderCase::of(&self.header_case),
             freshness: self.freshness,
             source: self.source,
             fetch_ms: self.fetch_ms,

@@ -1,4 +1,6 @@
 //! Objects in memory, found by URL.
+//!
+//! A URL has at most one object for each id and `MAX_VARIANTS` in all, the oldest first.
 
 use std::sync::Arc;
 
@@ -7,7 +9,7 @@ use dashmap::mapref::entry::Entry;
 use http::HeaderMap;
 use smallvec::SmallVec;
 
-use super::object::{Key, Object, family};
+use super::object::{Key, MAX_VARIANTS, Object, family};
 use crate::base::traffic::Id;
 
 /// Most URLs have one, which then takes no further trip to memory.
@@ -57,19 +59,17 @@ impl Table {
         let id = object.head.id();
         let mut variants = self.0.entry(*family(id).start()).or_default();
         let same = variants.iter().position(|other| other.head.id() == id);
-        let displaced = same
-            .or((variants.len() >= super::MAX_VARIANTS).then_some(0))
-            .map(|at| variants.remove(at));
+        let oldest = (variants.len() >= MAX_VARIANTS).then_some(0);
+        let displaced = same.or(oldest).map(|at| variants.remove(at));
         variants.push(object);
+        debug_assert!(variants.len() <= MAX_VARIANTS);
         displaced
     }
 
     /// Puts `object` in the place of the one with the same body, if that is still here.
     pub fn replace(&self, object: &Arc<Object>) {
         if let Some(mut variants) = self.0.get_mut(family(object.head.key.id).start())
-            && let Some(old) = variants
-                .iter_mut()
-                .find(|old| old.head.version == object.head.version)
+            && let Some(old) = variants.iter_mut().find(|old| old.has_body_of(object))
         {
             *old = object.clone();
         }

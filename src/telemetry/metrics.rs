@@ -1,8 +1,9 @@
-//! Every counter and gauge, under its Prometheus name.
+//! Every counter, under its Prometheus name. Released names never change.
+//!
+//! They are for reporting: no limit or decision reads one. Gauges are in `admin/metrics.rs`.
 
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
-
 use prometheus_client::registry::Registry;
 
 use crate::semantics::storing::Uncached;
@@ -53,7 +54,7 @@ metrics! {
     warm_used: Counter = "Warm sockets that a tunnel used",
     warm_wasted: Counter = "Warm sockets closed unused",
     handshakes_refused: Counter = "Times that a client refused our certificate and is tunnelled for a while",
-    disk_errors: Counter = "Failed writes to the disk tier",
+    disk_errors: Counter = "Failed writes and deletions in the disk tier",
     disk_damaged: Counter = "Files of the disk tier found damaged or missing",
     shared_errors: Counter = "Failed exchanges with the shared tier",
     log_lines_dropped: Counter = "Access-log lines lost to a slow or unwritable log",

@@ -1,15 +1,19 @@
 //! An origin's response body, which gives its connection back to the pool when it ends.
+//!
+//! One that is dropped before its end closes the connection instead.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::StatusCode;
 use hyper::body::{Body, Frame, SizeHint};
 use prometheus_client::metrics::counter::Counter;
 
+use super::error::UpstreamError;
 use super::pool::Lease;
-use super::{Duplex, UpstreamError};
+use super::stream::Duplex;
 
 pub struct OriginBody {
     /// `None` once the body has ended.
@@ -19,10 +23,10 @@ pub struct OriginBody {
 }
 
 impl OriginBody {
-    /// A connection that `has_switched` to another protocol is kept for [`Self::take_stream`].
+    /// `received` counts the body's bytes.
     pub(super) fn new(
         lease: Lease,
-        has_switched: bool,
+        status: StatusCode,
         timeout: Duration,
         received: Counter,
     ) -> Self {
@@ -31,7 +35,8 @@ impl OriginBody {
             timeout,
             received,
         };
-        if this.is_end_stream() && !has_switched {
+        // A connection that has switched to another protocol is kept for `take_stream`.
+        if this.is_end_stream() && status != StatusCode::SWITCHING_PROTOCOLS {
             this.release();
         }
         this
@@ -39,12 +44,8 @@ impl OriginBody {
 
     /// The connection of a 101 response.
     pub async fn take_stream(&mut self) -> Result<Box<dyn Duplex>, UpstreamError> {
-        self.lease
-            .take()
-            .ok_or(UpstreamError::Closed)?
-            .connection
-            .into_stream()
-            .await
+        let lease = self.lease.take().ok_or(UpstreamError::Closed)?;
+        lease.connection.into_stream().await
     }
 
     fn release(&mut self) {
@@ -83,10 +84,9 @@ impl Body for OriginBody {
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.lease
-            .as_ref()
-            .map_or(SizeHint::with_exact(0), |lease| {
-                lease.connection.size_hint()
-            })
+        match &self.lease {
+            Some(lease) => lease.connection.size_hint(),
+            None => SizeHint::with_exact(0),
+        }
     }
 }

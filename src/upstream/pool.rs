@@ -1,7 +1,9 @@
 //! Idle connections to origins, kept for reuse.
+//!
+//! Their number and their idle time are bounded. The newest is taken first, as the origin is least
+//! likely to have closed it.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
@@ -20,8 +22,14 @@ pub struct Pool(Mutex<Sites>);
 #[derive(Default)]
 struct Sites {
     /// The most recently used connection is last.
-    idle: HashMap<Arc<str>, Vec<(Box<Connection>, Instant)>>,
+    idle: HashMap<Arc<str>, Vec<Idle>>,
+    /// Of all sites.
     count: usize,
+}
+
+struct Idle {
+    connection: Box<Connection>,
+    since: Instant,
 }
 
 impl Pool {
@@ -35,15 +43,17 @@ impl Pool {
         let Sites { idle, count } = &mut *self.0.lock();
         let site = idle.get_mut(key)?;
         let now = Instant::now();
-        let at = site.iter_mut().rposition(|(each, since)| {
-            now - *since <= idle_at_most && suits(each) && !each.is_closed()
+        let position = site.iter_mut().rposition(|idle| {
+            now - idle.since <= idle_at_most
+                && suits(&idle.connection)
+                && !idle.connection.is_closed()
         })?;
-        if let Some(shared) = site[at].0.share() {
-            site[at].1 = now;
+        if let Some(shared) = site[position].connection.share() {
+            site[position].since = now;
             return Some(shared);
         }
         *count -= 1;
-        Some(site.remove(at).0)
+        Some(site.remove(position).connection)
     }
 
     pub fn put(&self, connection: Box<Connection>) {
@@ -57,16 +67,18 @@ impl Pool {
         } else {
             *count += 1;
         }
-        site.push((connection, Instant::now()));
+        site.push(Idle {
+            connection,
+            since: Instant::now(),
+        });
     }
 
     /// Closes the connections that have been idle for longer than `lifetime`.
     pub fn sweep(&self, lifetime: Duration) {
         let Sites { idle, count } = &mut *self.0.lock();
+        debug_assert_eq!(*count, idle.values().map(Vec::len).sum::<usize>());
         idle.retain(|_, site| {
-            site.retain_mut(|(connection, since)| {
-                !connection.is_closed() && since.elapsed() < lifetime
-            });
+            site.retain_mut(|idle| !idle.connection.is_closed() && idle.since.elapsed() < lifetime);
             !site.is_empty()
         });
         *count = idle.values().map(Vec::len).sum();
@@ -82,11 +94,9 @@ pub struct Lease {
 
 impl Lease {
     pub fn give_back(mut self) {
-        if self.connection.rest()
-            && self
-                .upload
-                .is_none_or(|upload| upload.is_finished.load(Relaxed))
-        {
+        // An origin that answered early would take the next request for the rest of the upload.
+        let is_sent = self.upload.is_none_or(|upload| upload.is_finished());
+        if self.connection.end_exchange() && is_sent {
             self.pool.put(self.connection);
         }
     }

@@ -1,4 +1,6 @@
 //! A client's request body on its way to the origin.
+//!
+//! It is read only as fast as the origin takes it, and is never kept, so it cannot be sent twice.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -8,16 +10,19 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::task::AtomicWaker;
+use http::{HeaderMap, header};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use parking_lot::Mutex;
 use tokio::time::Sleep;
 
-use super::UpstreamError;
+use super::error::UpstreamError;
 use super::stall::Stall;
+use crate::semantics::fields::has_member;
 
 /// How long to wait for an origin's 100 Continue, which many never send.
 const CONTINUE_WAIT: Duration = Duration::from_millis(500);
 
+/// The default is an empty one, which costs no allocation.
 #[derive(Default)]
 pub struct Upload(Option<Box<Streaming>>);
 
@@ -25,45 +30,58 @@ struct Streaming {
     body: Incoming,
     progress: Arc<Progress>,
     /// Reading the body makes hyper send the client its 100 Continue, so that waits for the origin's.
-    gate: Option<Pin<Box<Sleep>>>,
+    continue_wait: Option<Pin<Box<Sleep>>>,
     stall: Stall,
     timeout: Duration,
 }
 
+/// What the task that sends an upload shares with those that wait for the response.
 #[derive(Default)]
 pub struct Progress {
     frames: AtomicU64,
-    pub is_finished: AtomicBool,
-    pub failure: Mutex<Option<UpstreamError>>,
+    is_finished: AtomicBool,
+    failure: Mutex<Option<UpstreamError>>,
     may_continue: AtomicBool,
     waker: AtomicWaker,
 }
 
 impl Progress {
-    pub fn frames(&self) -> u64 {
+    /// Whether the client's body has been read to its end.
+    pub fn is_finished(&self) -> bool {
+        self.is_finished.load(Relaxed)
+    }
+
+    pub(super) fn take_failure(&self) -> Option<UpstreamError> {
+        self.failure.lock().take()
+    }
+
+    pub(super) fn frames(&self) -> u64 {
         self.frames.load(Relaxed)
     }
 
-    pub fn let_continue(&self) {
+    pub(super) fn let_continue(&self) {
         self.may_continue.store(true, Relaxed);
         self.waker.wake();
     }
 }
 
 impl Upload {
-    pub fn new(body: Incoming, expects_continue: bool, timeout: Duration) -> Self {
-        Self((!body.is_end_stream()).then(|| {
-            let gate = expects_continue.then(|| Box::pin(tokio::time::sleep(CONTINUE_WAIT)));
-            Box::new(Streaming {
-                body,
-                progress: Arc::default(),
-                gate,
-                stall: Stall::default(),
-                timeout,
-            })
-        }))
+    /// `timeout` is how long the client may pause.
+    pub fn new(body: Incoming, request: &HeaderMap, timeout: Duration) -> Self {
+        if body.is_end_stream() {
+            return Self(None);
+        }
+        let expects_continue = has_member(request, &header::EXPECT, "100-continue");
+        Self(Some(Box::new(Streaming {
+            body,
+            progress: Arc::default(),
+            continue_wait: expects_continue.then(|| Box::pin(tokio::time::sleep(CONTINUE_WAIT))),
+            stall: Stall::default(),
+            timeout,
+        })))
     }
 
+    /// `None` for an empty body.
     pub fn progress(&self) -> Option<Arc<Progress>> {
         self.0.as_ref().map(|streaming| streaming.progress.clone())
     }
@@ -77,34 +95,10 @@ impl Body for Upload {
         mut self: Pin<&mut Self>,
         cx: &mut Context,
     ) -> Poll<Option<Result<Frame<Bytes>, UpstreamError>>> {
-        let Some(Streaming {
-            body,
-            progress,
-            gate,
-            stall,
-            timeout,
-        }) = self.0.as_deref_mut()
-        else {
-            return Poll::Ready(None);
-        };
-        if let Some(wait) = gate {
-            progress.waker.register(cx.waker());
-            if !progress.may_continue.load(Relaxed) {
-                ready!(wait.as_mut().poll(cx));
-            }
-            *gate = None;
+        match &mut self.0 {
+            Some(streaming) => streaming.poll_frame(cx),
+            None => Poll::Ready(None),
         }
-        let frame = match ready!(stall.watch(Pin::new(&mut *body).poll_frame(cx), *timeout, cx)) {
-            Some(frame) => frame.map(|frame| frame.map_err(|_| UpstreamError::ClientBody)),
-            None => Some(Err(UpstreamError::ClientTimeout)),
-        };
-        progress.frames.fetch_add(1, Relaxed);
-        match &frame {
-            Some(Err(failure)) => *progress.failure.lock() = Some(failure.clone()),
-            Some(Ok(frame)) if frame.is_data() && !body.is_end_stream() => {}
-            _ => progress.is_finished.store(true, Relaxed),
-        }
-        Poll::Ready(frame)
     }
 
     fn is_end_stream(&self) -> bool {
@@ -114,10 +108,37 @@ impl Body for Upload {
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.0
-            .as_ref()
-            .map_or(SizeHint::with_exact(0), |streaming| {
-                streaming.body.size_hint()
-            })
+        match &self.0 {
+            Some(streaming) => streaming.body.size_hint(),
+            None => SizeHint::with_exact(0),
+        }
+    }
+}
+
+impl Streaming {
+    fn poll_frame(
+        &mut self,
+        cx: &mut Context,
+    ) -> Poll<Option<Result<Frame<Bytes>, UpstreamError>>> {
+        let progress = &*self.progress;
+        if let Some(wait) = &mut self.continue_wait {
+            progress.waker.register(cx.waker());
+            if !progress.may_continue.load(Relaxed) {
+                ready!(wait.as_mut().poll(cx));
+            }
+            self.continue_wait = None;
+        }
+        let polled = Pin::new(&mut self.body).poll_frame(cx);
+        let frame = match ready!(self.stall.watch(polled, self.timeout, cx)) {
+            Some(frame) => frame.map(|frame| frame.map_err(|_| UpstreamError::ClientBody)),
+            None => Some(Err(UpstreamError::ClientTimeout)),
+        };
+        progress.frames.fetch_add(1, Relaxed);
+        match &frame {
+            Some(Err(failure)) => *progress.failure.lock() = Some(failure.clone()),
+            Some(Ok(frame)) if frame.is_data() && !self.body.is_end_stream() => {}
+            _ => progress.is_finished.store(true, Relaxed),
+        }
+        Poll::Ready(frame)
     }
 }

@@ -1,4 +1,6 @@
 //! Connections opened ahead of the tunnels that will probably want them.
+//!
+//! There is one for each endpoint at most, and nothing is ever sent on it before its tunnel comes.
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -15,8 +17,13 @@ const LIFETIME: Duration = Duration::from_secs(10);
 
 type Dialled = (TcpStream, SocketAddr);
 
+struct WarmSocket {
+    dialled: oneshot::Receiver<Dialled>,
+    since: Instant,
+}
+
 pub struct WarmSockets {
-    by_endpoint: Mutex<HashMap<String, (oneshot::Receiver<Dialled>, Instant)>>,
+    by_endpoint: Mutex<HashMap<String, WarmSocket>>,
     used: Counter,
     wasted: Counter,
 }
@@ -30,14 +37,22 @@ impl WarmSockets {
         }
     }
 
-    /// Where to send the socket once it is connected, unless there is one already or there are `limit` in all.
+    /// Where to send the socket once it is connected. `None` if the endpoint has one already, or
+    /// there are `limit` in all.
     pub fn reserve(&self, endpoint: &str, limit: usize) -> Option<oneshot::Sender<Dialled>> {
         let mut sockets = self.by_endpoint.lock();
-        (sockets.len() < limit && !sockets.contains_key(endpoint)).then(|| {
-            let (sender, receiver) = oneshot::channel();
-            sockets.insert(endpoint.to_owned(), (receiver, Instant::now()));
-            sender
-        })
+        if sockets.len() >= limit || sockets.contains_key(endpoint) {
+            return None;
+        }
+        let (sender, dialled) = oneshot::channel();
+        sockets.insert(
+            endpoint.to_owned(),
+            WarmSocket {
+                dialled,
+                since: Instant::now(),
+            },
+        );
+        Some(sender)
     }
 
     /// Waits for a socket that is still connecting, which is sooner than starting another.
@@ -46,22 +61,29 @@ impl WarmSockets {
         endpoint: &str,
         may_use: impl Fn(SocketAddr) -> bool,
     ) -> Option<Dialled> {
-        let (receiver, _) = self.by_endpoint.lock().remove(endpoint)?;
-        let (stream, peer) = receiver.await.ok()?;
-        let peeked = rustix::net::recv(&stream, &mut [0; 1], RecvFlags::PEEK | RecvFlags::DONTWAIT);
-        let is_open = matches!(peeked, Err(rustix::io::Errno::AGAIN) | Ok((1, _)));
-        let usable = is_open && may_use(peer);
-        if usable { &self.used } else { &self.wasted }.inc();
-        usable.then_some((stream, peer))
+        let socket = self.by_endpoint.lock().remove(endpoint)?;
+        let (stream, peer) = socket.dialled.await.ok()?;
+        if is_open(&stream) && may_use(peer) {
+            self.used.inc();
+            Some((stream, peer))
+        } else {
+            self.wasted.inc();
+            None
+        }
     }
 
     pub fn sweep(&self) {
-        for (_, (mut receiver, _)) in self
-            .by_endpoint
-            .lock()
-            .extract_if(|_, (_, since)| since.elapsed() >= LIFETIME)
-        {
-            self.wasted.inc_by(receiver.try_recv().is_ok().into());
+        let mut sockets = self.by_endpoint.lock();
+        for (_, mut expired) in sockets.extract_if(|_, socket| socket.since.elapsed() >= LIFETIME) {
+            if expired.dialled.try_recv().is_ok() {
+                self.wasted.inc();
+            }
         }
     }
+}
+
+/// A server that speaks first may have left a greeting, which stays for the client.
+fn is_open(stream: &TcpStream) -> bool {
+    let peeked = rustix::net::recv(stream, &mut [0; 1], RecvFlags::PEEK | RecvFlags::DONTWAIT);
+    matches!(peeked, Err(rustix::io::Errno::AGAIN) | Ok((1, _)))
 }

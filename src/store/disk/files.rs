@@ -1,12 +1,16 @@
 //! Where the disk tier's files lie, and blocking reads and writes of them.
+//!
+//! Errors are passed on as they are, so that callers can tell a bad file from a passing shortage.
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, bail};
 use bytes::Bytes;
+use rustix::io::Errno;
 
 use crate::base::private_file::make_folder;
 use crate::base::traffic::Id;
@@ -22,7 +26,24 @@ pub struct Files {
 /// A name in one of the 256 folders.
 pub enum Listed {
     Object(Id),
-    Slices { id: Id, version: u64 },
+    Slices(SliceFolder),
+}
+
+pub struct SliceFolder {
+    pub id: Id,
+    pub version: u64,
+}
+
+/// Of the file system, in bytes.
+pub struct Space {
+    pub free: u64,
+    pub size: u64,
+}
+
+/// All of an object's file but its body.
+pub struct Front {
+    pub description: ObjectDescription,
+    pub file_size: u64,
 }
 
 impl Files {
@@ -31,6 +52,8 @@ impl Files {
         let unusable = || format!("cannot use {}", root.display());
         make_folder(&root).with_context(unusable)?;
         let newest = names_in(&root)
+            .with_context(unusable)?
+            .iter()
             .filter_map(|name| name.strip_prefix("format-")?.parse::<u32>().ok())
             .max();
         if let Some(newer) = newest.filter(|&found| found > FORMAT) {
@@ -42,8 +65,10 @@ impl Files {
         if newest != Some(FORMAT) {
             File::create(root.join(format!("format-{FORMAT}"))).with_context(unusable)?;
         }
-        names_in(&root.join("tmp"))
-            .for_each(|name| drop(fs::remove_file(root.join("tmp").join(name))));
+        // What a crash left half written.
+        for name in names_in(&root.join("tmp")).unwrap_or_default() {
+            _ = fs::remove_file(root.join("tmp").join(name));
+        }
         Ok(Self { root })
     }
 
@@ -55,21 +80,22 @@ impl Files {
         self.object(id).with_extension(format!("{version:016x}"))
     }
 
-    pub fn list(&self, folder: u8) -> impl Iterator<Item = Listed> {
+    /// Names that are not ours are left out.
+    pub fn list(&self, folder: u8) -> io::Result<Vec<Listed>> {
         let hex = |text: &str| {
             u64::from_str_radix(text, 16)
                 .ok()
                 .filter(|_| text.len() == 16)
         };
-        names_in(&self.root.join(format!("{folder:02x}"))).filter_map(move |name| {
-            match name.split_once('.') {
-                Some((id, version)) => Some(Listed::Slices {
-                    id: Id(hex(id)?),
-                    version: hex(version)?,
-                }),
-                None => Some(Listed::Object(Id(hex(&name)?))),
-            }
-        })
+        let parse = |name: &String| match name.split_once('.') {
+            Some((id, version)) => Some(Listed::Slices(SliceFolder {
+                id: Id(hex(id)?),
+                version: hex(version)?,
+            })),
+            None => Some(Listed::Object(Id(hex(name)?))),
+        };
+        let names = names_in(&self.root.join(format!("{folder:02x}")))?;
+        Ok(names.iter().filter_map(parse).collect())
     }
 
     /// The file appears whole or not at all. It is not synced: after a power cut, its checksums tell.
@@ -88,68 +114,89 @@ impl Files {
         result.inspect_err(|_| drop(fs::remove_file(&temporary)))
     }
 
-    /// The bytes that are free, and the file system's size.
-    pub fn space(&self) -> Option<(u64, u64)> {
+    /// `None` where the file system does not tell.
+    pub fn space(&self) -> Option<Space> {
         let found = rustix::fs::statvfs(&self.root)
             .ok()
             .filter(|found| found.f_blocks > 0)?;
-        Some((
-            found.f_bavail.saturating_mul(found.f_frsize),
-            found.f_blocks.saturating_mul(found.f_frsize),
-        ))
+        Some(Space {
+            free: found.f_bavail.saturating_mul(found.f_frsize),
+            size: found.f_blocks.saturating_mul(found.f_frsize),
+        })
     }
 }
 
+/// Waits out a very short shortage, which costs less than a fetch across the link.
 pub fn read(path: &Path) -> io::Result<Bytes> {
+    const PAUSES: [Duration; 2] = [Duration::from_millis(5), Duration::from_millis(25)];
+    for pause in PAUSES {
+        match read_once(path) {
+            Err(error) if is_passing(&error) => std::thread::sleep(pause),
+            result => return result,
+        }
+    }
+    read_once(path)
+}
+
+fn read_once(path: &Path) -> io::Result<Bytes> {
     let mut file = File::open(path)?;
     let mut bytes = vec![0; file.metadata()?.len().min(LARGEST_FILE) as usize];
     file.read_exact(&mut bytes)?;
     Ok(bytes.into())
 }
 
-/// An object's description and the size of its file, without reading its body.
-pub fn read_description(path: &Path) -> io::Result<(ObjectDescription, u64)> {
+pub fn read_front(path: &Path) -> io::Result<Front> {
+    /// Nearly every front is shorter, and so takes one read.
+    const FIRST_READ: usize = 2048;
     let mut file = File::open(path)?;
-    let mut front = vec![0; 2048];
+    let mut front = vec![0; FIRST_READ];
     let count = file.read(&mut front)?;
     front.truncate(count);
-    let length = (record::front_length(&front).map_err(damaged)? as u64).min(LARGEST_FILE);
+    let length = (record::front_length(&front)? as u64).min(LARGEST_FILE);
     file.take(length.saturating_sub(count as u64))
         .read_to_end(&mut front)?;
-    let (description, body_length) = record::decode_front(&front).map_err(damaged)?;
-    Ok((description, length + body_length.min(LARGEST_FILE)))
+    let (description, body_length) = record::decode_front(&front)?;
+    Ok(Front {
+        description,
+        file_size: length + body_length.min(LARGEST_FILE),
+    })
 }
 
-pub fn damaged(damage: record::Damage) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, damage)
+/// Whether an error says that the system is short of something just now, and nothing of the file.
+pub fn is_passing(error: &io::Error) -> bool {
+    const PASSING: [Errno; 8] = [
+        Errno::MFILE,
+        Errno::NFILE,
+        Errno::NOMEM,
+        Errno::NOBUFS,
+        Errno::INTR,
+        Errno::AGAIN,
+        Errno::BUSY,
+        Errno::TIMEDOUT,
+    ];
+    Errno::from_io_error(error).is_some_and(|errno| PASSING.contains(&errno))
 }
 
-/// Whether an error says that the file is no good, rather than that the system is short of something just now.
-pub fn is_lost(error: &io::Error) -> bool {
-    use rustix::io::Errno;
-    !matches!(
-        Errno::from_io_error(error),
-        Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM | Errno::INTR)
-    )
-}
-
-pub fn names_in(folder: &Path) -> impl Iterator<Item = String> + use<> {
-    fs::read_dir(folder)
-        .into_iter()
-        .flatten()
-        .flatten()
-        .filter_map(|entry| entry.file_name().into_string().ok())
+/// A folder that is not there has none.
+pub fn names_in(folder: &Path) -> io::Result<Vec<String>> {
+    let entries = match fs::read_dir(folder) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+        opened => opened?,
+    };
+    let mut names = Vec::new();
+    for entry in entries {
+        names.extend(entry?.file_name().into_string());
+    }
+    Ok(names)
 }
 
 /// Folders are made on first need, and again if someone has deleted them.
 fn with_folder<T>(path: &Path, attempt: impl Fn() -> io::Result<T>) -> io::Result<T> {
-    attempt().or_else(|error| {
-        match path
-            .parent()
-            .filter(|_| error.kind() == io::ErrorKind::NotFound)
-        {
-            Some(folder) => make_folder(folder).and_then(|()| attempt()),
-            None => Err(error),
+    match (attempt(), path.parent()) {
+        (Err(error), Some(folder)) if error.kind() == io::ErrorKind::NotFound => {
+            make_folder(folder)?;
+            attempt()
         }
-    })
+        (result, _) => result,
+    }
 }

@@ -1,38 +1,65 @@
-//! What the disk tier holds, as kept in memory. It is the truth: the writer makes the files follow it.
+//! What the disk tier holds, as kept in memory. It is the truth: the writer makes the files follow.
+//!
+//! Every change that a file must follow sends the writer a job, under the index's lock, so jobs
+//! come in the order of the changes.
 
 use std::collections::BTreeMap;
+use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::mpsc::Sender;
 
-use super::writer::Job;
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
+
 use crate::base::traffic::Id;
 use crate::policy::{Access, Arrival, Policy};
-use crate::store::MAX_VARIANTS;
-use crate::store::content::Content;
-use crate::store::object::{Object, family};
+use crate::store::object::{MAX_VARIANTS, Object, SlicedBody, family};
 use crate::store::table::SiteCounts;
 
+/// For the writer.
+pub enum Job {
+    /// Write or delete this object's file, as the index then says.
+    Mirror(Id),
+    RemoveSlices(PathBuf),
+    /// Gives back the room of the writes before it.
+    Release(OwnedSemaphorePermit),
+    /// Answered once all jobs before it are done.
+    Report(oneshot::Sender<io::Result<()>>),
+}
+
+/// Why a removal might be undone by a restart.
+#[derive(Debug, thiserror::Error)]
+pub enum FlushError {
+    #[error("the disk has not caught up in time")]
+    Behind,
+    #[error("what could not be deleted could not be noted in the data directory either: {0}")]
+    Unrecorded(io::Error),
+}
+
 pub struct Index {
+    /// In order, so that a URL's variants, and a folder's objects, are each one range.
     entries: BTreeMap<Id, Entry>,
-    pub policy: Box<dyn Policy>,
-    pub sites: SiteCounts,
+    policy: Box<dyn Policy>,
+    sites: SiteCounts,
     max_objects: usize,
     jobs: Sender<Job>,
 }
 
 #[derive(Clone, Default)]
 pub struct Entry {
-    /// Zero while only the file's name is known.
     pub version: u64,
     pub site: Id,
     /// Until its file is written.
     pub unwritten: Option<Arc<Object>>,
-    pub content: Option<Arc<Content>>,
+    pub sliced: Option<Arc<SlicedBody>>,
 }
 
 impl Entry {
+    /// The version of an entry of which only the file's name is known. No object has it.
+    pub const UNREAD: u64 = 0;
+
     pub fn is_unread(&self) -> bool {
-        self.version == 0
+        self.version == Self::UNREAD
     }
 }
 
@@ -54,6 +81,18 @@ impl Index {
     pub fn bytes(&self) -> u64 {
         let usage = self.policy.usage();
         usage.short_term + usage.long_term
+    }
+
+    pub fn policy(&mut self) -> &mut dyn Policy {
+        &mut *self.policy
+    }
+
+    pub fn holds_site(&self, site: Id) -> bool {
+        self.sites.contains(site)
+    }
+
+    pub fn is_unread(&self, id: Id) -> bool {
+        self.entries.get(&id).is_some_and(Entry::is_unread)
     }
 
     pub fn get(&mut self, id: Id) -> Option<&mut Entry> {
@@ -79,21 +118,15 @@ impl Index {
     }
 
     pub fn insert(&mut self, entry: Entry, access: &Access, arrival: Arrival) {
-        let (version, needs_writing) = (entry.version, entry.unwritten.is_some());
+        debug_assert!(!entry.is_unread());
+        let version = entry.version;
+        let needs_writing = entry.unwritten.is_some();
         self.sites.add(entry.site);
         match self.entries.insert(access.id, entry) {
+            // A revalidation, whose slices stay.
             Some(old) if old.version == version => self.sites.subtract(old.site),
             Some(old) => self.retire(&old),
-            None => {
-                let others = self.variants(access.id);
-                if let Some(&other) = others
-                    .iter()
-                    .find(|&&id| id != access.id && others.len() > MAX_VARIANTS)
-                {
-                    self.remove(other);
-                }
-                while self.entries.len() > self.max_objects && self.evict() {}
-            }
+            None => self.enforce_counts(access.id),
         }
         if needs_writing {
             self.send(Job::Mirror(access.id));
@@ -101,12 +134,27 @@ impl Index {
         self.resize(access, arrival);
     }
 
+    /// Keeps to the limits on variants and on objects, which the policy does not know of.
+    fn enforce_counts(&mut self, newcomer: Id) {
+        let variants = self.variants(newcomer);
+        if variants.len() > MAX_VARIANTS
+            && let Some(&other) = variants.iter().find(|&&id| id != newcomer)
+        {
+            self.remove(other);
+        }
+        while self.entries.len() > self.max_objects && self.evict() {}
+    }
+
+    /// Tells the policy of an object's new size, and removes the victims that it chooses.
     pub fn resize(&mut self, access: &Access, arrival: Arrival) {
         let mut victims = Vec::new();
         self.policy.admit(access, arrival, &mut victims);
-        victims.into_iter().for_each(|victim| _ = self.take(victim));
+        for victim in victims {
+            self.take(victim);
+        }
     }
 
+    /// False if there is nothing left to evict.
     pub fn evict(&mut self) -> bool {
         self.policy
             .evict()
@@ -139,16 +187,16 @@ impl Index {
             self.sites.subtract(old.site);
         }
         if let Some(directory) = old
-            .content
+            .sliced
             .as_ref()
-            .and_then(|content| content.directory.get())
+            .and_then(|sliced| sliced.directory.get())
         {
             directory.doom();
         }
     }
 
     fn send(&self, job: Job) {
-        // The writer only ends with the process.
-        drop(self.jobs.send(job));
+        // A writer that has died shows in /healthz.
+        _ = self.jobs.send(job);
     }
 }

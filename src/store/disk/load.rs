@@ -1,69 +1,100 @@
-//! Blocking reads of objects: one for a request, all of them to rebuild the index, or those under a prefix.
+//! Reads objects' files, to answer a request or to learn their keys for a purge.
+//!
+//! An object leaves the index only for a fault of its file, never for a passing shortage.
 
+use std::io;
 use std::sync::Arc;
-use std::{fs, io};
+use std::time::Duration;
 
 use bytes::Bytes;
+use http::HeaderMap;
+use tokio::time::timeout;
 
-use super::files::{self, Listed};
+use super::files;
 use super::index::Entry;
-use super::writer::SliceDirectory;
-use super::{Disk, on_disk, sliced_size};
-use crate::base::pattern::any_matches;
-use crate::base::traffic::{Id, host_of, split_url};
+use super::tier::{Disk, IO_TIMEOUT, in_blocks, sliced_cost};
+use crate::base::traffic::{Id, split_url};
 use crate::policy::{Access, Arrival};
-use crate::store::content::{Content, SLICE};
-use crate::store::object::{Body, Object};
+use crate::store::body::{Content, SLICE};
+use crate::store::object::{Body, Head, Key, Object, SlicedBody, variant_id};
+use crate::store::purges::Purge;
 use crate::store::record::{self, Damage, ObjectDescription, Slices};
 
-impl Disk {
-    /// First only names are listed, which is quick and enough to serve from. Then each file's head is read.
-    pub(super) fn rebuild(&self) {
-        let mut slice_folders = Vec::new();
-        for folder in 0..=u8::MAX {
-            let listed: Vec<_> = self.files.list(folder).collect();
-            let mut index = self.index.lock();
-            for name in listed {
-                match name {
-                    Listed::Object(id) => index.note_unread(id),
-                    Listed::Slices { id, version } => slice_folders.push((id, version)),
-                }
-            }
-        }
-        self.listed.cancel();
+/// How long a request just after a start waits for the files to be listed, before it is a miss.
+const LISTING_TIMEOUT: Duration = Duration::from_millis(500);
 
-        for folder in 0..=u8::MAX {
-            let unread = self.index.lock().ids_in(folder, Entry::is_unread);
-            for id in unread {
-                let read = files::read_description(&self.files.object(id));
-                let adopted = read.and_then(|(description, size)| {
-                    self.adopt(id, &description, Bytes::new(), size)
-                });
-                if let Err(error) = adopted {
-                    self.note_unreadable(id, 0, &error);
-                }
-            }
+impl Disk {
+    /// An error is a passing one, and the object may well be there.
+    pub async fn find(
+        self: &Arc<Self>,
+        key: &Key,
+        request: &HeaderMap,
+    ) -> io::Result<Option<Arc<Object>>> {
+        if timeout(LISTING_TIMEOUT, self.listed.cancelled())
+            .await
+            .is_err()
+        {
+            return Ok(None);
         }
-        for (id, version) in slice_folders {
-            if self
-                .index
-                .lock()
-                .get(id)
-                .is_none_or(|entry| entry.version != version && !entry.is_unread())
-            {
-                drop(fs::remove_dir_all(self.files.slices(id, version)));
+        let mut candidates = self.index.lock().variants(key.id);
+        while let Some(id) = candidates.pop() {
+            let Some(object) = self.blocking(move |disk| disk.load(id)).await?? else {
+                continue;
+            };
+            if object.head.answers(key, request) {
+                return Ok(Some(object));
             }
+            // Its Vary says which of the others is likely to be the one.
+            let likely = variant_id(key.id, object.head.selector_for(request));
+            candidates.sort_by_key(|&id| id == likely);
         }
-        tracing::info!("the disk cache holds {} objects", self.index.lock().len());
+        Ok(None)
     }
 
-    pub(super) fn load(&self, id: Id) -> Option<Arc<Object>> {
-        let entry = self.index.lock().get(id)?.clone();
+    /// Those that can be read now.
+    pub async fn variants(self: &Arc<Self>, key: &Key) -> Vec<Arc<Object>> {
+        let ids = self.index.lock().variants(key.id);
+        let load_all = |disk: &Self| -> Vec<_> {
+            ids.into_iter()
+                .filter_map(|id| disk.load(id).ok()?)
+                .collect()
+        };
+        let mut loaded = self.blocking(load_all).await.unwrap_or_default();
+        loaded.retain(|object| object.head.key == *key);
+        loaded
+    }
+
+    /// Gives the ids of what it removed. An unread object's slices are left to the rebuild, which
+    /// finds them as orphans.
+    pub async fn purge(self: &Arc<Self>, purge: &Purge) -> Vec<Id> {
+        _ = timeout(IO_TIMEOUT, self.listed.cancelled()).await;
+        match purge {
+            Purge::Url(url) => {
+                let mut index = self.index.lock();
+                let mut variants = index.variants(Id::of(url));
+                variants.retain(|&id| index.remove(id));
+                variants
+            }
+            Purge::Prefix(prefix) => {
+                let disk = self.clone();
+                let prefix = prefix.clone();
+                tokio::task::spawn_blocking(move || disk.remove_prefix(&prefix))
+                    .await
+                    .unwrap_or_default()
+            }
+        }
+    }
+
+    fn load(&self, id: Id) -> io::Result<Option<Arc<Object>>> {
+        let Some(entry) = self.index.lock().get(id).cloned() else {
+            return Ok(None);
+        };
         if entry.unwritten.is_some() {
-            return entry.unwritten;
+            return Ok(entry.unwritten);
         }
         let loaded = files::read(&self.files.object(id)).and_then(|file| {
-            let (description, body) = record::decode(&file).map_err(files::damaged)?;
+            let (description, body) = record::decode(&file)?;
+            // A copy, so that the object does not keep the file's front alive.
             self.adopt(
                 id,
                 &description,
@@ -71,139 +102,139 @@ impl Disk {
                 file.len() as u64,
             )
         });
-        loaded
-            .inspect_err(|error| self.note_unreadable(id, entry.version, error))
-            .ok()?
-            .map(Arc::new)
+        match loaded {
+            Ok(object) => Ok(object.map(Arc::new)),
+            Err(error) if files::is_passing(&error) => Err(error),
+            Err(error) => {
+                self.remove_unreadable(id, entry.version, &error);
+                Ok(None)
+            }
+        }
     }
 
-    /// Makes an object of a file, and enters it in the index if only its name was known. `None` if the index has
-    /// moved on since the file was read.
-    fn adopt(
+    /// Makes an object of a file, and enters it in the index if only its name was known. `None` if
+    /// the index has moved on since the file was read.
+    pub(super) fn adopt(
         &self,
         id: Id,
         description: &ObjectDescription,
         body: Bytes,
-        size: u64,
+        file_size: u64,
     ) -> io::Result<Option<Object>> {
-        let head = description.head().map_err(files::damaged)?;
-        if head.id() != id || head.version == 0 {
-            return Err(files::damaged(Damage::Description));
+        let head = description.head()?;
+        if head.id() != id || head.version == Entry::UNREAD {
+            return Err(Damage::Description.into());
         }
-        if self
-            .index
-            .lock()
-            .get(id)
-            .is_some_and(|entry| entry.is_unread())
-        {
-            let content = description
-                .slices
-                .as_ref()
-                .map(|slices| self.find_slices(id, head.version, slices));
-            let content = content.transpose().map_err(files::damaged)?.map(Arc::new);
-            let size = content.as_deref().map_or(on_disk(size), sliced_size);
-            let preferred = any_matches(&self.settings.prefer, host_of(&head.key.text));
-            let access = Access {
-                size,
-                ..head.access(Id::default(), preferred)
-            };
-            let entry = Entry {
-                version: head.version,
-                site: head.place.host,
-                unwritten: None,
-                content,
-            };
-            let mut index = self.index.lock();
-            if index.get(id).is_some_and(|entry| entry.is_unread()) {
-                index.insert(entry, &access, Arrival::Restored);
+        if self.index.lock().is_unread(id) {
+            self.index_file(&head, description.slices.as_ref(), file_size)?;
+        }
+        let mut index = self.index.lock();
+        let Some(entry) = index.get(id).filter(|entry| entry.version == head.version) else {
+            return Ok(None);
+        };
+        let body = match (&entry.sliced, &description.slices) {
+            (Some(sliced), Some(_)) => Body::Sliced(sliced.clone()),
+            (None, None) => Body::Whole(body),
+            _ => return Ok(None),
+        };
+        Ok(Some(Object { head, body }))
+    }
+
+    fn index_file(&self, head: &Head, slices: Option<&Slices>, file_size: u64) -> io::Result<()> {
+        let sliced = slices
+            .map(|slices| self.find_slices(head, slices))
+            .transpose()?;
+        let size = match &sliced {
+            Some(sliced) => sliced_cost(sliced.content.slices_on_disk()),
+            None => in_blocks(file_size),
+        };
+        let access = Access {
+            size,
+            ..head.access(Id::default(), &self.settings.preferred_hosts)
+        };
+        let entry = Entry {
+            version: head.version,
+            site: head.place.host,
+            unwritten: None,
+            sliced,
+        };
+        let mut index = self.index.lock();
+        // A purge, a new version or another reader may have come first.
+        if index.is_unread(access.id) {
+            index.insert(entry, &access, Arrival::Restored);
+        }
+        Ok(())
+    }
+
+    fn find_slices(&self, head: &Head, slices: &Slices) -> io::Result<Arc<SlicedBody>> {
+        let validator = slices
+            .validator
+            .as_deref()
+            .map(record::field_value)
+            .transpose()?;
+        let content = Content::new(Some(slices.length), validator);
+        content.restore_digests(&slices.digests);
+        let directory = self.directory(head.id(), head.version);
+        for name in files::names_in(directory.path())? {
+            if let Ok(index) = name.parse()
+                && index < slices.length.div_ceil(SLICE)
+            {
+                content.note_on_disk(index);
             }
         }
-        let content = self
-            .index
-            .lock()
-            .get(id)
-            .filter(|entry| entry.version == head.version)
-            .map(|entry| entry.content.clone());
-        let content = content.filter(|content| content.is_some() == description.slices.is_some());
-        Ok(content.map(|content| Object {
-            head,
-            body: content.map_or(Body::Whole(body), Body::Sliced),
+        Ok(Arc::new(SlicedBody {
+            directory: directory.into(),
+            ..SlicedBody::new(content)
         }))
     }
 
-    fn find_slices(&self, id: Id, version: u64, slices: &Slices) -> Result<Content, Damage> {
-        let content = Content::new(
-            Some(slices.length),
-            slices
-                .validator
-                .as_deref()
-                .map(record::field_value)
-                .transpose()?,
-        );
-        let path = self.files.slices(id, version);
-        let count = slices.length.div_ceil(SLICE);
-        let mut state = content.state.lock();
-        for (index, &digest) in (0..count).zip(&slices.digests) {
-            state.slices.entry(index).or_default().digest = Some(digest);
-        }
-        for index in files::names_in(&path)
-            .filter_map(|name| name.parse().ok())
-            .filter(|&index| index < count)
-        {
-            state.set_on_disk(index, true);
-        }
-        // The fill that began it ran in an earlier process.
-        state.next_fill = 1;
-        drop(state);
-        content
-            .directory
-            .get_or_init(|| SliceDirectory::new(path, self.jobs.clone()));
-        Ok(content)
-    }
-
-    fn note_unreadable(&self, id: Id, version: u64, error: &io::Error) {
+    pub(super) fn remove_unreadable(&self, id: Id, version: u64, error: &io::Error) {
         let mut index = self.index.lock();
-        if files::is_lost(error)
-            && index
-                .get(id)
-                .is_some_and(|entry| entry.version == version && entry.unwritten.is_none())
+        if index
+            .get(id)
+            .is_some_and(|entry| entry.version == version && entry.unwritten.is_none())
         {
             index.remove(id);
             self.note_damage(&self.files.object(id), error);
         }
     }
 
-    /// Keys are not held in memory, so this reads the head of every object that may be of the prefix's site.
-    pub(super) fn remove_prefix(&self, prefix: &str) -> Vec<Id> {
+    /// Keys are not held in memory, so this reads the head of every object that may be of the
+    /// prefix's site.
+    fn remove_prefix(&self, prefix: &str) -> Vec<Id> {
         let (site, path) = split_url(prefix);
         let site = (!path.is_empty()).then(|| Id::of(site));
-        let has_prefix = |&id: &Id| {
-            let unwritten = self
-                .index
-                .lock()
-                .get(id)
-                .and_then(|entry| entry.unwritten.clone());
-            let on_file = || Some(files::read_description(&self.files.object(id)).ok()?.0.key);
-            unwritten
-                .map(|object| object.head.key.text.clone())
-                .or_else(on_file)
-                .is_none_or(|key| key.starts_with(prefix))
-        };
+        let may_match =
+            |entry: &Entry| entry.is_unread() || site.is_none_or(|site| entry.site == site);
         let mut removed = Vec::new();
         for folder in 0..=u8::MAX {
-            let candidates = self.index.lock().ids_in(folder, |entry| {
-                entry.is_unread() || site.is_none_or(|site| entry.site == site)
-            });
-            let doomed = candidates
-                .into_iter()
-                .filter(|id| prefix.is_empty() || has_prefix(id));
-            removed.extend(doomed.filter(|&id| self.remove_any_version(id)));
+            let candidates = self.index.lock().ids_in(folder, may_match);
+            for id in candidates {
+                // What cannot be read goes too: a purge may take too much, but never too little.
+                let matches =
+                    prefix.is_empty() || self.key_of(id).is_none_or(|key| key.starts_with(prefix));
+                if matches && self.index.lock().remove(id) {
+                    removed.push(id);
+                }
+            }
         }
         removed
     }
 
-    /// An unread object's slices are found by the rebuild, as orphans.
-    pub(super) fn remove_any_version(&self, id: Id) -> bool {
-        self.index.lock().remove(id)
+    fn key_of(&self, id: Id) -> Option<Arc<str>> {
+        let unwritten = self
+            .index
+            .lock()
+            .get(id)
+            .and_then(|entry| entry.unwritten.clone());
+        match unwritten {
+            Some(object) => Some(object.head.key.text.clone()),
+            None => Some(
+                files::read_front(&self.files.object(id))
+                    .ok()?
+                    .description
+                    .key,
+            ),
+        }
     }
 }

@@ -75,12 +75,13 @@ pub struct Line<'a> {
 pub fn printable(text: &str) -> Cow<'_, str> {
     const ESCAPED: &AsciiSet = &CONTROLS.add(b' ');
     // Without an early exit this is vectorised.
-    match text
+    let is_plain = text
         .bytes()
-        .fold(true, |plain, byte| plain & byte.is_ascii_graphic())
-    {
-        true => text.into(),
-        false => utf8_percent_encode(text, ESCAPED).into(),
+        .fold(true, |plain, byte| plain & byte.is_ascii_graphic());
+    if is_plain {
+        text.into()
+    } else {
+        utf8_percent_encode(text, ESCAPED).into()
     }
 }
 
@@ -152,10 +153,8 @@ impl Line<'_> {
             None => line.text(" shareable=0"),
         };
         line.text(" dest=").text(self.destination.name());
-        let (why, purpose) = (
-            self.why.map(Uncached::name),
-            self.is_prefetch.then_some("prefetch"),
-        );
+        let why = self.why.map(Uncached::name);
+        let purpose = self.is_prefetch.then_some("prefetch");
         for (key, value) in [
             (" ref=", self.referrer),
             (" why=", why),

@@ -1,16 +1,21 @@
 //! Where a response's body ends (RFC 9112 §6.3), and its chunks.
+//!
+//! Whatever two readers could take in two ways is refused.
 
 use bytes::{Buf, Bytes, BytesMut};
 use http::HeaderMap;
 use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use hyper::body::Frame;
 
-use super::response::each_field;
+use super::fields;
 use crate::semantics::fields::{digits, head_length, members};
-use crate::upstream::UpstreamError;
+use crate::upstream::error::UpstreamError;
 
 /// For a chunk's size with its extensions, and for the trailer.
 const LONGEST_TEXT: usize = 16 << 10;
+
+/// Many clients keep a length in a signed number.
+const LONGEST_BODY: u64 = i64::MAX as u64;
 
 /// What comes next of a body.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,34 +32,35 @@ impl Framing {
     pub const ENDED: Self = Self::Length(0);
 
     /// For a response that may have a body.
-    pub fn of(fields: &HeaderMap) -> Result<Self, UpstreamError> {
-        let mut framing = None;
-        for coding in members(fields, &TRANSFER_ENCODING) {
+    pub fn of(headers: &HeaderMap) -> Result<Self, UpstreamError> {
+        let mut by_coding = None;
+        for coding in members(headers, &TRANSFER_ENCODING) {
             let is = |name: &str| coding.eq_ignore_ascii_case(name.as_bytes());
-            // The coding's name ends at this hop, so a client would take the coded bytes for the content.
-            if ["gzip", "x-gzip", "deflate", "compress"]
-                .into_iter()
-                .any(is)
-            {
+            // The coding's name ends at this hop, so a client would take the coded bytes for the
+            // content.
+            if is("gzip") || is("x-gzip") || is("deflate") || is("compress") {
                 return Err(UpstreamError::malformed(
                     "it has a transfer coding that was not asked for",
                 ));
             }
-            framing = Some(if is("chunked") {
+            by_coding = Some(if is("chunked") {
                 Self::ChunkSize
             } else {
                 Self::UntilClose
             });
         }
-        let mut lengths = members(fields, &CONTENT_LENGTH).map(digits);
-        match (framing, lengths.next()) {
-            (Some(framing), _) => Ok(framing),
-            (_, Some(Some(length @ ..0x8000_0000_0000_0000)))
-                if lengths.all(|other| other == Some(length)) =>
+        if let Some(framing) = by_coding {
+            return Ok(framing);
+        }
+        // A length may be repeated, but not contradicted (RFC 9110 §8.6).
+        let mut lengths = members(headers, &CONTENT_LENGTH).map(digits);
+        match lengths.next().flatten() {
+            Some(length)
+                if length <= LONGEST_BODY && lengths.all(|other| other == Some(length)) =>
             {
                 Ok(Self::Length(length))
             }
-            _ if fields.contains_key(CONTENT_LENGTH) => Err(UpstreamError::malformed(
+            _ if headers.contains_key(CONTENT_LENGTH) => Err(UpstreamError::malformed(
                 "its Content-Length is not one number",
             )),
             _ => Ok(Self::UntilClose),
@@ -110,9 +116,11 @@ impl Framing {
 
     /// The connection has ended. That cuts short any body whose end would have been marked.
     pub fn close(&mut self) -> Result<(), UpstreamError> {
-        (*self == Self::UntilClose)
-            .then(|| *self = Self::ENDED)
-            .ok_or(UpstreamError::Closed)
+        if *self != Self::UntilClose {
+            return Err(UpstreamError::Closed);
+        }
+        *self = Self::ENDED;
+        Ok(())
     }
 }
 
@@ -142,30 +150,27 @@ fn take_text(
     }
 }
 
+/// What follows a chunk's size line. Its extensions mean nothing to us (RFC 9112 §7.1.1).
 fn chunk(line: &[u8]) -> Option<Framing> {
-    let size = line.split(|&byte| byte == b';').next()?.trim_ascii_end();
-    let push = |so_far: u64, &digit: &u8| {
-        so_far
-            .checked_mul(16)?
-            .checked_add(char::from(digit).to_digit(16)?.into())
-    };
-    let size = size.iter().try_fold(0, push).filter(|_| !size.is_empty())?;
-    Some(if size == 0 {
-        Framing::Trailer
-    } else {
-        Framing::Chunk(size)
-    })
+    let digits = line.split(|&byte| byte == b';').next()?.trim_ascii_end();
+    // `from_str_radix` alone would take a sign.
+    if !digits.iter().all(u8::is_ascii_hexdigit) {
+        return None;
+    }
+    match u64::from_str_radix(str::from_utf8(digits).ok()?, 16).ok()? {
+        0 => Some(Framing::Trailer),
+        size => Some(Framing::Chunk(size)),
+    }
 }
 
 fn trailer(text: &Bytes) -> Result<Option<HeaderMap>, UpstreamError> {
-    let mut fields = HeaderMap::new();
-    each_field(text, |name, value, _| {
-        fields
-            .try_append(name, value)
-            .map(drop)
-            .map_err(|_| broken())
-    })?;
-    Ok(Some(fields).filter(|fields| !fields.is_empty()))
+    let mut trailer = HeaderMap::new();
+    for field in fields::parse(text) {
+        trailer
+            .try_append(field.name, field.value)
+            .map_err(|_| broken())?;
+    }
+    Ok((!trailer.is_empty()).then_some(trailer))
 }
 
 #[cfg(test)]
@@ -177,8 +182,10 @@ mod tests {
 
     /// The body, its trailer, and what is left over; or `None` if it is broken or unfinished.
     fn decode(sent: &[u8], piece: usize) -> Option<(Vec<u8>, HeaderMap, Vec<u8>)> {
-        let (mut framing, mut arrived) = (Framing::ChunkSize, BytesMut::new());
-        let (mut body, mut trailer) = (Vec::new(), HeaderMap::new());
+        let mut framing = Framing::ChunkSize;
+        let mut arrived = BytesMut::new();
+        let mut body = Vec::new();
+        let mut trailer = HeaderMap::new();
         for piece in sent.chunks(piece) {
             arrived.extend_from_slice(piece);
             while let Some(frame) = framing.next(&mut arrived).ok()? {

@@ -7,16 +7,20 @@ use http::Method;
 use http::header::{self, HeaderName};
 use http_body_util::BodyExt;
 use hyper::body::Body;
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncWriteExt, WriteHalf};
 
-use super::Writer;
 use crate::base::header_case::AsSent;
 use crate::config::values::Parent;
 use crate::semantics::fields::members;
-use crate::upstream::{Upload, UpstreamError, UpstreamRequest};
+use crate::upstream::error::UpstreamError;
+use crate::upstream::request::UpstreamRequest;
+use crate::upstream::stream::Duplex;
+use crate::upstream::upload::Upload;
 
 /// Pieces of an upload that are already here are written together, up to this size.
 const GATHERED_UP_TO: usize = 64 << 10;
+
+pub type Writer = WriteHalf<Box<dyn Duplex>>;
 
 /// `length` is the body's, if that is known. A parent gets the whole URL, and its credentials.
 pub fn write_head(
@@ -28,20 +32,18 @@ pub fn write_head(
     let UpstreamRequest {
         method,
         url,
-        fields,
+        headers,
         via,
-        head_text,
+        raw_head,
     } = *request;
     let endpoint = (method == Method::CONNECT).then(|| url.endpoint());
-    let target = endpoint.as_deref().unwrap_or(if parent.is_some() {
-        url.as_str()
-    } else {
-        url.path_and_query()
-    });
-    if target
-        .bytes()
-        .fold(false, |found, byte| found | (byte <= b' ') | (byte == 0x7f))
-    {
+    // The three forms of RFC 9112 §3.2.
+    let target = match &endpoint {
+        Some(endpoint) => endpoint,
+        None if parent.is_some() => url.as_str(),
+        None => url.path_and_query(),
+    };
+    if has_blank_or_control(target) {
         return Err(UpstreamError::Unreachable(
             "the URL has a space or a control character".to_owned(),
         ));
@@ -50,14 +52,13 @@ pub fn write_head(
         out.extend_from_slice(part.as_bytes());
     }
 
-    let spelling = AsSent::in_head(head_text);
-    let mut write = |name: &HeaderName, value: &[u8]| write_field(out, &spelling, name, value);
-    write(
-        &header::HOST,
-        endpoint.as_deref().unwrap_or(url.authority()).as_bytes(),
-    );
+    let case = AsSent::in_head(raw_head);
+    let mut write = |name: &HeaderName, value: &[u8]| write_field(out, &case, name, value);
+    let host = endpoint.as_deref().unwrap_or(url.authority());
+    write(&header::HOST, host.as_bytes());
+    // A length of zero is stated only if the client stated it.
     let mut states_length = length != Some(0);
-    for (name, value) in fields {
+    for (name, value) in headers {
         match *name {
             header::HOST | header::TRANSFER_ENCODING => {}
             header::CONTENT_LENGTH => states_length = true,
@@ -80,8 +81,15 @@ pub fn write_head(
     Ok(())
 }
 
-fn write_field(out: &mut Vec<u8>, spelling: &AsSent, name: &HeaderName, value: &[u8]) {
-    spelling.write(name, out);
+/// It never stops early, which lets the compiler vectorise it.
+fn has_blank_or_control(target: &str) -> bool {
+    target
+        .bytes()
+        .fold(false, |found, byte| found | (byte <= b' ') | (byte == 0x7f))
+}
+
+fn write_field(out: &mut Vec<u8>, case: &AsSent, name: &HeaderName, value: &[u8]) {
+    case.write(name, out);
     out.extend_from_slice(b": ");
     out.extend_from_slice(value);
     out.extend_from_slice(b"\r\n");
@@ -89,23 +97,24 @@ fn write_field(out: &mut Vec<u8>, spelling: &AsSent, name: &HeaderName, value: &
 
 /// The trailer fields that the request announces, less those that only a head may have (RFC 9110 §6.5.1).
 pub fn trailers(request: &UpstreamRequest) -> Vec<HeaderName> {
-    let belongs_in_head = |name: &HeaderName| {
-        matches!(
-            name.as_str(),
-            "authorization"
-                | "cache-control"
-                | "content-encoding"
-                | "content-length"
-                | "content-range"
-                | "content-type"
-        ) || matches!(
-            name.as_str(),
-            "host" | "max-forwards" | "set-cookie" | "te" | "trailer" | "transfer-encoding"
-        )
-    };
-    let announced = members(request.fields, &header::TRAILER)
-        .filter_map(|name| HeaderName::from_bytes(name).ok());
-    announced.filter(|name| !belongs_in_head(name)).collect()
+    const HEAD_ONLY: [&str; 12] = [
+        "authorization",
+        "cache-control",
+        "content-encoding",
+        "content-length",
+        "content-range",
+        "content-type",
+        "host",
+        "max-forwards",
+        "set-cookie",
+        "te",
+        "trailer",
+        "transfer-encoding",
+    ];
+    members(request.headers, &header::TRAILER)
+        .filter_map(|name| HeaderName::from_bytes(name).ok())
+        .filter(|name| !HEAD_ONLY.contains(&name.as_str()))
+        .collect()
 }
 
 /// Writes `out`, which is the head, and then the body. `None` if the origin stopped reading.
@@ -115,7 +124,8 @@ pub async fn upload(
     mut body: Upload,
     trailers: Vec<HeaderName>,
 ) -> Result<Option<Writer>, UpstreamError> {
-    let (is_chunked, mut trailer) = (body.size_hint().exact().is_none(), Vec::new());
+    let is_chunked = body.size_hint().exact().is_none();
+    let mut trailer = Vec::new();
     while !body.is_end_stream() {
         let at_hand = if out.len() < GATHERED_UP_TO {
             body.frame().now_or_never()
@@ -124,26 +134,28 @@ pub async fn upload(
         };
         let frame = match at_hand {
             Some(frame) => frame,
+            // Nothing is held back while the client is awaited.
             None if flush(&mut writer, &mut out).await => body.frame().await,
             None => return Ok(None),
         };
         let Some(frame) = frame.transpose()? else {
             break;
         };
-        if let Some(data) = frame.data_ref().filter(|data| !data.is_empty()) {
-            if is_chunked {
+        match frame.data_ref() {
+            // An empty chunk would end the body.
+            Some(data) if data.is_empty() => {}
+            Some(data) if is_chunked => {
                 _ = write!(out, "{:X}\r\n", data.len());
+                out.extend_from_slice(data);
+                out.extend_from_slice(b"\r\n");
             }
-            out.extend_from_slice(data);
-            out.extend_from_slice(if is_chunked { b"\r\n" } else { b"" });
+            Some(data) => out.extend_from_slice(data),
+            None => {}
         }
-        for (name, value) in frame
-            .trailers_ref()
-            .into_iter()
-            .flatten()
-            .filter(|(name, _)| trailers.contains(name))
-        {
-            write_field(&mut trailer, &AsSent::default(), name, value.as_bytes());
+        for (name, value) in frame.trailers_ref().into_iter().flatten() {
+            if trailers.contains(name) {
+                write_field(&mut trailer, &AsSent::default(), name, value.as_bytes());
+            }
         }
     }
     if is_chunked {
@@ -168,17 +180,15 @@ mod tests {
     use crate::semantics::url::Url;
 
     fn head(path: &str, sent: &str, length: Option<u64>) -> Result<String, UpstreamError> {
-        let (url, via) = (
-            Url::from_parts("http", "a.test:81", path).unwrap(),
-            HeaderValue::from_static("1.1 us"),
-        );
-        let head_text = b"POST / HTTP/1.1\r\nx-ID: 1\r\n\r\n";
+        let url = Url::from_parts("http", "a.test:81", path).unwrap();
+        let via = HeaderValue::from_static("1.1 us");
+        let raw_head = b"POST / HTTP/1.1\r\nx-ID: 1\r\n\r\n";
         let request = UpstreamRequest {
             method: &Method::POST,
             url: &url,
-            fields: &fields(sent),
+            headers: &fields(sent),
             via: &via,
-            head_text,
+            raw_head,
         };
         let mut out = Vec::new();
         write_head(&mut out, &request, None, length)?;

@@ -4,20 +4,27 @@
 use std::sync::Arc;
 
 use bytes::{Buf, Bytes, BytesMut};
-use http::header::{self, HeaderName, HeaderValue};
+use http::header;
 use http::response::Parts;
 use http::{HeaderMap, Method, Response, StatusCode};
 use hyper::ext::ReasonPhrase;
 
+use super::fields::{self, Field};
 use super::framing::Framing;
-use crate::base::header_case::{HeaderCase, is_title_case};
-use crate::semantics::fields::{common_name, head_length, split_list};
-use crate::upstream::UpstreamError;
+use crate::base::header_case::HeaderCase;
+use crate::semantics::fields::{head_length, split_list};
+use crate::upstream::error::UpstreamError;
 
 /// Interim responses and blank lines before one final response, in bytes.
 const MAX_SKIPPED: usize = 1 << 20;
 /// Room for the fields of most responses, and for ours.
 const USUAL_FIELDS: usize = 12;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct HeadLimits {
+    pub bytes: usize,
+    pub fields: usize,
+}
 
 pub enum Head {
     /// The origin wants the request's body.
@@ -32,27 +39,27 @@ pub enum Head {
 /// The heads of one connection.
 #[derive(Default)]
 pub struct HeadReader {
-    longest: usize,
-    most_fields: usize,
+    limits: HeadLimits,
     has_answered: bool,
+    /// Counted against [`MAX_SKIPPED`].
     skipped: usize,
     /// How much of the arriving head is known not to hold its end.
     searched: usize,
     /// The last head's field names that are not in Title-Case, separated by spaces.
     unusual_names: Vec<u8>,
-    last_spelling: Option<Arc<HeaderCase>>,
+    last_case: Option<Arc<HeaderCase>>,
 }
 
 impl HeadReader {
-    pub fn new(longest: usize, most_fields: usize) -> Self {
+    pub fn new(limits: HeadLimits) -> Self {
         Self {
-            longest,
-            most_fields,
+            limits,
             ..Self::default()
         }
     }
 
-    /// Takes the next head that matters out of `arrived`, if it is all there. `has_ended` if no more will arrive.
+    /// Takes the next head that matters out of `arrived`, if it is all there. `has_ended` says that
+    /// no more will arrive.
     pub fn next(
         &mut self,
         arrived: &mut BytesMut,
@@ -60,43 +67,49 @@ impl HeadReader {
         method: &Method,
     ) -> Result<Option<Head>, UpstreamError> {
         while let Some(text) = self.take_text(arrived, has_ended)? {
-            let (parts, is_persistent) = self.parse(&text)?;
-            let has_switched = method == Method::CONNECT && parts.status.is_success();
-            let (framing, is_persistent) = match parts.status.as_u16() {
-                code @ (100 | 102..200) => {
-                    self.skipped += text.len();
-                    if code == 100 {
-                        return Ok(Some(Head::Continue));
-                    } else {
-                        continue;
-                    }
+            let (mut parts, mut is_persistent) = self.parse(&text)?;
+            let code = parts.status.as_u16();
+            if matches!(code, 100 | 102..200) {
+                self.skipped += text.len();
+                if code == 100 {
+                    return Ok(Some(Head::Continue));
                 }
-                code if code == 101 || has_switched => (Framing::ENDED, false),
-                code if code == 204 || code == 304 || method == Method::HEAD => {
-                    (Framing::ENDED, is_persistent)
-                }
-                _ => {
-                    let framing = Framing::of(&parts.headers)?;
-                    (framing, is_persistent && framing != Framing::UntilClose)
-                }
+                continue;
+            }
+            // RFC 9112 §6.3
+            let has_switched =
+                code == 101 || method == Method::CONNECT && parts.status.is_success();
+            let has_no_body = has_switched || code == 204 || code == 304 || method == Method::HEAD;
+            let framing = if has_no_body {
+                Framing::ENDED
+            } else {
+                Framing::of(&parts.headers)?
             };
-            (self.has_answered, self.skipped) = (true, 0);
-            return Ok(Some(without_second_framing(parts, framing, is_persistent)));
+            // A length beside a transfer coding is wrong, and nothing after it is trusted.
+            let had_both = parts.headers.contains_key(header::TRANSFER_ENCODING)
+                && parts.headers.remove(header::CONTENT_LENGTH).is_some();
+            if has_switched || had_both || framing == Framing::UntilClose {
+                is_persistent = false;
+            }
+            self.has_answered = true;
+            self.skipped = 0;
+            return Ok(Some(Head::Final {
+                parts,
+                framing,
+                is_persistent,
+            }));
         }
         Ok(None)
     }
 
-    /// Of the last head. An origin mostly repeats itself.
-    pub fn spelling(&mut self) -> Option<Arc<HeaderCase>> {
+    /// Of the last head. An origin mostly repeats itself, so the last one is kept.
+    pub fn header_case(&mut self) -> Option<Arc<HeaderCase>> {
         let names = self.unusual_names.trim_ascii_end();
-        if self
-            .last_spelling
-            .as_ref()
-            .is_none_or(|last| last.names().as_bytes() != names)
-        {
-            self.last_spelling = str::from_utf8(names).ok().and_then(HeaderCase::of);
+        let is_repeated = |last: &HeaderCase| last.names().as_bytes() == names;
+        if !self.last_case.as_deref().is_some_and(is_repeated) {
+            self.last_case = str::from_utf8(names).ok().and_then(HeaderCase::of);
         }
-        self.last_spelling.clone()
+        self.last_case.clone()
     }
 
     fn take_text(
@@ -116,155 +129,120 @@ impl HeadReader {
             // An HTTP/0.9 page. Anything else without a head is more likely another protocol.
             return Ok(Some(Bytes::from_static(b"HTTP/1.0 200 OK\r\n\r\n")));
         }
-        let starts_like = |name: &[u8]| {
-            arrived
-                .iter()
-                .zip(name)
-                .all(|(got, want)| got.eq_ignore_ascii_case(want))
-        };
-        if !starts_like(b"HTTP") && !starts_like(b"ICY ") {
+        if !may_start_with(arrived, b"HTTP") && !may_start_with(arrived, b"ICY ") {
             return Err(UpstreamError::malformed(
                 "it does not start with a status line",
             ));
         }
+        // The blank line may have begun in the part already searched.
         let from = self.searched.saturating_sub(2);
         let length = head_length(&arrived[from..]).map(|length| from + length);
-        if length.unwrap_or(arrived.len()) > self.longest {
+        if length.unwrap_or(arrived.len()) > self.limits.bytes {
             return Err(UpstreamError::malformed(
                 "its head is larger than limits.head",
             ));
         }
-        self.searched = if length.is_some() { 0 } else { arrived.len() };
-        Ok(match length {
-            Some(length) => Some(arrived.split_to(length).freeze()),
-            // Small devices close instead of ending a redirect or an error. It may be cut short, so it is not stored.
-            None if has_ended
-                && arrived.ends_with(b"\n")
-                && first_word(first_word(arrived).1).0 >= &b"204"[..] =>
-            {
-                self.searched = 0;
-                Some(
-                    [
-                        &arrived.split()[..],
-                        b"Cache-Control: no-store\r\nConnection: close\r\n\r\n",
-                    ]
-                    .concat()
-                    .into(),
-                )
+        let text = match length {
+            Some(length) => arrived.split_to(length).freeze(),
+            // It may have been cut short, so it is not stored.
+            None if has_ended && is_unended_head(arrived) => {
+                let ending = b"Cache-Control: no-store\r\nConnection: close\r\n\r\n";
+                [&arrived.split()[..], ending].concat().into()
             }
-            None => None,
-        })
+            None => {
+                self.searched = arrived.len();
+                return Ok(None);
+            }
+        };
+        self.searched = 0;
+        Ok(Some(text))
     }
 
-    /// Also says whether the origin means to keep the connection.
+    /// Also says whether the origin means to keep the connection (RFC 9112 §9.3).
     fn parse(&mut self, text: &Bytes) -> Result<(Parts, bool), UpstreamError> {
         let line_end = memchr::memchr(b'\n', text).unwrap_or_default();
         let (version, rest) = first_word(&text[..line_end]);
-        let (code, reason) = first_word(rest);
-        let (mut parts, ()) = Response::new(()).into_parts();
-        parts.status = StatusCode::from_bytes(code)
-            .map_err(|_| UpstreamError::malformed("its status is not a number"))?;
-        if parts.status.canonical_reason().map(str::as_bytes) != Some(reason) {
-            let printable = reason
-                .iter()
-                .map(|&byte| if byte.is_ascii_control() { b' ' } else { byte });
-            if let Ok(reason) = ReasonPhrase::try_from(printable.collect::<Vec<_>>()) {
-                parts.extensions.insert(reason);
-            }
-        }
-
+        let mut parts = parse_status(rest)?;
         let is_modern = version.get(5..).is_some_and(|number| number > &b"1.0"[..]);
-        let (mut says_keep_alive, mut must_close) = (false, false);
+        let mut says_keep_alive = false;
+        let mut must_close = false;
+        let is = |text: &[u8], word: &str| text.eq_ignore_ascii_case(word.as_bytes());
+
         parts.headers = HeaderMap::with_capacity(USUAL_FIELDS);
         self.unusual_names.clear();
-        each_field(&text.slice(line_end + 1..), |name, value, unusual| {
-            let is = |text: &[u8], word: &str| text.eq_ignore_ascii_case(word.as_bytes());
+        for Field {
+            name,
+            value,
+            unusual_case,
+        } in fields::parse(&text.slice(line_end + 1..))
+        {
             match name {
+                // By far the commonest value, and left out now to spare its removal later.
                 header::CONNECTION if is(value.as_bytes(), "keep-alive") => {
                     says_keep_alive = true;
-                    return Ok(());
+                    continue;
                 }
                 header::CONNECTION => {
-                    says_keep_alive |=
-                        split_list(value.as_bytes()).any(|option| is(option, "keep-alive"));
-                    must_close |= split_list(value.as_bytes()).any(|option| is(option, "close"));
+                    for option in split_list(value.as_bytes()) {
+                        says_keep_alive |= is(option, "keep-alive");
+                        must_close |= is(option, "close");
+                    }
                 }
-                header::TRANSFER_ENCODING if is(value.as_bytes(), "identity") => return Ok(()),
+                header::TRANSFER_ENCODING if is(value.as_bytes(), "identity") => continue,
+                // HTTP/1.0 has no transfer codings, so its framing is in doubt (§6.1).
                 header::TRANSFER_ENCODING => must_close |= !is_modern,
-                _ => self
-                    .unusual_names
-                    .extend(unusual.into_iter().flat_map(|name| name.iter().chain(b" "))),
+                _ => {
+                    if let Some(as_sent) = unusual_case {
+                        self.unusual_names.extend_from_slice(as_sent);
+                        self.unusual_names.push(b' ');
+                    }
+                }
             }
-            let has_room = parts.headers.len() < self.most_fields
-                && parts.headers.try_append(name, value).is_ok();
-            has_room
-                .then_some(())
-                .ok_or_else(|| UpstreamError::malformed("it has more fields than limits.fields"))
-        })?;
+            let is_full = parts.headers.len() >= self.limits.fields;
+            if is_full || parts.headers.try_append(name, value).is_err() {
+                return Err(UpstreamError::malformed(
+                    "it has more fields than limits.fields",
+                ));
+            }
+        }
         Ok((parts, (is_modern || says_keep_alive) && !must_close))
     }
 }
 
-/// A length beside a transfer coding is wrong, and nothing that follows such a response is trusted (RFC 9112 §6.3).
-fn without_second_framing(mut parts: Parts, framing: Framing, is_persistent: bool) -> Head {
-    let has_both = parts.headers.contains_key(header::TRANSFER_ENCODING)
-        && parts.headers.remove(header::CONTENT_LENGTH).is_some();
-    Head::Final {
-        parts,
-        framing,
-        is_persistent: is_persistent && !has_both,
-    }
-}
-
-/// Gives each field with its name as spelled, unless that is Title-Case. A line that is no field is skipped.
-pub fn each_field(
-    text: &Bytes,
-    mut take: impl FnMut(HeaderName, HeaderValue, Option<&[u8]>) -> Result<(), UpstreamError>,
-) -> Result<(), UpstreamError> {
-    let mut start = 0;
-    for end in memchr::memchr_iter(b'\n', text)
-        .filter(|&end| !matches!(text.get(end + 1), Some(b' ' | b'\t')))
-    {
-        let line = &text[std::mem::replace(&mut start, end + 1)..end];
-        let Some(colon) = line.iter().position(|&byte| byte == b':') else {
-            continue;
-        };
-        let (spelled, value) = (
-            line[..colon].trim_ascii_end(),
-            line[colon + 1..].trim_ascii(),
-        );
-        let common = common_name(spelled);
-        let is_unusual = common.is_none() && !is_title_case(spelled);
-        if let Some(name) = common.or_else(|| HeaderName::from_bytes(spelled).ok())
-            && let Ok(value) =
-                HeaderValue::from_maybe_shared(text.slice_ref(value)).or_else(|_| mended(value))
-        {
-            take(name, value, is_unusual.then_some(spelled))?;
+/// `line` is the status line after its version.
+fn parse_status(line: &[u8]) -> Result<Parts, UpstreamError> {
+    let (code, reason) = first_word(line);
+    let (mut parts, ()) = Response::new(()).into_parts();
+    parts.status = StatusCode::from_bytes(code)
+        .map_err(|_| UpstreamError::malformed("its status is not a number"))?;
+    if parts.status.canonical_reason().map(str::as_bytes) != Some(reason) {
+        let printable = |&byte: &u8| if byte.is_ascii_control() { b' ' } else { byte };
+        let reason: Vec<_> = reason.iter().map(printable).collect();
+        if let Ok(reason) = ReasonPhrase::try_from(reason) {
+            parts.extensions.insert(reason);
         }
     }
-    Ok(())
+    Ok(parts)
 }
 
-/// Puts spaces for folds and for the control characters that a value may not hold (RFC 9110 §5.5).
-fn mended(value: &[u8]) -> Result<HeaderValue, header::InvalidHeaderValue> {
-    let mut value = value
-        .split(|&byte| byte == b'\n')
-        .map(<[u8]>::trim_ascii)
-        .collect::<Vec<_>>()
-        .join(&b' ');
-    value
-        .iter_mut()
-        .filter(|byte| byte.is_ascii_control() && **byte != b'\t')
-        .for_each(|byte| *byte = b' ');
-    HeaderValue::from_bytes(value.trim_ascii())
+/// True as well if too little has arrived to tell.
+fn may_start_with(arrived: &[u8], word: &[u8]) -> bool {
+    arrived
+        .iter()
+        .zip(word)
+        .all(|(got, wanted)| got.eq_ignore_ascii_case(wanted))
+}
+
+/// Small devices close the connection instead of ending the head of a redirect or an error.
+fn is_unended_head(arrived: &[u8]) -> bool {
+    let (_version, rest) = first_word(arrived);
+    let (code, _) = first_word(rest);
+    arrived.ends_with(b"\n") && code >= &b"204"[..]
 }
 
 fn first_word(text: &[u8]) -> (&[u8], &[u8]) {
-    let (word, rest) = text.split_at(
-        text.iter()
-            .position(u8::is_ascii_whitespace)
-            .unwrap_or(text.len()),
-    );
+    let blank = text.iter().position(u8::is_ascii_whitespace);
+    let (word, rest) = text.split_at(blank.unwrap_or(text.len()));
     (word, rest.trim_ascii())
 }
 
@@ -277,7 +255,11 @@ mod tests {
 
     /// The final head, when `sent` comes in pieces and the connection then closes.
     fn read(sent: &[u8], piece: usize) -> Option<Read> {
-        let (mut reader, mut arrived) = (HeadReader::new(300, 8), BytesMut::new());
+        let mut reader = HeadReader::new(HeadLimits {
+            bytes: 300,
+            fields: 8,
+        });
+        let mut arrived = BytesMut::new();
         for piece in sent.chunks(piece).chain([&[][..]]) {
             arrived.extend_from_slice(piece);
             while let Some(head) = reader

@@ -1,0 +1,75 @@
+//! Which tunnels are decrypted.
+
+use std::net::IpAddr;
+
+use super::constraints::Constraints;
+use crate::base::pattern::{HostPattern, any_matches};
+use crate::config::sections::Https;
+use crate::config::values::{Network, any_contains};
+
+pub struct InterceptRules {
+    hosts: Vec<HostPattern>,
+    excluded: Vec<HostPattern>,
+    /// Empty for all clients.
+    clients: Vec<Network>,
+    /// Those of the CA. `None` if there is no CA.
+    constraints: Option<Vec<Constraints>>,
+}
+
+impl InterceptRules {
+    pub fn new(https: &Https, constraints: Option<&[Constraints]>) -> Self {
+        Self {
+            hosts: https.intercept.clone(),
+            excluded: https.exclude.clone(),
+            clients: https.clients.clone(),
+            constraints: constraints.map(<[_]>::to_vec),
+        }
+    }
+
+    pub fn intercepts(&self, client: IpAddr, host: &str) -> bool {
+        any_matches(&self.hosts, host)
+            && !any_matches(&self.excluded, host)
+            && (self.clients.is_empty() || any_contains(&self.clients, client))
+            && self.may_sign(host.trim_end_matches('.'))
+    }
+
+    /// Clients would refuse a certificate outside the name constraints, so such hosts are tunnelled.
+    fn may_sign(&self, host: &str) -> bool {
+        let all_permit =
+            |constraints: &Vec<Constraints>| constraints.iter().all(|each| each.permit(host));
+        self.constraints.as_ref().is_some_and(all_permit)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_condition_must_hold() {
+        let settings =
+            "intercept = ['*.test']\nexclude = ['bank.a.test']\nclients = ['10.0.0.0/8']";
+        let https: Https = toml::from_str(settings).unwrap();
+        let constraints = [Constraints::of_setting(&[
+            "a.test".into(),
+            "example".into(),
+        ])];
+        let rules = InterceptRules::new(&https, Some(&constraints));
+        for (client, host, expected) in [
+            ("10.0.0.1", "www.a.test", true),
+            ("10.0.0.1", "www.a.test.", true),
+            ("10.0.0.1", "a.example", false),
+            ("10.0.0.1", "bank.a.test", false),
+            ("192.168.0.1", "www.a.test", false),
+            ("10.0.0.1", "b.test", false),
+        ] {
+            assert_eq!(
+                rules.intercepts(client.parse().unwrap(), host),
+                expected,
+                "{client} to {host}"
+            );
+        }
+        let without_ca = InterceptRules::new(&https, None);
+        assert!(!without_ca.intercepts("10.0.0.1".parse().unwrap(), "www.a.test"));
+    }
+}

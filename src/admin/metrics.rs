@@ -1,0 +1,69 @@
+//! `GET /metrics`: the counters, and the gauges, which are read only when someone asks.
+
+use prometheus_client::encoding::text;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::registry::Registry;
+use tokio::runtime::Handle;
+
+use super::state::Admin;
+
+pub const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+pub fn text(admin: &Admin) -> String {
+    let mut page = String::new();
+    // Writing to a string cannot fail.
+    _ = text::encode_registry(&mut page, &admin.metrics.registry);
+    _ = text::encode(&mut page, &gauges(admin));
+    page
+}
+
+fn gauges(admin: &Admin) -> Registry {
+    let usage = admin.cache.store.usage();
+    let memory = usage.memory;
+    let disk = usage.disk.unwrap_or_default();
+    let load = admin.server.load();
+    let trained_at = admin.prefetcher.model().map_or(0, |model| model.trained_at);
+
+    let mut registry = Registry::with_prefix("forecache");
+    let mut add =
+        |name, level: u64, help| registry.register(name, help, ConstGauge::new(level as i64));
+    add(
+        "short_term_bytes",
+        memory.short_term,
+        "Bytes in the short-term memory tier",
+    );
+    add(
+        "long_term_bytes",
+        memory.long_term,
+        "Bytes in the long-term memory tier",
+    );
+    add("memory_objects", memory.objects, "Objects in memory");
+    add("disk_bytes", disk.bytes, "Bytes in the disk tier");
+    add("disk_objects", disk.objects, "Objects in the disk tier");
+    add(
+        "shared_connected",
+        (usage.is_shared_connected == Some(true)).into(),
+        "1 while the shared tier is in reach",
+    );
+    add(
+        "model_trained_timestamp_seconds",
+        trained_at / 1000,
+        "When the model in use was trained",
+    );
+    add(
+        "connections",
+        load.connections as u64,
+        "Open connections from clients",
+    );
+    add(
+        "unfinished",
+        load.unfinished as u64,
+        "Requests and tunnels in progress, and responses waiting to be written",
+    );
+    add(
+        "tasks",
+        Handle::current().metrics().num_alive_tasks() as u64,
+        "Tasks alive in the runtime",
+    );
+    registry
+}

@@ -1,0 +1,86 @@
+//! Fetches a response into the store with no client waiting for it.
+//!
+//! It takes the same lock as a client's request, so a client that comes meanwhile shares the fetch.
+
+use http::{HeaderMap, StatusCode};
+use http_body_util::BodyExt;
+
+use super::draft::Draft;
+use super::fetch::{Fetched, fetch};
+use super::insert::StoredResponse;
+use super::lookup::{self, Lookup};
+use super::read;
+use super::request::{CacheRequest, Purpose};
+use super::state::Cache;
+use crate::base::clock;
+use crate::plan::Outcome;
+use crate::upstream::UpstreamError;
+
+impl Cache {
+    /// The fetch is given up once more than `max_bytes` have come, unless a client has joined it.
+    pub async fn fetch_ahead(&self, request: &CacheRequest, max_bytes: u64) -> Outcome {
+        debug_assert_eq!(request.purpose, Purpose::Prefetch);
+        debug_assert!(!request.has_credentials());
+        if lookup::bypass_reason(request).is_some() {
+            return Outcome::Skipped;
+        }
+        let looked_up = lookup::look_up(self, request, clock::now(), &mut Vec::new()).await;
+        let fetched = match looked_up {
+            Ok(Lookup::Usable(..) | Lookup::Locked { .. }) | Err(_) => return Outcome::Skipped,
+            Ok(Lookup::Stale(stale, permit)) => {
+                fetch(self, request, Some(&stale.object), permit).await
+            }
+            Ok(Lookup::Absent(permit)) => fetch(self, request, None, permit).await,
+        };
+        match fetched {
+            Ok(Fetched::Stored(stored)) if stored.uncached.is_none() => {
+                self.read_to_end(request, *stored, max_bytes).await
+            }
+            Ok(Fetched::Uncached(response, _)) if is_refusal(response.head.status) => {
+                Outcome::Refused
+            }
+            Ok(Fetched::StaleIfError(_)) => Outcome::Refused,
+            Ok(Fetched::Stored(_) | Fetched::Uncached(..)) => Outcome::Unshareable { bytes: 0 },
+            Err(UpstreamError::Denied(_) | UpstreamError::Offline) => Outcome::Skipped,
+            Err(cause) => {
+                tracing::debug!(%cause, "the fetch has failed");
+                Outcome::Failed { bytes: 0 }
+            }
+        }
+    }
+
+    /// Reading the body keeps its fill going, and counts it.
+    async fn read_to_end(
+        &self,
+        request: &CacheRequest,
+        mut stored: StoredResponse,
+        max_bytes: u64,
+    ) -> Outcome {
+        let mut bytes = 0;
+        if stored.origin_status == StatusCode::NOT_MODIFIED {
+            return Outcome::Stored { bytes };
+        }
+        let draft = Draft::unconditional(request, &stored.object, HeaderMap::new());
+        let Ok((response, _)) = read::any(draft, self, request, &stored.object).await else {
+            return Outcome::Failed { bytes };
+        };
+        let mut body = response.into_body();
+        while let Some(frame) = body.frame().await {
+            let Ok(frame) = frame else {
+                return Outcome::Failed { bytes };
+            };
+            bytes += frame.data_ref().map_or(0, |data| data.len() as u64);
+            if bytes > max_bytes
+                && let Some(interest) = stored.interest.take()
+            {
+                interest.withdraw();
+                return Outcome::Unshareable { bytes };
+            }
+        }
+        Outcome::Stored { bytes }
+    }
+}
+
+fn is_refusal(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 401 | 403 | 429 | 500..)
+}

@@ -1,0 +1,236 @@
+//! Goes to the origin for a request that the store could not answer, and decides what becomes of
+//! the response.
+//!
+//! The client's request may be changed in two ways: our validators replace its own, and its range
+//! is widened to whole slices. If the origin takes a change badly, the request is sent again
+//! without it, so the client never fares worse than it would have alone.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use http::header::{self, HeaderMap, HeaderValue};
+use http::{Method, StatusCode};
+
+use super::insert::{self, StoredResponse, Validators};
+use super::lock::WritePermit;
+use super::placement::{self, Placement};
+use super::request::{CacheRequest, Purpose, clean};
+use super::state::Cache;
+use crate::base::clock;
+use crate::base::traffic::Source;
+use crate::semantics::range::{self, Wanted};
+use crate::semantics::storing::Uncached;
+use crate::semantics::{conditional, fields};
+use crate::store::{Object, aligned};
+use crate::upstream::{Upload, UpstreamError, UpstreamResponse};
+
+pub enum Fetched {
+    /// Stored or being stored, so it can be read like a hit.
+    Stored(Box<StoredResponse>),
+    Uncached(Box<UpstreamResponse>, Uncached),
+    /// An error in whose place the stale copy may be served.
+    StaleIfError(StatusCode),
+}
+
+/// The permit is given up on return, when the response can be found or is known not to be stored.
+pub async fn fetch(
+    cache: &Cache,
+    request: &CacheRequest,
+    stale: Option<&Arc<Object>>,
+    _permit: Option<WritePermit>,
+) -> Result<Fetched, UpstreamError> {
+    let context = request.begin_fetch(&cache.store);
+    let stored_fields = stale.map(|stale| stale.head.fields.unpack());
+    let mut validating = stored_fields
+        .as_ref()
+        .filter(|stored| conditional::has_validator(stored));
+    let mut widened = widened_range(cache, request);
+
+    // Each repeat takes back one of the two changes, so there are two at most.
+    loop {
+        tracing::debug!(
+            is_validating = validating.is_some(),
+            is_widened = widened.is_some(),
+            "fetching"
+        );
+        let headers = changed_headers(request, validating, widened.as_ref());
+        let mut response = request
+            .send(&cache.upstream, &headers, Upload::default())
+            .await?;
+        clean(&mut response);
+        let status = response.head.status;
+
+        if let (Some(stale), Some(stored)) = (stale, validating) {
+            let is_not_modified = status == StatusCode::NOT_MODIFIED;
+            if is_not_modified && !conditional::confirms(&response.head.headers, stored) {
+                tracing::debug!("the 304 is for another response than the stored one");
+                cache.store.discard(stale);
+                validating = None;
+                continue;
+            }
+            if is_not_modified || head_confirms(request, &response, stale, stored) {
+                let refreshed = Box::pin(insert::refresh(cache, request, stale, response, context));
+                return Ok(Fetched::Stored(refreshed.await));
+            }
+        }
+        if stale.is_some_and(|stale| may_replace_error(request, &response, stale)) {
+            return Ok(Fetched::StaleIfError(status));
+        }
+
+        let placement = placement::place(&cache.store, request, &response);
+        if widened.is_some() {
+            let is_joinable = placement.as_ref().is_ok_and(|placed| !placed.is_fragment);
+            if status == StatusCode::PARTIAL_CONTENT && !is_joinable {
+                // The next request for this URL is then not widened.
+                cache.hit_for_miss.note(
+                    request.key.id,
+                    Uncached::Partial,
+                    response.timing.received,
+                );
+            }
+            if !answers_own_range(request, &response, is_joinable) {
+                widened = None;
+                continue;
+            }
+        }
+        return Ok(
+            match placement.and_then(|placed| check_fragment(placed, request, &response, stale)) {
+                Ok(placement) => {
+                    let mut stored =
+                        Box::pin(insert::insert(cache, request, response, placement, context))
+                            .await;
+                    if validating.is_some() {
+                        stored.validators = Validators::Ours;
+                    }
+                    Fetched::Stored(stored)
+                }
+                Err(reason) => {
+                    note_refusal(cache, request, &response, reason, stale);
+                    Fetched::Uncached(Box::new(response), reason)
+                }
+            },
+        );
+    }
+}
+
+fn changed_headers<'a>(
+    request: &'a CacheRequest,
+    validating: Option<&HeaderMap>,
+    widened: Option<&HeaderValue>,
+) -> Cow<'a, HeaderMap> {
+    let mut headers = Cow::Borrowed(&request.headers);
+    if let Some(stored) = validating {
+        conditional::ask_if_changed(headers.to_mut(), stored);
+    }
+    if let Some(range) = widened {
+        headers.to_mut().insert(header::RANGE, range.clone());
+    }
+    headers
+}
+
+/// Whole slices to ask for instead of the client's first range, so that the response can be joined
+/// to others. `None` if the client's own range is to be sent.
+fn widened_range(cache: &Cache, request: &CacheRequest) -> Option<HeaderValue> {
+    let &Wanted::From { start, end } = range::requested(&request.headers)?.first()? else {
+        return None;
+    };
+    let widened = range::request_value(&aligned(&(start..end)));
+    let is_useful = request.method == Method::GET
+        // Some schemes sign the Range field.
+        && !request.has_credentials()
+        && cache.store.keeps_parts(0)
+        && cache.recent_refusal(&request.key, clock::now()).is_none()
+        && request.headers.get(header::RANGE) != Some(&widened);
+    is_useful.then_some(widened)
+}
+
+/// Whether the client's own range can be answered from the response to a widened one.
+fn answers_own_range(
+    request: &CacheRequest,
+    response: &UpstreamResponse,
+    is_joinable: bool,
+) -> bool {
+    let has_one_range = range::requested(&request.headers).is_some_and(|wanted| wanted.len() == 1);
+    match response.head.status {
+        // One range can be cut from the response as it passes.
+        StatusCode::PARTIAL_CONTENT => {
+            is_joinable
+                || has_one_range && range::fragment_covers(&response.head.headers, &request.headers)
+        }
+        // If the first of several ranges lies past the end, the others may not.
+        StatusCode::RANGE_NOT_SATISFIABLE => has_one_range,
+        // A signed URL may cover the range.
+        StatusCode::BAD_REQUEST | StatusCode::FORBIDDEN => false,
+        _ => true,
+    }
+}
+
+/// A fragment is stored only if it answers this request, and displaces nothing whole.
+fn check_fragment(
+    placement: Placement,
+    request: &CacheRequest,
+    response: &UpstreamResponse,
+    stale: Option<&Arc<Object>>,
+) -> Result<Placement, Uncached> {
+    let is_useful =
+        || stale.is_none() && range::fragment_covers(&response.head.headers, &request.headers);
+    if placement.is_fragment && !is_useful() {
+        return Err(Uncached::Partial);
+    }
+    Ok(placement)
+}
+
+/// A 200 to a HEAD is as good as a 304 if its validators and length are those stored (§4.3.5).
+fn head_confirms(
+    request: &CacheRequest,
+    response: &UpstreamResponse,
+    stale: &Object,
+    stored: &HeaderMap,
+) -> bool {
+    let new = &response.head.headers;
+    request.method == Method::HEAD
+        && response.head.status == stale.head.status
+        && new.get(header::ETAG) == stored.get(header::ETAG)
+        && new.get(header::LAST_MODIFIED) == stored.get(header::LAST_MODIFIED)
+        && fields::content_length(new).is_none_or(|length| Some(length) == stale.length())
+}
+
+fn may_replace_error(request: &CacheRequest, response: &UpstreamResponse, stale: &Object) -> bool {
+    let freshness = stale.head.freshness;
+    let now = response.timing.received;
+    let head = &response.head;
+    // A parent reports an outage beyond it as an error of its own.
+    let is_parents_own = matches!(response.source, Source::Parent(_))
+        && matches!(head.status.as_u16(), 502..=504)
+        && (head.headers.contains_key("proxy-status")
+            || head.headers.contains_key("x-squid-error"));
+    freshness.replaces_error(head.status, &request.directives, now)
+        || is_parents_own && freshness.serves_in_outage(now)
+}
+
+/// Acts on what says something of the URL, and not just of this request or this moment.
+fn note_refusal(
+    cache: &Cache,
+    request: &CacheRequest,
+    response: &UpstreamResponse,
+    reason: Uncached,
+    stale: Option<&Arc<Object>>,
+) {
+    let status = response.head.status.as_u16();
+    if matches!(status, 304 | 401 | 403 | 408 | 412 | 416 | 429 | 500..)
+        || matches!(
+            reason,
+            Uncached::Authorization | Uncached::Busy | Uncached::Partial
+        )
+    {
+        return;
+    }
+    if request.method == Method::GET && request.purpose == Purpose::Request {
+        cache
+            .hit_for_miss
+            .note(request.key.id, reason, response.timing.received);
+    }
+    if let Some(stale) = stale {
+        cache.store.discard(stale);
+    }
+}

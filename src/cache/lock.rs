@@ -1,0 +1,56 @@
+//! Lets one request fetch an object while others for the same one wait.
+//!
+//! The lock is held only until the response's head has come. Its body is then shared as it arrives.
+
+use std::sync::Arc;
+
+use dashmap::DashMap;
+use dashmap::mapref::entry::Entry;
+use tokio_util::sync::CancellationToken;
+
+use crate::base::traffic::Id;
+
+/// It has one entry for each living [`WritePermit`], so the requests in progress bound it.
+#[derive(Clone, Default)]
+pub struct CacheLock(Arc<DashMap<Id, CancellationToken, foldhash::fast::RandomState>>);
+
+pub enum LockOutcome {
+    Write(WritePermit),
+    /// Cancelled when the writer's response can be found, or is known not to be stored.
+    Wait(CancellationToken),
+}
+
+/// Dropping it releases the waiters, so no failure or panic of the writer can strand them.
+pub struct WritePermit {
+    lock: CacheLock,
+    id: Id,
+}
+
+impl CacheLock {
+    pub fn acquire(&self, id: Id) -> LockOutcome {
+        match self.0.entry(id) {
+            Entry::Occupied(held) => LockOutcome::Wait(held.get().clone()),
+            Entry::Vacant(vacant) => {
+                vacant.insert(CancellationToken::new());
+                LockOutcome::Write(WritePermit {
+                    lock: self.clone(),
+                    id,
+                })
+            }
+        }
+    }
+
+    pub fn contains(&self, id: Id) -> bool {
+        self.0.contains_key(&id)
+    }
+}
+
+impl Drop for WritePermit {
+    fn drop(&mut self) {
+        let held = self.lock.0.remove(&self.id);
+        debug_assert!(held.is_some(), "only a permit removes its entry");
+        if let Some((_, released)) = held {
+            released.cancel();
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! Whether a response is stored, and as what: a whole body, some of its slices, or a fragment.
+//!
+//! `semantics/` says what may be stored. This adds what the store has room for and can join.
+
+use std::ops::Range;
+
+use http::header::{self, HeaderMap};
+use http::{Method, StatusCode};
+use hyper::body::Body;
+
+use super::request::{CacheRequest, Purpose};
+use crate::semantics::conditional::strong_validator;
+use crate::semantics::freshness::{Freshness, Timing};
+use crate::semantics::storing::{self, Exchange, Uncached};
+use crate::semantics::{connection_auth, range};
+use crate::store::{SLICE, Store};
+use crate::upstream::UpstreamResponse;
+
+pub struct Placement {
+    pub freshness: Freshness,
+    /// What the origin's body holds of the stored one.
+    pub span: Range<u64>,
+    /// Of the stored body.
+    pub length: Option<u64>,
+    /// A 206 that cannot be joined to others, and is stored as it is (§3.3).
+    pub is_fragment: bool,
+}
+
+pub fn place(
+    store: &Store,
+    request: &CacheRequest,
+    response: &UpstreamResponse,
+) -> Result<Placement, Uncached> {
+    let status = response.head.status;
+    let headers = &response.head.headers;
+    if request.method == Method::HEAD {
+        return Err(Uncached::Method);
+    }
+    // An origin may refuse a prefetch what it would give a person.
+    if request.purpose != Purpose::Request && !matches!(status.as_u16(), 200 | 206) {
+        return Err(Uncached::Status);
+    }
+    let freshness = cacheability(request, status, headers, response.timing)?;
+    if connection_auth::is_offered(headers) {
+        return Err(Uncached::Authorization);
+    }
+    if status == StatusCode::PARTIAL_CONTENT {
+        return place_part(store, request, response, freshness);
+    }
+    let length = response.body.size_hint().exact();
+    store.check_room(length)?;
+    Ok(Placement {
+        freshness,
+        span: 0..u64::MAX,
+        length,
+        is_fragment: false,
+    })
+}
+
+fn place_part(
+    store: &Store,
+    request: &CacheRequest,
+    response: &UpstreamResponse,
+    freshness: Freshness,
+) -> Result<Placement, Uncached> {
+    let headers = &response.head.headers;
+    let (span, length) = range::delivered(headers).ok_or(Uncached::Partial)?;
+    let size = span.end - span.start;
+    if response
+        .body
+        .size_hint()
+        .exact()
+        .is_some_and(|sent| sent != size)
+    {
+        return Err(Uncached::Partial);
+    }
+    // The Content-Type that a 206 to an If-Range may leave out would be missed by later requests.
+    if request.headers.contains_key(header::IF_RANGE) && !headers.contains_key(header::CONTENT_TYPE)
+    {
+        return Err(Uncached::Partial);
+    }
+
+    let is_in_slices =
+        span.start.is_multiple_of(SLICE) && (span.end.is_multiple_of(SLICE) || span.end == length);
+    // Parts are joined only under a strong validator (§3.4).
+    let is_joinable =
+        is_in_slices && strong_validator(headers).is_some() && store.keeps_parts(length);
+    if size == length || is_joinable {
+        store.check_room(Some(length))?;
+        Ok(Placement {
+            freshness,
+            span,
+            length: Some(length),
+            is_fragment: false,
+        })
+    } else if size <= SLICE {
+        Ok(Placement {
+            freshness,
+            span: 0..size,
+            length: Some(size),
+            is_fragment: true,
+        })
+    } else {
+        Err(Uncached::Partial)
+    }
+}
+
+/// By the RFC, the operator's rules and the presets.
+pub fn cacheability(
+    request: &CacheRequest,
+    status: StatusCode,
+    response: &HeaderMap,
+    timing: Timing,
+) -> Result<Freshness, Uncached> {
+    let exchange = Exchange {
+        method: &request.method,
+        request: &request.headers,
+        status,
+        response,
+        timing,
+    };
+    storing::cacheability(exchange, request.settings.max_heuristic_lifetime, || {
+        request.treatment_with_presets()
+    })
+}

@@ -1,0 +1,136 @@
+//! Fetches the slices that a stored body lacks, on behalf of the client that is reading it.
+//!
+//! These slices will be everyone's. They are taken only from a response that may be shared, and
+//! that nothing shows to be of another version (§3.4).
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use http::StatusCode;
+use http::header::{self, HeaderMap, HeaderValue};
+use http_body_util::BodyExt;
+
+use super::request::{CacheRequest, clean};
+use crate::semantics::conditional::strong_validator;
+use crate::semantics::storing::{Exchange, is_shareable};
+use crate::semantics::{fields, range, vary};
+use crate::store::{BodyError, Content, FetchedRange, Object, RangeFetcher, RangeSupport, SLICE};
+use crate::upstream::{Upload, Upstream, UpstreamResponse};
+
+pub struct OriginRanges {
+    upstream: Arc<Upstream>,
+    request: CacheRequest,
+    object: Arc<Object>,
+}
+
+impl RangeFetcher for OriginRanges {
+    fn fetch(&self, span: Range<u64>) -> BoxFuture<'_, Result<FetchedRange, BodyError>> {
+        self.fetch_span(span).boxed()
+    }
+}
+
+impl OriginRanges {
+    pub fn new(upstream: Arc<Upstream>, request: &CacheRequest, object: Arc<Object>) -> Self {
+        debug_assert!(object.sliced().is_some());
+        Self {
+            upstream,
+            request: request.unconditional(),
+            object,
+        }
+    }
+
+    async fn fetch_span(&self, wanted: Range<u64>) -> Result<FetchedRange, BodyError> {
+        if self.request.directives.only_if_cached {
+            return Err(BodyError::NotCached);
+        }
+        let mut headers = self.request.headers.clone();
+        headers.insert(header::RANGE, range::request_value(&wanted));
+        if let Some(validator) = self.validator() {
+            headers.insert(header::IF_RANGE, validator.clone());
+        }
+        let mut response = self
+            .request
+            .send(&self.upstream, &headers, Upload::default())
+            .await?;
+        clean(&mut response);
+
+        let status = response.head.status;
+        // Trouble with this request, or at this moment, says nothing of the stored slices.
+        if status != self.object.head.status
+            && matches!(status.as_u16(), 401 | 403 | 408 | 429 | 500..)
+        {
+            return Err(BodyError::Status(status));
+        }
+        if !self.may_share(&response) {
+            return Err(BodyError::Unshareable);
+        }
+        let span = self.delivered(status, &response.head.headers, wanted.start);
+        let span = span.filter(|_| self.is_same_version(status, &response.head.headers));
+        let ranges = match status {
+            StatusCode::PARTIAL_CONTENT => RangeSupport::Honoured,
+            _ => RangeSupport::Ignored,
+        };
+        Ok(FetchedRange {
+            span: span.ok_or(BodyError::Changed)?,
+            body: response.body.boxed_unsync(),
+            ranges,
+        })
+    }
+
+    fn validator(&self) -> Option<&HeaderValue> {
+        self.object.content().and_then(Content::validator)
+    }
+
+    /// This client may have been sent bytes of its own.
+    fn may_share(&self, response: &UpstreamResponse) -> bool {
+        let exchange = Exchange {
+            method: &self.request.method,
+            request: &self.request.headers,
+            status: response.head.status,
+            response: &response.head.headers,
+            timing: response.timing,
+        };
+        let is_in_stored_vary = |name| self.object.head.varies_on().any(|stored| stored == name);
+        is_shareable(exchange) && vary::names(&response.head.headers).all(is_in_stored_vary)
+    }
+
+    /// The part of the stored body that a response holds. `None` if it does not fit that body, or
+    /// lacks the byte at `start`.
+    fn delivered(
+        &self,
+        status: StatusCode,
+        response: &HeaderMap,
+        start: u64,
+    ) -> Option<Range<u64>> {
+        let sent = fields::content_length(response);
+        let has_stored_length =
+            |length: u64| self.object.length().is_none_or(|stored| stored == length);
+        if status != StatusCode::PARTIAL_CONTENT {
+            let fits = status == self.object.head.status && sent.is_none_or(has_stored_length);
+            return fits.then_some(0..u64::MAX);
+        }
+        let (span, length) = range::delivered(response)?;
+        let fits = span.start.is_multiple_of(SLICE)
+            && span.contains(&start)
+            && sent.is_none_or(|sent| sent == span.end - span.start)
+            && has_stored_length(length);
+        fits.then_some(span)
+    }
+
+    /// Without a validator this cannot tell, and the store compares digests instead.
+    fn is_same_version(&self, status: StatusCode, response: &HeaderMap) -> bool {
+        let stored = self.object.head.fields.unpack();
+        // A 206 to an If-Range need not repeat Last-Modified (RFC 9110 §15.3.7).
+        let is_vouched_for = status == StatusCode::PARTIAL_CONTENT
+            && !stored.contains_key(header::ETAG)
+            && !response.contains_key(header::ETAG)
+            && !response.contains_key(header::LAST_MODIFIED);
+        let has_same_validator = self
+            .validator()
+            .is_none_or(|ours| is_vouched_for || strong_validator(response) == Some(ours));
+        let coding = response.get(header::CONTENT_ENCODING);
+        has_same_validator && (coding.is_none() || coding == stored.get(header::CONTENT_ENCODING))
+    }
+}

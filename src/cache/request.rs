@@ -1,0 +1,212 @@
+//! An admitted request, as the cache sees it, and sending it on.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::Method;
+use http::header::{self, HeaderMap};
+
+use super::settings::{Settings, user_agent};
+use super::status::Forward;
+use crate::acl::Principal;
+use crate::base::traffic::{Destination, Id};
+use crate::policy::Arrival;
+use crate::semantics::directives::Directives;
+use crate::semantics::freshness::Freshness;
+use crate::semantics::rules::Treatment;
+use crate::semantics::url::Url;
+use crate::semantics::{date, fields};
+use crate::store::{FillContext, Key, Object, Store};
+use crate::upstream::{
+    ConnectOptions, Upload, Upstream, UpstreamError, UpstreamRequest, UpstreamResponse,
+};
+
+pub struct RequestHead {
+    pub method: Method,
+    pub url: Url,
+    /// As the origin will see them, so that a response is stored under the very fields that chose it.
+    pub headers: HeaderMap,
+    /// As the client sent it, for the letter case of its names. May be empty.
+    pub raw: Bytes,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// Somebody is waiting for it.
+    Request,
+    BrowserPrefetch,
+    Prefetch,
+}
+
+#[derive(Clone)]
+pub struct CacheRequest {
+    pub(super) settings: Arc<Settings>,
+    client: Principal,
+    pub(super) method: Method,
+    pub(super) url: Url,
+    pub(super) key: Key,
+    pub headers: HeaderMap,
+    raw_head: Bytes,
+    pub(super) directives: Directives,
+    /// By the operator's own rules. Presets are only consulted when a response is stored.
+    pub(super) treatment: Treatment,
+    pub(super) destination: Destination,
+    pub(super) purpose: Purpose,
+    pub(super) pinned_to: Option<u64>,
+}
+
+impl CacheRequest {
+    pub fn new(head: RequestHead, client: Principal, settings: &Arc<Settings>) -> Self {
+        let RequestHead {
+            method,
+            url,
+            headers,
+            raw,
+        } = head;
+        let treatment = match settings.rules.as_slice() {
+            [] => Treatment::default(),
+            rules => Treatment::default().and(rules, url.as_str(), user_agent(&headers)),
+        };
+        Self {
+            settings: settings.clone(),
+            client,
+            key: key_for(&url, &headers, settings),
+            directives: Directives::of_request(&headers),
+            treatment,
+            method,
+            url,
+            headers,
+            raw_head: raw,
+            destination: Destination::Other,
+            purpose: Purpose::Request,
+            pinned_to: None,
+        }
+    }
+
+    pub fn made_for(self, purpose: Purpose, destination: Destination) -> Self {
+        Self {
+            purpose,
+            destination,
+            ..self
+        }
+    }
+
+    /// See [`ConnectOptions::pinned_to`]. Nothing that a pinned request fetches is shared.
+    pub fn pinned_to(self, pinned_to: Option<u64>) -> Self {
+        Self { pinned_to, ..self }
+    }
+
+    /// Sends this request to the next hop, with `headers` in the place of its own.
+    pub async fn send(
+        &self,
+        upstream: &Upstream,
+        headers: &HeaderMap,
+        body: Upload,
+    ) -> Result<UpstreamResponse, UpstreamError> {
+        let request = UpstreamRequest {
+            method: &self.method,
+            url: &self.url,
+            headers,
+            via: &self.settings.upstream.via,
+            raw_head: &self.raw_head,
+        };
+        upstream.send(&request, body, self.connect_options()).await
+    }
+
+    /// What Cache-Status calls a forwarding of this request for which the store was not asked.
+    pub fn bypass_kind(&self) -> Forward {
+        match self.method {
+            Method::GET | Method::HEAD => Forward::UriMiss,
+            _ => Forward::Method,
+        }
+    }
+
+    pub(super) fn connect_options(&self) -> ConnectOptions<'_> {
+        ConnectOptions {
+            pinned_to: self.pinned_to,
+            ..self.settings.upstream.for_client(self.client)
+        }
+    }
+
+    /// As in a browser's reload.
+    pub(super) fn insists_on_check(&self) -> bool {
+        self.directives.no_cache || self.directives.max_age == Some(0)
+    }
+
+    pub(super) fn has_credentials(&self) -> bool {
+        self.headers.contains_key(header::AUTHORIZATION)
+    }
+
+    pub(super) fn client_id(&self) -> Id {
+        Id::of_client(self.client.address)
+    }
+
+    /// Of a stored response, within what the rules now allow. They may have been shortened since.
+    pub(super) fn freshness_of(&self, object: &Object) -> Freshness {
+        object
+            .head
+            .freshness
+            .at_most(self.treatment.longest_lifetime_ms())
+    }
+
+    pub(super) fn begin_fetch(&self, store: &Store) -> FillContext {
+        let arrival = match self.purpose {
+            Purpose::Request => Arrival::Requested,
+            Purpose::BrowserPrefetch | Purpose::Prefetch => Arrival::Prefetched,
+        };
+        store.begin_fetch(self.client_id(), arrival)
+    }
+
+    pub(super) fn treatment_with_presets(&self) -> Treatment {
+        self.treatment.and(
+            &self.settings.presets,
+            self.url.as_str(),
+            user_agent(&self.headers),
+        )
+    }
+
+    /// A GET for the whole response, whatever the client has of it.
+    pub(super) fn unconditional(&self) -> Self {
+        let mut request = self.clone();
+        request.method = Method::GET;
+        for name in [
+            header::RANGE,
+            header::IF_RANGE,
+            header::IF_NONE_MATCH,
+            header::IF_MODIFIED_SINCE,
+        ] {
+            request.headers.remove(name);
+        }
+        request
+    }
+}
+
+/// Rules merge URLs only for requests without credentials, whose answers cannot be anyone's own.
+fn key_for(url: &Url, request: &HeaderMap, settings: &Settings) -> Key {
+    let is_anonymous =
+        || !request.contains_key(header::AUTHORIZATION) && !request.contains_key(header::COOKIE);
+    match settings.merged_key(url, request) {
+        Some(merged) if is_anonymous() => Key::new(merged.into()),
+        _ => Key::new(url.text().clone()),
+    }
+}
+
+/// Makes the fields of what [`CacheRequest::send`] gave fit to store or to pass on.
+pub fn clean(response: &mut UpstreamResponse) {
+    let headers = &mut response.head.headers;
+    // Several lengths are known to agree by now. The next hop gets one (RFC 9110 §8.6).
+    let mut lines = headers.get_all(header::CONTENT_LENGTH).iter();
+    let is_list = lines
+        .next()
+        .is_some_and(|first| first.as_bytes().contains(&b',') || lines.next().is_some());
+    if is_list && let Some(length) = fields::content_length(headers) {
+        headers.insert(header::CONTENT_LENGTH, length.into());
+    }
+    fields::strip_hop_by_hop(headers);
+    // RFC 9110 §6.6.1
+    if !headers.contains_key(header::DATE)
+        && let Some(received) = date::format(response.timing.received)
+    {
+        headers.insert(header::DATE, received);
+    }
+}

@@ -1,0 +1,56 @@
+//! The settings that a request keeps from its start to its end, whatever is reloaded meanwhile.
+
+use http::header::{self, HeaderMap};
+
+use super::status::StatusValues;
+use crate::base::traffic::Millis;
+use crate::config::Config;
+use crate::semantics::rules::{Rule, merged_key};
+use crate::semantics::url::Url;
+use crate::semantics::{fields, presets};
+use crate::upstream;
+
+pub struct Settings {
+    pub upstream: upstream::Settings,
+    pub status: StatusValues,
+    /// The operator's own.
+    pub rules: Vec<Rule>,
+    pub(super) presets: Vec<Rule>,
+    pub(super) max_heuristic_lifetime: Millis,
+    pub(super) collapses: bool,
+}
+
+impl Settings {
+    pub fn new(config: &Config) -> anyhow::Result<Self> {
+        let cache = &config.cache;
+        Ok(Self {
+            upstream: upstream::Settings::new(config)?,
+            status: StatusValues::new(config.server.name.as_deref().unwrap_or("forecache"))?,
+            rules: config.rules.clone(),
+            presets: presets::rules(&cache.strict_presets, &cache.long_lived_presets),
+            max_heuristic_lifetime: cache.max_heuristic_lifetime.millis(),
+            collapses: cache.collapse,
+        })
+    }
+
+    /// A parameter that a rule ignores may be a signature, which is not for the log, whoever sent it.
+    pub fn without_ignored_query(&self, url: &Url, request: &HeaderMap) -> Url {
+        match self.merged_key(url, request) {
+            Some(key) => url.with_query_of(&key),
+            None => url.clone(),
+        }
+    }
+
+    /// `None` unless a rule merges this URL with others.
+    pub(super) fn merged_key(&self, url: &Url, request: &HeaderMap) -> Option<String> {
+        if self.rules.is_empty() {
+            return None;
+        }
+        merged_key(&self.rules, url.as_str(), user_agent(request))
+    }
+}
+
+/// Rules can be limited to one program.
+pub fn user_agent(request: &HeaderMap) -> &str {
+    fields::text(request, &header::USER_AGENT).unwrap_or_default()
+}

@@ -1,0 +1,44 @@
+//! What all requests to the cache share.
+
+use std::sync::Arc;
+
+use super::hit_for_miss::HitForMiss;
+use super::lock::CacheLock;
+use super::outages::Outages;
+use crate::base::traffic::{Id, Millis};
+use crate::semantics::storing::Uncached;
+use crate::store::{Key, Store};
+use crate::telemetry::events::EventQueue;
+use crate::upstream::Upstream;
+
+pub struct Cache {
+    pub store: Arc<Store>,
+    pub(super) upstream: Arc<Upstream>,
+    pub(super) lock: CacheLock,
+    pub(super) hit_for_miss: HitForMiss,
+    pub(super) outages: Outages,
+    pub(super) events: Arc<EventQueue>,
+}
+
+impl Cache {
+    pub fn new(store: Arc<Store>, upstream: Arc<Upstream>, events: Arc<EventQueue>) -> Self {
+        Self {
+            store,
+            upstream,
+            lock: CacheLock::default(),
+            hit_for_miss: HitForMiss::default(),
+            outages: Outages::default(),
+            events,
+        }
+    }
+
+    /// Whether a prefetch of `url` would surely be needless. It may miss some that are.
+    pub fn is_fresh_or_coming(&self, url: Id, now: Millis) -> bool {
+        self.store.is_surely_fresh(url, now) || self.lock.contains(url)
+    }
+
+    /// Why the last response for this key was not stored, if that was lately.
+    pub fn recent_refusal(&self, key: &Key, now: Millis) -> Option<Uncached> {
+        self.hit_for_miss.recent(key.id, now)
+    }
+}

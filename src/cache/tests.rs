@@ -1,0 +1,1 @@
+//! Faults that no client or origin can cause.

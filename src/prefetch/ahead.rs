@@ -1,0 +1,85 @@
+//! Carries out what the planner has chosen, if the client could have asked for it itself.
+
+use bytes::Bytes;
+use http::{HeaderValue, Method};
+
+use super::profiles::Likeness;
+use super::settings::Settings;
+use crate::acl::{Principal, Route};
+use crate::base::panics;
+use crate::cache::{Cache, CacheRequest, Purpose, RequestHead};
+use crate::plan::{Outcome, Prefetch};
+use crate::proxy::SEC_PURPOSE;
+use crate::semantics::url::Url;
+use crate::telemetry::diagnostics::Redacted;
+use crate::upstream::Upstream;
+
+/// An object may have grown since it was last seen, but the budget was charged for its old size.
+const GROWTH_ALLOWED: u64 = 4;
+const BYTES_ALWAYS_ALLOWED: u64 = 1 << 20;
+
+pub async fn prefetch(
+    cache: &Cache,
+    settings: &Settings,
+    planned: &Prefetch,
+    likeness: Likeness,
+) -> Outcome {
+    tracing::debug!(client = %planned.client, url = %Redacted(&planned.url), reason = ?planned.reason, "planned");
+    let max_bytes = planned
+        .size
+        .saturating_mul(GROWTH_ALLOWED)
+        .max(BYTES_ALWAYS_ALLOWED);
+    let fetch = async {
+        match admit(settings, planned, likeness) {
+            Some(request) => cache.fetch_ahead(&request, max_bytes).await,
+            None => Outcome::Skipped,
+        }
+    };
+    // The planner must get its slot back, and our fault says nothing of the origin.
+    let outcome = panics::catch(fetch).await.unwrap_or(Outcome::Skipped);
+    tracing::debug!(?outcome, "ended");
+    outcome
+}
+
+fn admit(settings: &Settings, planned: &Prefetch, likeness: Likeness) -> Option<CacheRequest> {
+    let Likeness {
+        client,
+        mut headers,
+    } = likeness;
+    let url = Url::parse(&planned.url)?;
+    let route = if url.is_secure() {
+        Route::Tunnel
+    } else {
+        Route::Request
+    };
+    settings.access.check_client(client.address).ok()?;
+    settings.access.check_target(client, &url, route).ok()?;
+    // Through a plain tunnel, the client would never see it.
+    if url.is_secure() && !settings.intercept.intercepts(client.address, url.host()) {
+        return None;
+    }
+    headers.insert(SEC_PURPOSE, HeaderValue::from_static("prefetch"));
+    let head = RequestHead {
+        method: Method::GET,
+        url,
+        headers,
+        raw: Bytes::new(),
+    };
+    Some(
+        CacheRequest::new(head, client, &settings.cache)
+            .made_for(Purpose::Prefetch, planned.destination),
+    )
+}
+
+/// Connects ahead of a tunnel that this client would be allowed, and that would not be decrypted.
+pub async fn warm_up(upstream: &Upstream, settings: &Settings, client: Principal, site: &Url) {
+    if settings
+        .access
+        .check_target(client, site, Route::Tunnel)
+        .is_ok()
+        && !settings.intercept.intercepts(client.address, site.host())
+    {
+        let options = settings.cache.upstream.for_client(client);
+        upstream.dialer.warm_up(site, options).await;
+    }
+}

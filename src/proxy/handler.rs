@@ -1,0 +1,224 @@
+//! The steps of a request: find its target, admit it, and then open a tunnel or ask the cache.
+//!
+//! The rare steps are boxed, so that the usual request's future stays small.
+
+use std::mem::take;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::header::{self, HeaderValue};
+use http::request::Parts;
+use http::{HeaderMap, Method};
+
+use super::error::ProxyError;
+use super::state::Proxy;
+use super::transaction::{ConnectionInfo, Ingress, Transaction};
+use super::tunnel::Handled;
+use super::{headers, local, target, upgrade};
+use crate::acl::{Passwords, Route};
+use crate::base::panics::{self, Panicked};
+use crate::cache::{CacheRequest, Payload, Purpose, RequestHead};
+use crate::semantics::hops::{self, Hop};
+use crate::semantics::url::Url;
+use crate::telemetry::access_log::Outcome;
+use crate::telemetry::diagnostics::Redacted;
+use crate::telemetry::record::Served;
+use crate::upstream::{Upload, UpstreamError};
+
+/// Handling it takes out what is passed on.
+pub struct ClientRequest {
+    pub head: Parts,
+    /// The head as it was sent. Empty for HTTP/2.
+    pub raw_head: Bytes,
+    pub upload: Upload,
+    /// Set once its connection has begun to sign in to an origin.
+    pub pinned_to: Option<u64>,
+}
+
+impl Proxy {
+    pub async fn handle(
+        &self,
+        transaction: &mut Transaction,
+        connection: &ConnectionInfo,
+        request: &mut ClientRequest,
+    ) -> Handled {
+        // What follows a refused CONNECT cannot be taken for a request.
+        let mut must_close = request.head.method == Method::CONNECT
+            || headers::says_proxy_close(&request.head.headers);
+        let routed = panics::catch(self.route(transaction, connection, request)).await;
+        let mut handled =
+            match routed.unwrap_or_else(|Panicked| Err(UpstreamError::Internal.into())) {
+                Ok(handled) => handled,
+                Err(error) => {
+                    must_close |= matches!(error, ProxyError::BadRequest(_));
+                    refuse(transaction, &error)
+                }
+            };
+        let headers = handled.response.headers_mut();
+        headers.append(header::VIA, transaction.settings.cache.upstream.via.clone());
+        if must_close && handled.takeover.is_none() {
+            headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
+        }
+        handled
+    }
+
+    async fn route(
+        &self,
+        transaction: &mut Transaction,
+        connection: &ConnectionInfo,
+        request: &mut ClientRequest,
+    ) -> Result<Handled, ProxyError> {
+        let head = &mut request.head;
+        let target = target::find(head, &connection.ingress, transaction.settings.longest_url);
+        let record = &mut transaction.record;
+        if let Ok(url) = &target {
+            record.url = url.clone();
+        }
+        tracing::debug!(client = %record.client, method = %head.method, url = %Redacted(&record.target().unwrap_or_default()), "received");
+        // A stranger learns nothing, not even what is wrong with its request.
+        transaction
+            .settings
+            .access
+            .check_client(transaction.client.address)?;
+        let url = match target? {
+            Some(url) if !self.is_own_page(transaction, &url, head.uri.path()).await => url,
+            _ => return Ok(local::answer(transaction, head, connection.local)?.into()),
+        };
+
+        let route = admit(transaction, &connection.ingress, head, &url).await?;
+        tracing::debug!(
+            ?route,
+            is_trusted = transaction.client.is_trusted,
+            "admitted"
+        );
+        if head.method == Method::CONNECT {
+            return Box::pin(self.open_tunnel(transaction, url, &head.headers)).await;
+        }
+        if hops::count(&head.method, &mut head.headers) == Hop::Last {
+            return Ok(local::last_hop(transaction).into());
+        }
+
+        let protocol = upgrade::wanted(head);
+        let upload = take(&mut request.upload);
+        let request = cache_request(transaction, request, url);
+        let record = &mut transaction.record;
+        if let Some(protocol) = protocol {
+            return Box::pin(upgrade::forward(
+                &self.upstream,
+                record,
+                &request,
+                upload,
+                protocol,
+            ))
+            .await;
+        }
+        let reply = self.cache.serve(request, upload, record.started).await?;
+        record.served = reply.served;
+        Ok(reply.response.into())
+    }
+
+    /// A browser that already uses the proxy asks for the proxy's pages through it.
+    async fn is_own_page(&self, transaction: &Transaction, url: &Url, path: &str) -> bool {
+        if !local::is_page(path) || url.is_secure() {
+            return false;
+        }
+        let options = transaction
+            .settings
+            .cache
+            .upstream
+            .for_client(transaction.client);
+        Box::pin(self.upstream.dialer.is_proxy_listener(url, options)).await
+    }
+}
+
+async fn admit(
+    transaction: &mut Transaction,
+    ingress: &Ingress,
+    request: &Parts,
+    url: &Url,
+) -> Result<Route, ProxyError> {
+    let Transaction {
+        settings,
+        client,
+        record,
+    } = transaction;
+    record.user = match (ingress, &settings.passwords) {
+        (Ingress::Intercepted { user, .. }, _) => user.clone(),
+        (Ingress::Explicit, Some(passwords)) => {
+            Some(Box::pin(sign_in(passwords, &request.headers)).await?)
+        }
+        (Ingress::Explicit, None) => None,
+    };
+    if hops::has_passed(&request.headers, &settings.cache.upstream.pseudonym) {
+        return Err(ProxyError::Loop);
+    }
+    let route = match ingress {
+        Ingress::Explicit if request.method != Method::CONNECT => Route::Request,
+        _ => Route::Tunnel,
+    };
+    settings.access.check_target(*client, url, route)?;
+    Ok(route)
+}
+
+async fn sign_in(passwords: &Passwords, request: &HeaderMap) -> Result<Arc<str>, ProxyError> {
+    let user = match request.get(header::PROXY_AUTHORIZATION) {
+        Some(credentials) => passwords.check(credentials).await,
+        None => None,
+    };
+    user.ok_or(ProxyError::PasswordNeeded)
+}
+
+/// Also completes the record, and announces the request to the learner.
+fn cache_request(
+    transaction: &mut Transaction,
+    request: &mut ClientRequest,
+    url: Url,
+) -> Arc<CacheRequest> {
+    let Transaction {
+        settings,
+        client,
+        record,
+    } = transaction;
+    headers::prepare_for_origin(&mut request.head);
+    let mut fields = take(&mut request.head.headers);
+    if settings.adds_forwarded_for {
+        headers::add_forwarded_for(&mut fields, client.address);
+    }
+
+    let logged_url = settings.cache.without_ignored_query(&url, &fields);
+    record.destination = headers::destination(&logged_url, &fields);
+    record.url = Some(logged_url);
+    record.referrer = headers::referrer(&fields);
+    record.is_prefetch = headers::is_prefetch(&fields);
+    record.announce(*client, &fields);
+
+    let purpose = if record.is_prefetch {
+        Purpose::BrowserPrefetch
+    } else {
+        Purpose::Request
+    };
+    let head = RequestHead {
+        method: request.head.method.clone(),
+        url,
+        headers: fields,
+        raw: take(&mut request.raw_head),
+    };
+    Arc::new(
+        CacheRequest::new(head, *client, &settings.cache)
+            .made_for(purpose, record.destination)
+            .pinned_to(request.pinned_to),
+    )
+}
+
+fn refuse(transaction: &mut Transaction, error: &ProxyError) -> Handled {
+    tracing::debug!(
+        status = error.status().as_u16(),
+        "answering with an error: {error}"
+    );
+    let record = &mut transaction.record;
+    if error.is_denial() {
+        record.served = Served::locally(Outcome::Denied);
+    }
+    let page = error.page(&record.target().unwrap_or_default(), &transaction.settings);
+    page.map(Payload::Whole).into()
+}

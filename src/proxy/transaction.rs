@@ -1,0 +1,57 @@
+//! One request, from its arrival to its line in the log, and the connection that it came on.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use http::request::Parts;
+
+use super::settings::Settings;
+use super::state::Proxy;
+use crate::acl::{Principal, X_FORWARDED_FOR};
+use crate::semantics::url::Url;
+use crate::telemetry::record::{AccessRecord, RecordGuard};
+
+pub struct ConnectionInfo {
+    /// The socket's other end.
+    pub peer: IpAddr,
+    /// It differs from `peer` behind a load balancer.
+    pub client: IpAddr,
+    /// The address that the client connected to.
+    pub local: SocketAddr,
+    pub ingress: Ingress,
+}
+
+/// How a connection's requests come to the proxy.
+pub enum Ingress {
+    /// The client has been told to use a proxy.
+    Explicit,
+    /// Decrypted from a tunnel to `site`, which `user` opened.
+    Intercepted { site: Url, user: Option<Arc<str>> },
+}
+
+/// Dropping it reports the request.
+pub struct Transaction {
+    pub settings: Arc<Settings>,
+    pub client: Principal,
+    pub record: RecordGuard,
+}
+
+impl Proxy {
+    /// Works out whose request this is. An X-Forwarded-For that has served for that is removed.
+    pub fn begin(&self, connection: &ConnectionInfo, request: &mut Parts) -> Transaction {
+        let settings = self.settings();
+        let mut address = connection.client;
+        // Inside a tunnel, the field is the client's own word.
+        if matches!(connection.ingress, Ingress::Explicit) && settings.access.is_forwarder(address)
+        {
+            address = settings.access.forwarded_client(address, &request.headers);
+            request.headers.remove(X_FORWARDED_FOR);
+        }
+        let record = AccessRecord::new(address, request.method.clone());
+        Transaction {
+            client: settings.access.principal(address, connection.peer),
+            record: RecordGuard::new(record, settings.audience(address), self.telemetry.clone()),
+            settings,
+        }
+    }
+}

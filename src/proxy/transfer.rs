@@ -1,0 +1,58 @@
+//! Carries a tunnel's bytes both ways, unread and unchanged.
+//!
+//! Each side's close is passed on by itself, so a client can finish sending and still be answered.
+
+use std::io;
+
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use super::meter::{Flow, Meter};
+use super::splice;
+use super::transaction::Transaction;
+use crate::upstream::{Duplex, Pipe};
+
+/// Splices where both sides are bare sockets. `early` is what the client sent before its answer.
+pub async fn carry_socket(
+    client: TcpStream,
+    early: &[u8],
+    origin: Pipe,
+    transaction: &mut Transaction,
+) {
+    let Pipe::Direct(mut origin) = origin else {
+        return carry(client, early, origin, transaction).await;
+    };
+    let meter = Meter::new(&mut transaction.record, transaction.settings.tunnel_timeout);
+    let (from_origin, mut to_origin) = origin.split();
+    let up = async {
+        to_origin.write_all(early).await?;
+        splice::pump(&client, to_origin.as_ref(), &meter.up).await
+    };
+    let down = splice::pump(from_origin.as_ref(), &client, &meter.down);
+    meter.run(up, down).await;
+}
+
+pub async fn carry(client: impl Duplex, early: &[u8], origin: Pipe, transaction: &mut Transaction) {
+    let meter = Meter::new(&mut transaction.record, transaction.settings.tunnel_timeout);
+    let (from_client, to_client) = tokio::io::split(client);
+    let (from_origin, to_origin) = tokio::io::split(origin.boxed());
+    let up = copy(early.chain(from_client), to_origin, &meter.up);
+    let down = copy(from_origin, to_client, &meter.down);
+    meter.run(up, down).await;
+}
+
+async fn copy(
+    mut from: impl AsyncRead + Unpin,
+    mut to: impl AsyncWrite + Unpin,
+    flow: &Flow,
+) -> io::Result<()> {
+    let mut buffer = Vec::with_capacity(16 << 10);
+    // Many TLS peers close without saying so first. That too is passed on as an end.
+    while let Ok(1..) = from.read_buf(&mut buffer).await {
+        to.write_all(&buffer).await?;
+        to.flush().await?;
+        flow.add(buffer.len());
+        buffer.clear();
+    }
+    to.shutdown().await
+}

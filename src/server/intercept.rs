@@ -1,0 +1,121 @@
+//! Turns a tunnel into a decrypted stream, if its client speaks HTTPS to the host that it named.
+//!
+//! A certificate is signed only for that host. Anything else is carried on unread, or refused.
+
+use std::io::Cursor;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use rustls::ServerConfig;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+
+use super::state::Server;
+use super::timeouts::Protocol;
+use super::tls::hello::{self, Hello};
+use crate::proxy::{self, ProxyError, Transaction, TunnelTarget};
+use crate::upstream::Duplex;
+
+/// A client that says nothing for this long waits for the server to speak first, which is not TLS.
+const HELLO_TIMEOUT: Duration = Duration::from_secs(3);
+/// A fatal `handshake_failure` alert.
+const ALERT: [u8; 7] = [21, 3, 3, 0, 2, 2, 40];
+
+pub struct Decrypted {
+    pub stream: Box<dyn Duplex>,
+    pub protocol: Protocol,
+}
+
+/// `received` is what the client has sent so far. `None` once the tunnel is over, having been
+/// refused or carried as it is.
+pub async fn intercept(
+    server: &Server,
+    mut socket: TcpStream,
+    mut received: Vec<u8>,
+    target: &TunnelTarget,
+    transaction: &mut Transaction,
+) -> Option<Decrypted> {
+    let host = target.site.host().trim_end_matches('.');
+    let hello = timeout(HELLO_TIMEOUT, hello::read(&mut socket, &mut received, host)).await;
+    transaction.record.is_complete = true;
+    let hello = hello.unwrap_or(Some(Hello::Foreign))?;
+    tracing::debug!(?hello, "the client has begun");
+    let checked = match hello {
+        Hello::Foreign => {
+            match server.proxy.dial(transaction, target).await {
+                Ok(origin) => proxy::carry_socket(socket, &received, origin, transaction).await,
+                Err(error) => transaction.record.status = ProxyError::from(error).status().as_u16(),
+            }
+            return None;
+        }
+        Hello::NamesAnotherHost => Err(ProxyError::Misdirected),
+        Hello::Agrees => server
+            .proxy
+            .check_can_serve(transaction, target)
+            .await
+            .map_err(ProxyError::from),
+    };
+    let config = match checked {
+        Ok(()) => certificate(server, host).map_err(|error| (500, error.to_string())),
+        Err(error) => Err((error.status().as_u16(), error.to_string())),
+    };
+    let config = match config {
+        Ok(config) => config,
+        Err((status, cause)) => {
+            transaction.record.status = status;
+            if !transaction.record.is_excluded() {
+                tracing::warn!("cannot intercept {}: {cause}", target.site.authority());
+            }
+            _ = timeout(HELLO_TIMEOUT, socket.write_all(&ALERT)).await;
+            return None;
+        }
+    };
+    // A client that gave up while the origin was being checked has refused nothing.
+    if matches!(socket.try_read_buf(&mut received), Ok(0)) {
+        return None;
+    }
+
+    let limit = server.timeouts.load().head;
+    match timeout(limit, shake_hands(socket, received, config))
+        .await
+        .ok()?
+    {
+        Ok(decrypted) => Some(decrypted),
+        Err(error) => {
+            server
+                .proxy
+                .note_refused_certificate(transaction, target, &error);
+            None
+        }
+    }
+}
+
+fn certificate(server: &Server, host: &str) -> anyhow::Result<Arc<ServerConfig>> {
+    let settings = server.settings.load();
+    // A reload since the CONNECT may have taken it away.
+    let authority = settings.authority.as_ref().context("there is no CA")?;
+    authority.server_config(host)
+}
+
+/// rustls is given the ClientHello a second time, from `received`.
+async fn shake_hands(
+    socket: TcpStream,
+    received: Vec<u8>,
+    config: Arc<ServerConfig>,
+) -> std::io::Result<Decrypted> {
+    let (from_client, to_client) = socket.into_split();
+    let replayed = tokio::io::join(Cursor::new(received).chain(from_client), to_client);
+    let stream = TlsAcceptor::from(config).accept(replayed).await?;
+    let (_, session) = stream.get_ref();
+    let protocol = match session.alpn_protocol() {
+        Some(b"h2") => Protocol::Http2,
+        _ => Protocol::Http1,
+    };
+    Ok(Decrypted {
+        stream: Box::new(stream),
+        protocol,
+    })
+}

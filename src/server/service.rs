@@ -1,0 +1,98 @@
+//! Takes each request from hyper to the proxy, and its response back.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use futures_util::future::BoxFuture;
+use http::{HeaderValue, Request, Response, Version, header};
+use hyper::body::{Body, Incoming};
+use tracing::Instrument;
+
+use super::body::ResponseBody;
+use super::connection::{Connection, Handover, InProgress};
+use crate::proxy::{ClientRequest, Handled};
+use crate::upstream::{Progress, Upload};
+
+pub struct Service(pub Arc<Connection>);
+
+impl hyper::service::Service<Request<Incoming>> for Service {
+    type Response = Response<ResponseBody>;
+    type Error = Infallible;
+    type Future = BoxFuture<'static, Result<Self::Response, Infallible>>;
+
+    fn call(&self, request: Request<Incoming>) -> Self::Future {
+        let connection = self.0.clone();
+        let (mut head, body) = request.into_parts();
+        let raw_head = match &connection.gate {
+            Some(gate) => gate.begin_request(&body),
+            None => Default::default(),
+        };
+        connection
+            .is_http10
+            .store(head.version == Version::HTTP_10, Relaxed);
+        let transaction = connection.server.proxy.begin(&connection.info, &mut head);
+        let span = transaction.record.span.clone();
+
+        let is_chunked = body.size_hint().exact().is_none();
+        let upload = Upload::new(body, &head.headers, transaction.settings.upload_timeout);
+        let chunked_upload = upload.progress().filter(|_| is_chunked);
+        let mut request = ClientRequest {
+            pinned_to: connection.pin(&head.headers),
+            head,
+            raw_head,
+            upload,
+        };
+        let mut in_progress = connection.track(transaction);
+        let respond = async move {
+            let proxy = &connection.server.proxy;
+            let handled = proxy
+                .handle(&mut in_progress.transaction, &connection.info, &mut request)
+                .await;
+            Ok(finish(
+                &connection,
+                in_progress,
+                handled,
+                chunked_upload.as_deref(),
+            ))
+        };
+        Box::pin(respond.instrument(span))
+    }
+}
+
+fn finish(
+    connection: &Connection,
+    mut request: Box<InProgress>,
+    handled: Handled,
+    chunked_upload: Option<&Progress>,
+) -> Response<ResponseBody> {
+    let Handled {
+        mut response,
+        takeover,
+    } = handled;
+    let mut must_close = takeover.is_none() && connection.server.is_stopping();
+    if let (Some(gate), Some(upload)) = (&connection.gate, chunked_upload) {
+        if upload.is_finished() {
+            gate.end_chunked_body();
+        } else {
+            // The gate would never learn where the next request begins.
+            must_close = true;
+        }
+    }
+    if must_close {
+        response
+            .headers_mut()
+            .insert(header::CONNECTION, HeaderValue::from_static("close"));
+    }
+    request.transaction.record.note_response(&response);
+
+    let Some(takeover) = takeover else {
+        return response.map(|payload| ResponseBody::new(payload, Some(request)));
+    };
+    let earlier = connection
+        .handover
+        .lock()
+        .replace(Handover { takeover, request });
+    debug_assert!(earlier.is_none(), "hyper reads no request after a takeover");
+    response.map(|payload| ResponseBody::new(payload, None))
+}

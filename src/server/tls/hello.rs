@@ -1,0 +1,60 @@
+//! Looks at the first bytes in a tunnel, to tell whether it can be decrypted.
+
+use std::net::IpAddr;
+
+use rustls::server::{Acceptor, ClientHello};
+use tokio::io::AsyncReadExt;
+use tokio::net::TcpStream;
+
+const LONGEST_HELLO: usize = 64 << 10;
+/// The first byte of a handshake record (RFC 8446 §5.1).
+const HANDSHAKE: u8 = 22;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hello {
+    /// HTTPS, to the host that the CONNECT named.
+    Agrees,
+    NamesAnotherHost,
+    /// It can only be carried as it is.
+    Foreign,
+}
+
+/// Reads as far as the end of the ClientHello, and adds every byte to `received`. `None` if the
+/// client leaves first.
+pub async fn read(socket: &mut TcpStream, received: &mut Vec<u8>, host: &str) -> Option<Hello> {
+    let mut acceptor = Acceptor::default();
+    let mut fed = 0;
+    loop {
+        if fed == received.len() {
+            received.reserve(4096);
+            if !matches!(socket.read_buf(received).await, Ok(1..)) {
+                return None;
+            }
+        }
+        if received[0] != HANDSHAKE || received.len() > LONGEST_HELLO {
+            return Some(Hello::Foreign);
+        }
+        match acceptor.read_tls(&mut &received[fed..]) {
+            Ok(count) => fed += count,
+            Err(_) => return Some(Hello::Foreign),
+        }
+        match acceptor.accept() {
+            Ok(Some(accepted)) => return Some(classify(&accepted.client_hello(), host)),
+            Ok(None) => {}
+            Err(_) => return Some(Hello::Foreign),
+        }
+    }
+}
+
+fn classify(hello: &ClientHello, host: &str) -> Hello {
+    let is_http = |protocol: &[u8]| protocol == b"h2" || protocol.starts_with(b"http/1");
+    if !hello.alpn().is_none_or(|mut offered| offered.any(is_http)) {
+        return Hello::Foreign;
+    }
+    match hello.server_name().map(|name| name.trim_end_matches('.')) {
+        // The client resolved the name itself. Nothing shows that the address is that name's.
+        Some(name) if name != host && host.parse::<IpAddr>().is_ok() => Hello::Foreign,
+        Some(name) if !name.eq_ignore_ascii_case(host) => Hello::NamesAnotherHost,
+        _ => Hello::Agrees,
+    }
+}

@@ -1,0 +1,6 @@
+//! What interception needs of TLS: reading a ClientHello, and certificates in an origin's name.
+
+mod authority;
+pub mod hello;
+
+pub use self::authority::Authority;

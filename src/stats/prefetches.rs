@@ -1,0 +1,144 @@
+//! Follows each prefetch until it is used or wasted, and counts it as one of the two at most.
+
+use std::sync::Arc;
+
+use hashlink::LinkedHashMap;
+
+use crate::base::traffic::{Id, Millis};
+use crate::plan::Outcome;
+use crate::telemetry::metrics::Metrics;
+
+/// A prefetch that nobody has asked for by then was wasted.
+const USED_WITHIN: Millis = 600_000;
+const MAX_AWAITED: usize = 16_384;
+
+pub struct Prefetches {
+    /// Oldest first.
+    awaited: LinkedHashMap<Id, Awaited, foldhash::fast::RandomState>,
+    metrics: Arc<Metrics>,
+}
+
+struct Awaited {
+    since: Millis,
+    state: State,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    InFlight,
+    /// A client asked for it while it was in flight.
+    Joined,
+    Stored {
+        bytes: u64,
+    },
+}
+
+impl Prefetches {
+    pub fn new(metrics: Arc<Metrics>) -> Self {
+        Self {
+            awaited: LinkedHashMap::default(),
+            metrics,
+        }
+    }
+
+    pub fn requested(&mut self, url: Id) {
+        let Some(awaited) = self.awaited.get_mut(&url) else {
+            return;
+        };
+        if let State::Stored { .. } = awaited.state {
+            self.awaited.remove(&url);
+            self.metrics.prefetches_used.inc();
+        } else {
+            awaited.state = State::Joined;
+        }
+    }
+
+    /// One that is still waiting to be used keeps its place, as the new attempt will most likely
+    /// find it fresh.
+    pub fn began(&mut self, url: Id, now: Millis) {
+        if !self.awaited.contains_key(&url) {
+            self.await_use(url, State::InFlight, now);
+        }
+    }
+
+    pub fn ended(&mut self, url: Id, outcome: Outcome, now: Millis) {
+        let before = self.awaited.get(&url).map(|awaited| awaited.state);
+        let is_still_stored =
+            matches!(before, Some(State::Stored { .. })) && outcome == Outcome::Skipped;
+        if !is_still_stored && let Some(replaced) = self.awaited.remove(&url) {
+            self.waste(&replaced);
+        }
+        match outcome {
+            Outcome::Stored { bytes } => {
+                self.metrics.prefetches.inc();
+                self.metrics.prefetch_bytes.inc_by(bytes);
+                match before {
+                    // It has been asked for meanwhile.
+                    Some(State::Joined) | None => _ = self.metrics.prefetches_used.inc(),
+                    Some(_) => self.await_use(url, State::Stored { bytes }, now),
+                }
+            }
+            Outcome::Unshareable { bytes } | Outcome::Failed { bytes } => {
+                self.metrics.prefetch_bytes.inc_by(bytes);
+                self.metrics.prefetch_wasted_bytes.inc_by(bytes);
+            }
+            Outcome::Refused | Outcome::Skipped => {}
+        }
+    }
+
+    /// The bytes of prefetches that are neither used nor wasted yet.
+    pub fn awaited_bytes(&self) -> u64 {
+        let bytes = |awaited: &Awaited| match awaited.state {
+            State::Stored { bytes } => bytes,
+            State::InFlight | State::Joined => 0,
+        };
+        self.awaited.values().map(bytes).sum()
+    }
+
+    pub fn expire(&mut self, now: Millis) {
+        while let Some((_, oldest)) = self.awaited.front()
+            && (oldest.since + USED_WITHIN < now || self.awaited.len() > MAX_AWAITED)
+        {
+            self.waste(oldest);
+            self.awaited.pop_front();
+        }
+    }
+
+    fn await_use(&mut self, url: Id, state: State, since: Millis) {
+        let earlier = self.awaited.insert(url, Awaited { since, state });
+        debug_assert!(earlier.is_none(), "it would be counted as neither");
+    }
+
+    fn waste(&self, awaited: &Awaited) {
+        if let State::Stored { bytes } = awaited.state {
+            self.metrics.prefetches_wasted.inc();
+            self.metrics.prefetch_wasted_bytes.inc_by(bytes);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_prefetch_is_used_if_asked_for_in_time_and_wasted_otherwise() {
+        let mut prefetches = Prefetches::new(Arc::default());
+        let urls @ [joined, later, _never] = [1, 2, 3].map(Id);
+        for url in urls {
+            prefetches.began(url, 0);
+        }
+        prefetches.requested(joined);
+        for url in urls {
+            prefetches.ended(url, Outcome::Stored { bytes: 10 }, 5);
+        }
+        prefetches.requested(later);
+        prefetches.requested(later);
+        prefetches.expire(USED_WITHIN + 6);
+
+        let metrics = &prefetches.metrics;
+        assert_eq!(metrics.prefetches_used.get(), 2);
+        assert_eq!(metrics.prefetches_wasted.get(), 1);
+        assert_eq!(metrics.prefetch_wasted_bytes.get(), 10);
+    }
+}

@@ -1,0 +1,181 @@
+//! Connects a sliced body to the tiers: starts its first fill, makes its readers, and is the
+//! [`SliceStore`] of both.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use http::StatusCode;
+
+use super::body::{
+    BodyHandle, Content, FetchedRange, Fill, Interest, RangeFetcher, Reader, SealedSlice,
+    SliceError, SliceStore,
+};
+use super::object::{Body, Head, Object, SlicedBody};
+use super::tiers::{FillContext, Store};
+use crate::base::clock;
+use crate::semantics::conditional::strong_validator;
+
+/// An object whose body has begun to arrive.
+pub struct Filling {
+    pub object: Arc<Object>,
+    /// Keeps the fill going until the request that began it has a reader.
+    pub interest: Interest,
+}
+
+impl Store {
+    /// Starts storing a body as it arrives. The object can be found and read at once. `length` is
+    /// that of the whole body, of which `response` may hold a part.
+    pub fn begin_fill(
+        self: &Arc<Self>,
+        head: Head,
+        length: Option<u64>,
+        response: FetchedRange,
+        context: FillContext,
+    ) -> Filling {
+        let validator = strong_validator(&head.fields.unpack())
+            .cloned()
+            .filter(|_| head.status == StatusCode::OK);
+        let sliced = Arc::new(SlicedBody::new(Content::new(length, validator)));
+        let object = Arc::new(Object {
+            head,
+            body: Body::Sliced(sliced.clone()),
+        });
+        let interest = Interest::new(&sliced.content);
+        // Claimed before it can be found, so that an early reader waits for this fill.
+        let fill = Fill::first(
+            self.handle(&object, &sliced, context),
+            response.span.clone(),
+        );
+        self.unless_purged(&object, context, || _ = self.filling.insert(object.clone()));
+        fill.start(response);
+        Filling { object, interest }
+    }
+
+    /// `sliced` is the body of `object`.
+    pub fn reader(
+        self: &Arc<Self>,
+        object: &Arc<Object>,
+        sliced: &Arc<SlicedBody>,
+        fetcher: Box<dyn RangeFetcher>,
+        context: FillContext,
+    ) -> Reader {
+        Reader::new(self.handle(object, sliced, context), fetcher)
+    }
+
+    fn handle(
+        self: &Arc<Self>,
+        object: &Arc<Object>,
+        sliced: &Arc<SlicedBody>,
+        context: FillContext,
+    ) -> BodyHandle {
+        debug_assert!(object.sliced().is_some_and(|own| Arc::ptr_eq(own, sliced)));
+        let slices = ObjectSlices {
+            store: self.clone(),
+            object: object.clone(),
+            sliced: sliced.clone(),
+            context,
+        };
+        BodyHandle {
+            content: sliced.content.clone(),
+            store: Arc::new(slices),
+            pool: self.fills.clone(),
+        }
+    }
+}
+
+struct ObjectSlices {
+    store: Arc<Store>,
+    /// As it was when the fill or reader began. A revalidation may have given it a new head since.
+    object: Arc<Object>,
+    sliced: Arc<SlicedBody>,
+    context: FillContext,
+}
+
+impl ObjectSlices {
+    /// The object with this body as it now stands, unless it has been purged or superseded.
+    fn still_filling(&self) -> Option<Arc<Object>> {
+        let current = self.store.filling.get(self.object.head.id())?;
+        current.has_body_of(&self.object).then_some(current)
+    }
+
+    async fn write_to_disk(&self, slice: SealedSlice) -> bool {
+        let Self {
+            store,
+            object,
+            sliced,
+            context,
+        } = self;
+        let Some(disk) = &store.disk else {
+            return false;
+        };
+        let access = store.access(&object.head, context.client);
+        if sliced.directory.get().is_none()
+            && disk.accepts(sliced.content.length().unwrap_or(0))
+            && let Some(current) = self.still_filling()
+        {
+            store.apply_hits();
+            store.unless_purged(object, *context, || {
+                disk.begin(&current, sliced, access, context.arrival)
+            });
+        }
+        let is_stored = disk.write_slice(&object.head, sliced, slice, access).await;
+        if !is_stored {
+            disk.remove_version(access.id, object.head.version);
+        }
+        is_stored
+    }
+
+    /// Moves the object from the table of those being filled to its tiers.
+    async fn end_filling(&self, whole: Option<Bytes>) {
+        let store = &self.store;
+        // A purge since the fill began has removed it from `filling`, however many others there
+        // have been, so only later ones need checking.
+        let context = store.begin_fetch(self.context.client, self.context.arrival);
+        let Some(current) = self.still_filling() else {
+            return;
+        };
+        let mut head = current.head.clone();
+        let body_ms = clock::now().saturating_sub(self.object.head.freshness.received);
+        head.fetch_ms = head
+            .fetch_ms
+            .saturating_add(body_ms.try_into().unwrap_or(u32::MAX));
+        let id = head.id();
+        let body = whole.map_or_else(|| current.body.clone(), Body::Whole);
+        let object = Arc::new(Object { head, body });
+
+        // An older version in memory would hide one that is on disk alone.
+        store.memory.remove_if(id, |_| object.content().is_some());
+        store.insert(&object, context).await;
+        if store
+            .filling
+            .remove_if(id, |other| other.has_body_of(&object))
+            .is_none()
+        {
+            store.discard(&object);
+        }
+    }
+}
+
+impl SliceStore for ObjectSlices {
+    fn read(&self, index: u64) -> BoxFuture<'_, Result<Bytes, SliceError>> {
+        Box::pin(async move {
+            let disk = self.store.disk.as_ref().ok_or(SliceError::Missing)?;
+            disk.read_slice(&self.object.head, &self.sliced, index)
+                .await
+        })
+    }
+
+    fn write(&self, slice: SealedSlice) -> BoxFuture<'_, bool> {
+        self.write_to_disk(slice).boxed()
+    }
+
+    fn commit(&self, whole: Option<Bytes>) -> BoxFuture<'_, ()> {
+        self.end_filling(whole).boxed()
+    }
+
+    fn discard(&self) {
+        self.store.discard(&self.object);
+    }
+}

@@ -1,0 +1,113 @@
+//! How origins are contacted, and on whose behalf.
+
+use std::net::SocketAddr;
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use http::HeaderValue;
+use tokio::time::Instant;
+
+use super::dns::Overrides;
+use super::http1::HeadLimits;
+use super::tls::Trust;
+use crate::acl::{Denied, DestinationRules, Principal};
+use crate::base::pattern::{HostPattern, any_matches};
+use crate::base::traffic::Source;
+use crate::config::Config;
+use crate::config::values::Parent;
+use crate::semantics::url::Url;
+
+pub struct Settings {
+    /// Our name in Via. It must differ from every other proxy's, or loops could not be told.
+    pub pseudonym: String,
+    pub via: HeaderValue,
+    connect_timeout: Duration,
+    pub(super) response_timeout: Duration,
+    pub(super) body_timeout: Duration,
+    pub(super) head_limits: HeadLimits,
+    parent: Option<Parent>,
+    parent_bypass: Vec<HostPattern>,
+    pub(super) hosts: Overrides,
+    pub(super) is_offline: bool,
+    destinations: DestinationRules,
+    pub(super) trust: Trust,
+    pub(super) warm_sockets: usize,
+}
+
+impl Settings {
+    /// Reads `upstream.extra_roots`.
+    pub fn new(config: &Config) -> anyhow::Result<Self> {
+        // It outlasts reloads, so that a request which loops across one is still known.
+        static INSTANCE: LazyLock<u32> = LazyLock::new(|| fastrand::u32(..1 << 24));
+        let pseudonym = match &config.server.name {
+            Some(name) => name.clone(),
+            None => format!("forecache-{:06x}", *INSTANCE),
+        };
+        let upstream = &config.upstream;
+        Ok(Self {
+            via: format!("1.1 {pseudonym}").try_into()?,
+            pseudonym,
+            connect_timeout: upstream.connect_timeout.0,
+            response_timeout: upstream.response_timeout.0,
+            body_timeout: config.limits.body_timeout.0,
+            head_limits: HeadLimits {
+                bytes: config.limits.head.0 as usize,
+                fields: config.limits.fields,
+            },
+            parent: upstream.parent.clone(),
+            parent_bypass: upstream.parent_bypass.clone(),
+            hosts: upstream.hosts.clone(),
+            is_offline: config.cache.offline,
+            destinations: DestinationRules::new(&config.access),
+            trust: Trust::new(upstream.extra_roots.as_deref())?,
+            warm_sockets: config.https.warm_sockets,
+        })
+    }
+
+    pub fn for_client(&self, client: Principal) -> ConnectOptions<'_> {
+        ConnectOptions {
+            settings: self,
+            client,
+            pinned_to: None,
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct ConnectOptions<'a> {
+    pub settings: &'a Settings,
+    pub client: Principal,
+    /// The client connection that has these origin connections to itself, as NTLM needs.
+    pub pinned_to: Option<u64>,
+}
+
+impl<'a> ConnectOptions<'a> {
+    pub(super) fn parent_for(&self, url: &Url) -> Option<&'a Parent> {
+        let parent = self.settings.parent.as_ref()?;
+        (!any_matches(&self.settings.parent_bypass, url.host())).then_some(parent)
+    }
+
+    /// The parent that is sent the request itself. An HTTPS request goes through it in a tunnel.
+    pub(super) fn forwarding_parent(&self, url: &Url) -> Option<&'a Parent> {
+        self.parent_for(url).filter(|_| !url.is_secure())
+    }
+
+    /// What `peer` is to a request for `url`.
+    pub(super) fn source(&self, url: &Url, peer: SocketAddr) -> Source {
+        match self.parent_for(url) {
+            Some(_) => Source::Parent(peer.ip()),
+            None => Source::Origin(peer.ip()),
+        }
+    }
+
+    /// One deadline covers DNS, dialling, the parent's answer and the TLS handshake.
+    pub(super) fn connect_deadline(&self) -> Instant {
+        Instant::now() + self.settings.connect_timeout
+    }
+
+    pub(super) fn check_destination(&self, address: std::net::IpAddr) -> Result<(), Denied> {
+        self.settings
+            .destinations
+            .check_destination(self.client, address)
+    }
+}
