@@ -16,6 +16,9 @@ pub type Millis = u64;
 pub struct Id(pub u64);
 
 impl Id {
+    /// 2^64 over the golden ratio. Multiplying by it mixes the bits of ids that have been combined.
+    pub const MIXER: u64 = 0x9e37_79b9_7f4a_7c15;
+
     pub fn of(text: &str) -> Self {
         Self(xxh3_64(text.as_bytes()))
     }

@@ -1,49 +1,21 @@
 //! Each client's navigation clusters, between sites and within each site.
+//!
+//! The method is that of Pallis, Vakali and Pokorny (2008), as Baskaran and Kalaiarasan use it. This file turns a
+//! client's visits into walks over sites and over pages, and `navigation_graph` finds the clusters in them.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
-use indexmap::IndexMap;
-use petgraph::graphmap::UnGraphMap;
-use petgraph::visit::{Bfs, Walker};
 use serde::{Deserialize, Serialize};
 
-use super::trace::{Request, Trace};
+use super::navigation_graph::NavigationGraph;
+pub use super::navigation_graph::{Cluster, Node};
+use super::settings::Settings;
+use super::trace::{Request, Sharing, Trace};
 use super::visits::{self, Visit};
-use super::{Settings, Thresholds};
 use crate::base::traffic::{Id, split_url};
 
-pub const MOST_NODES: usize = 64;
 const MOST_FREQUENT_PAGES: usize = 4;
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Cluster {
-    /// The site that the nodes are pages of. Without one, the nodes are sites.
-    pub site: Option<String>,
-    /// The most requested first.
-    pub nodes: Vec<Node>,
-    pub edges: Vec<Edge>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Node {
-    /// Of the page or of the site.
-    pub id: Id,
-    /// The page to fetch: the node itself, or the page by which this client most often enters the site.
-    pub page: Id,
-    /// Text for people. It comes from the log, so escape it.
-    pub label: String,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Edge {
-    /// An index into the cluster's nodes, as is `to`.
-    pub from: usize,
-    pub to: usize,
-    pub support: u32,
-    /// As published it can exceed 1, where more steps leave a node than enter it.
-    pub confidence: f32,
-}
 
 /// What was learned of one client, or of one group of them.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -54,128 +26,103 @@ pub struct Habits {
 }
 
 impl Habits {
-    /// `is_private` says by a URL's index whether its text must stay out of the model.
+    /// `sharing` is by a URL's index. The text of a URL that may not be shared stays out of the model.
     pub fn learn(
         trace: &Trace,
         visits: &[&Visit],
-        is_private: &[bool],
+        sharing: &[Sharing],
         settings: &Settings,
     ) -> Self {
-        let mut between = Steps::default();
-        let mut sites: BTreeMap<Id, Site> = BTreeMap::new();
-        for (number, visit) in visits.iter().enumerate() {
-            let pages: Vec<&Request> = visits::pages(visit).collect();
-            let stays =
-                || pages.chunk_by(|a, b| trace.url(a).place.host == trace.url(b).place.host);
-            between.walk(stays().map(|stay| trace.url(stay[0]).place.host));
-            for stay in stays() {
-                sites
-                    .entry(trace.url(stay[0]).place.host)
-                    .or_default()
-                    .add_stay(trace, stay, number);
-            }
-        }
-
-        let mut habits = Self::default();
-        let site_name = |site: &Site| {
-            split_url(&trace.urls[site.entry().1.url as usize].text)
-                .0
-                .to_owned()
-        };
+        let Browsing {
+            between_sites,
+            sites,
+        } = Browsing::of(trace, visits);
         let site_node = |id: Id| Node {
             id,
-            page: sites[&id].entry().0,
-            label: site_name(&sites[&id]),
+            page: sites[&id].entry_page(),
+            label: sites[&id].name(trace),
         };
-        habits.clusters = between.clusters(None, settings.thresholds, |_| true, site_node);
-        let clustered_sites: BTreeSet<Id> = habits
-            .clusters
+        let mut clusters = between_sites.clusters(None, settings.thresholds, |_| true, site_node);
+        let clustered_sites: BTreeSet<Id> = clusters
             .iter()
-            .flat_map(|c| &c.nodes)
+            .flat_map(|cluster| &cluster.nodes)
             .map(|node| node.id)
             .collect();
-        for (&id, site) in &sites {
-            let is_regular = |page: Id| {
-                site.pages[&page].visits.count as f32
-                    >= settings.page_share * site.visits.count as f32
-            };
-            let page_node = |id: Id| {
-                let url = site.pages[&id].url as usize;
-                let label = match is_private[url] {
-                    true => format!("(private page {:08x})", id.0 >> 32),
-                    false => trace.urls[url]
-                        .text
-                        .split('?')
-                        .next()
-                        .unwrap_or_default()
-                        .to_owned(),
-                };
-                Node {
-                    id,
-                    page: id,
-                    label,
-                }
-            };
-            let within = site.steps.clusters(
-                Some(site_name(site)),
-                settings.thresholds,
-                is_regular,
-                page_node,
-            );
-            let is_clustered = !within.is_empty() || clustered_sites.contains(&id);
-            habits.clusters.extend(within);
 
-            let mut frequent: Vec<Id> = site
-                .pages
-                .keys()
-                .copied()
-                .filter(|&page| is_regular(page))
-                .collect();
-            frequent.retain(|page| site.pages[page].visits.count >= settings.thresholds.support);
-            frequent.sort_by_key(|page| Reverse(site.pages[page].visits.count));
-            frequent.truncate(MOST_FREQUENT_PAGES);
+        let mut frequent_pages = BTreeMap::new();
+        for (&id, site) in &sites {
+            let within = site.clusters(trace, sharing, settings);
+            let is_clustered = !within.is_empty() || clustered_sites.contains(&id);
+            clusters.extend(within);
+
+            let frequent = site.frequent_pages(settings);
             if is_clustered && !frequent.is_empty() {
-                habits.frequent_pages.insert(id, frequent);
+                frequent_pages.insert(id, frequent);
             }
         }
-        habits
+        Self {
+            clusters,
+            frequent_pages,
+        }
     }
 
     pub fn is_sound(&self) -> bool {
-        self.frequent_pages
-            .values()
-            .all(|pages| pages.len() <= MOST_FREQUENT_PAGES)
-            && self.clusters.iter().all(|Cluster { nodes, edges, .. }| {
-                nodes.len() <= MOST_NODES
-                    && edges.iter().all(|edge| {
-                        edge.from.max(edge.to) < nodes.len() && edge.confidence.is_finite()
-                    })
-            })
+        let mut frequent = self.frequent_pages.values();
+        frequent.all(|pages| pages.len() <= MOST_FREQUENT_PAGES)
+            && self.clusters.iter().all(Cluster::is_sound)
+    }
+}
+
+/// One client's steps, at both levels.
+#[derive(Default)]
+struct Browsing {
+    between_sites: NavigationGraph,
+    sites: BTreeMap<Id, Site>,
+}
+
+impl Browsing {
+    fn of(trace: &Trace, visits: &[&Visit]) -> Self {
+        let site_of = |request: &Request| trace.url(request).place.host;
+        let mut browsing = Self::default();
+        for (number, visit) in visits.iter().enumerate() {
+            let pages: Vec<&Request> = visits::pages(visit).collect();
+            let stays = || pages.chunk_by(|a, b| site_of(a) == site_of(b));
+            browsing
+                .between_sites
+                .walk(stays().map(|stay| site_of(stay[0])));
+            for stay in stays() {
+                let site = browsing.sites.entry(site_of(stay[0])).or_default();
+                site.add_stay(trace, stay, number);
+            }
+        }
+        browsing
     }
 }
 
 #[derive(Default)]
 struct Site {
-    steps: Steps,
+    steps: NavigationGraph,
     pages: BTreeMap<Id, Page>,
-    visits: Visits,
+    visits: VisitCount,
 }
 
 #[derive(Default)]
 struct Page {
+    /// An index into [`Trace::urls`].
     url: u32,
+    /// How many stays at the site began here.
     entries: u32,
-    visits: Visits,
+    visits: VisitCount,
 }
 
 /// Counts distinct visits, which come in order.
 #[derive(Default)]
-struct Visits {
+struct VisitCount {
     count: u32,
     last: u32,
 }
 
-impl Visits {
+impl VisitCount {
     fn add(&mut self, visit: usize) {
         self.count += u32::from(self.count == 0 || self.last != visit as u32);
         self.last = visit as u32;
@@ -196,94 +143,71 @@ impl Site {
         }
     }
 
-    fn entry(&self) -> (Id, &Page) {
-        let (&id, page) = self
-            .pages
-            .iter()
-            .max_by_key(|(_, page)| page.entries)
-            .expect("a site has a page");
-        (id, page)
-    }
-}
-
-/// The edges of the navigation graph, each with its count of steps. Most are too weak to be worth a place in a graph.
-#[derive(Default)]
-struct Steps(IndexMap<(Id, Id), u32, foldhash::fast::RandomState>);
-
-impl Steps {
-    fn walk(&mut self, nodes: impl Iterator<Item = Id>) {
-        let mut previous = None;
-        for node in nodes {
-            if let Some(from) = previous.replace(node).filter(|&from| from != node) {
-                *self.0.entry((from, node)).or_default() += 1;
-            }
-        }
+    /// The page by which the client most often enters.
+    fn entry_page(&self) -> Id {
+        let entry = self.pages.iter().max_by_key(|(_, page)| page.entries);
+        *entry.expect("a site has a page").0
     }
 
-    fn clusters(
-        &self,
-        site: Option<String>,
-        thresholds: Thresholds,
-        is_eligible: impl Fn(Id) -> bool,
-        describe: impl Fn(Id) -> Node,
-    ) -> Vec<Cluster> {
-        let mut arrivals: BTreeMap<Id, u32> = BTreeMap::new();
-        self.0
-            .iter()
-            .for_each(|(&(_, to), weight)| *arrivals.entry(to).or_default() += weight);
-        let popularity = |node: Id| arrivals.get(&node).copied().unwrap_or(1);
-        let is_strong = |from: Id, to: Id, weight: u32| {
-            thresholds.admit(weight, popularity(from)) && is_eligible(from) && is_eligible(to)
-        };
-        let strong = self
-            .0
-            .iter()
-            .filter(|&(&(from, to), &weight)| is_strong(from, to, weight));
-        let undirected = UnGraphMap::<Id, ()>::from_edges(strong.map(|(&ends, _)| ends));
+    fn name(&self, trace: &Trace) -> String {
+        let url = &trace.urls[self.pages[&self.entry_page()].url as usize];
+        split_url(&url.text).0.to_owned()
+    }
 
-        let (mut clusters, mut placed) = (Vec::new(), BTreeSet::new());
-        for start in undirected.nodes() {
-            if placed.contains(&start) {
-                continue;
-            }
-            let mut members: Vec<Id> = Bfs::new(&undirected, start).iter(&undirected).collect();
-            placed.extend(members.iter().copied());
-            members.sort_by_key(|&node| Reverse(popularity(node)));
-            members.truncate(MOST_NODES);
+    /// Whether a page appears in enough of the client's visits to this site.
+    fn is_regular(&self, page: Id, settings: &Settings) -> bool {
+        self.pages[&page].visits.count as f32 >= settings.page_share * self.visits.count as f32
+    }
 
-            let pairs =
-                (0..members.len()).flat_map(|from| (0..members.len()).map(move |to| (from, to)));
-            let edge = |(from, to): (usize, usize)| {
-                let support = *self.0.get(&(members[from], members[to]))?;
-                let confidence = support as f32 / popularity(members[from]) as f32;
-                is_strong(members[from], members[to], support).then_some(Edge {
-                    from,
-                    to,
-                    support,
-                    confidence,
-                })
+    fn clusters(&self, trace: &Trace, sharing: &[Sharing], settings: &Settings) -> Vec<Cluster> {
+        let node = |id: Id| {
+            let url = self.pages[&id].url as usize;
+            let label = if sharing[url] == Sharing::Forbidden {
+                format!("(private page {:08x})", id.0 >> 32)
+            } else {
+                let without_query = trace.urls[url].text.split('?').next();
+                without_query.unwrap_or_default().to_owned()
             };
-            let edges = pairs.filter_map(edge).collect();
-            clusters.push(Cluster {
-                site: site.clone(),
-                nodes: members.into_iter().map(&describe).collect(),
-                edges,
-            });
-        }
-        clusters
+            Node {
+                id,
+                page: id,
+                label,
+            }
+        };
+        let is_regular = |page| self.is_regular(page, settings);
+        self.steps.clusters(
+            Some(self.name(trace)),
+            settings.thresholds,
+            is_regular,
+            node,
+        )
+    }
+
+    /// The most visited first.
+    fn frequent_pages(&self, settings: &Settings) -> Vec<Id> {
+        let visits = |page: Id| self.pages[&page].visits.count;
+        let mut pages: Vec<Id> = self.pages.keys().copied().collect();
+        pages.retain(|&page| {
+            self.is_regular(page, settings) && visits(page) >= settings.thresholds.support
+        });
+        pages.sort_by_key(|&page| Reverse(visits(page)));
+        pages.truncate(MOST_FREQUENT_PAGES);
+        pages
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::learn::Thresholds;
+    use crate::learn::navigation_graph::Edge;
 
     fn learn(trace: &Trace, settings: &Settings) -> Habits {
         let visits = visits::split(trace, &trace.requests);
         Habits::learn(
             trace,
             &visits.iter().collect::<Vec<_>>(),
-            &vec![false; trace.urls.len()],
+            &vec![Sharing::Shown; trace.urls.len()],
             settings,
         )
     }

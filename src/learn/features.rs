@@ -1,8 +1,12 @@
 //! What the classifiers see of an object. Changing any of it needs a new model version.
+//!
+//! Training and the policies call the same functions, so a model is scored on what it was fitted to.
 
-use super::history::{Record, log2};
+use super::history::{REUSE_SCALE, Record, log2};
 
+/// How many features [`rich`] gives.
 pub const RICH: usize = 13;
+/// How many features [`basic`] gives.
 pub const BASIC: usize = 4;
 
 /// Most rows are of smaller objects. A slope fitted to those would misjudge the few that hold most of the bytes.
@@ -31,8 +35,8 @@ pub fn rich(record: &Record, traits: &Traits, now: u32) -> [f32; RICH] {
         f32::from(record.count <= 1),
         scaled(record.gap as f32),
         f32::from(traits.is_page),
-        f32::from(record.reuse[0]) / 16.0,
-        f32::from(record.reuse[1]) / 16.0,
+        f32::from(record.host_reuse) / REUSE_SCALE,
+        f32::from(record.directory_reuse) / REUSE_SCALE,
     ]
 }
 
@@ -48,6 +52,7 @@ pub fn basic(record: &Record, traits: &Traits) -> [f32; BASIC] {
     .map(scaled)
 }
 
+/// Counts, ages and sizes are heavy-tailed, so a linear model sees their logarithms.
 fn scaled(amount: f32) -> f32 {
     log2(1.0 + amount)
 }

@@ -1,12 +1,24 @@
 //! What is remembered of past requests. Training and the policies keep it with the same code.
+//!
+//! Memory is fixed: records live in a set-associative table, and are known by a 32-bit tag rather than the whole
+//! id. A record with a count of 0 marks an empty slot.
 
 use crate::base::traffic::{Id, Place};
 
 /// In requests.
 pub const HALF_LIVES: [f32; 3] = [300.0, 5_000.0, 80_000.0];
 
+/// [`Record::host_reuse`] and [`Record::directory_reuse`] rise by this much for each doubling.
+pub const REUSE_SCALE: f32 = 16.0;
+
+/// Slots in a bucket.
 const WAYS: usize = 8;
+/// Slots for hosts and directories.
 const PLACES: usize = 1 << 15;
+/// A place's counts halve when its requests reach this, so that they follow recent traffic.
+const PLACE_MEMORY: u16 = 4096;
+/// Decay stops after this many half-lives, short of subnormal numbers, which are slow.
+const MAX_HALVINGS: f32 = 60.0;
 
 /// The requests for one object so far. Time is counted in requests, so a quiet night ages nothing.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -20,21 +32,24 @@ pub struct Record {
     pub clients: u32,
     pub count: u16,
     /// Requests per distinct URL of the host and of the directory, in sixteenths of a doubling.
-    pub reuse: [u8; 2],
+    pub host_reuse: u8,
+    pub directory_reuse: u8,
 }
 
 impl Record {
+    /// How many requests, for any object, have come since this one's last.
     pub fn age(&self, now: u32) -> u32 {
         now.wrapping_sub(self.last)
     }
 
     pub fn decayed_at(&self, now: u32) -> [f32; 3] {
         let age = self.age(now) as f32;
-        // The floor keeps the result clear of subnormal numbers, which are slow.
-        std::array::from_fn(|i| self.decayed[i] * (-age / HALF_LIVES[i]).max(-60.0).exp2())
+        std::array::from_fn(|i| self.decayed[i] * (-age / HALF_LIVES[i]).max(-MAX_HALVINGS).exp2())
     }
 
     /// Requests for this object per request, judged by its decayed counts alone.
+    ///
+    /// A steady rate builds a count of rate × half-life / ln 2, so the three add up to about four times the rate.
     pub fn rate(&self, now: u32) -> f32 {
         self.decayed_at(now)
             .iter()
@@ -51,6 +66,13 @@ struct Slot {
     record: Record,
 }
 
+impl Slot {
+    fn holds(&self, id: Id) -> bool {
+        self.tag == tag(id) && self.record.count > 0
+    }
+}
+
+/// The requests to one host or directory. They say something of a URL that has no past of its own.
 #[derive(Clone, Copy, Default)]
 struct Neighbourhood {
     tag: u32,
@@ -68,16 +90,15 @@ pub struct History {
 impl History {
     /// Each record takes 32 bytes.
     pub fn new(records: usize) -> Self {
+        let buckets = records.div_ceil(WAYS).max(1).next_power_of_two();
         Self {
             now: 0,
-            buckets: vec![
-                [Slot::default(); WAYS];
-                records.div_ceil(WAYS).max(1).next_power_of_two()
-            ],
+            buckets: vec![[Slot::default(); WAYS]; buckets],
             places: vec![Neighbourhood::default(); PLACES],
         }
     }
 
+    /// How many requests have been counted. It wraps.
     pub fn now(&self) -> u32 {
         self.now
     }
@@ -92,12 +113,10 @@ impl History {
             last: self.now,
             gap: if is_new { 0 } else { record.age(self.now) },
             decayed: record.decayed_at(self.now).map(|count| count + 1.0),
-            clients: record.clients | 1 << (client.0 % 32),
+            clients: record.clients | 1 << (client.0 % u64::from(u32::BITS)),
             count: record.count.saturating_add(1),
-            reuse: [
-                self.count_in(place.host, is_new),
-                self.count_in(directory, is_new),
-            ],
+            host_reuse: self.count_in(place.host, is_new),
+            directory_reuse: self.count_in(directory, is_new),
         };
     }
 
@@ -113,17 +132,14 @@ impl History {
         let bucket = &self.buckets[self.bucket_of(id)];
         bucket
             .iter()
-            .find(|slot| slot.tag == tag(id) && slot.record.count > 0)
+            .find(|slot| slot.holds(id))
             .map(|slot| &slot.record)
     }
 
     /// Hands a record over to the caller, or a blank one for an unknown object.
     pub fn take(&mut self, id: Id) -> Record {
         let index = self.bucket_of(id);
-        match self.buckets[index]
-            .iter_mut()
-            .find(|slot| slot.tag == tag(id) && slot.record.count > 0)
-        {
+        match self.buckets[index].iter_mut().find(|slot| slot.holds(id)) {
             Some(slot) => std::mem::take(slot).record,
             None => Record {
                 last: self.now,
@@ -132,11 +148,13 @@ impl History {
         }
     }
 
+    /// Takes back a record that [`Self::take`] handed over.
     pub fn keep(&mut self, id: Id, record: Record) {
         if record.count == 0 {
             return;
         }
-        let (now, index) = (self.now, self.bucket_of(id));
+        let now = self.now;
+        let index = self.bucket_of(id);
         let worth =
             |slot: &Slot| slot.record.decayed[2] / (HALF_LIVES[2] + slot.record.age(now) as f32);
         if let Some(slot) = self.buckets[index]
@@ -151,9 +169,11 @@ impl History {
     }
 
     fn bucket_of(&self, id: Id) -> usize {
+        debug_assert!(self.buckets.len().is_power_of_two());
         id.0 as usize & (self.buckets.len() - 1)
     }
 
+    /// Counts a request in a host or directory, and gives its reuse.
     fn count_in(&mut self, place: Id, is_new_url: bool) -> u8 {
         let slot = &mut self.places[place.0 as usize % PLACES];
         if slot.tag != tag(place) {
@@ -163,25 +183,32 @@ impl History {
                 urls: 0,
             };
         }
-        if slot.requests >= 4096 {
+        if slot.requests >= PLACE_MEMORY {
             slot.requests /= 2;
             slot.urls /= 2;
         }
         slot.requests += 1;
         slot.urls += u16::from(is_new_url);
-        (16.0 * log2(f32::from(slot.requests + 1) / f32::from(slot.urls + 1))) as u8
+        debug_assert!(slot.urls <= slot.requests);
+        (REUSE_SCALE * log2(f32::from(slot.requests + 1) / f32::from(slot.urls + 1))) as u8
     }
 }
 
+/// The high half of the id, as the low half has chosen the slot.
 fn tag(id: Id) -> u32 {
     (id.0 >> 32) as u32
 }
 
 /// Within 0.01 of the logarithm of a positive number. Scoring takes a dozen of these for each object.
 pub fn log2(x: f32) -> f32 {
+    const MANTISSA_BITS: u32 = 23;
+    const EXPONENT_BIAS: i32 = 127;
+    // The height of the parabola that bends a straight line between two powers of two onto the curve.
+    const BEND: f32 = 0.3466;
     let bits = x.to_bits();
-    let fraction = (bits & 0x7f_ffff) as f32 / (1 << 23) as f32;
-    ((bits >> 23) as i32 - 127) as f32 + fraction + 0.3466 * fraction * (1.0 - fraction)
+    let exponent = (bits >> MANTISSA_BITS) as i32 - EXPONENT_BIAS;
+    let fraction = (bits & ((1 << MANTISSA_BITS) - 1)) as f32 / (1 << MANTISSA_BITS) as f32;
+    exponent as f32 + fraction + BEND * fraction * (1.0 - fraction)
 }
 
 #[cfg(test)]

@@ -1,4 +1,6 @@
 //! The classifiers, fitted for several forward windows so that one model serves a cache of any size.
+//!
+//! The windows of a model rise strictly from above 0, which the interpolation between them relies on.
 
 use serde::{Deserialize, Serialize};
 
@@ -8,7 +10,9 @@ use super::rows::{Rows, Split};
 
 /// In requests.
 const WINDOWS: [usize; 7] = [16, 64, 256, 1024, 4096, 16_384, 131_072];
+const MAX_TEST_WINDOW: usize = 4096;
 
+/// The classifiers of one window.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Horizon {
     /// The label is "requested again within this many requests".
@@ -38,16 +42,18 @@ impl Horizons {
             .into_iter()
             .filter(|window| window * 2 <= rows.requests())
             .collect();
-        let fit = |(done, &window): (usize, &usize)| {
+        let mut horizons = Vec::new();
+        for (done, &window) in windows.iter().enumerate() {
             progress(done as f32 / windows.len() as f32);
-            let ranker = Svm::fit(&rows.rich(window, Split::Training))?;
-            Some(Horizon {
-                window,
-                ranker,
-                published: Published::fit(rows, window),
-            })
-        };
-        Self(windows.iter().enumerate().filter_map(fit).collect())
+            if let Some(ranker) = Svm::fit(&rows.rich(window, Split::Training)) {
+                horizons.push(Horizon {
+                    window,
+                    ranker,
+                    published: Published::fit(rows, window),
+                });
+            }
+        }
+        Self(horizons)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -71,7 +77,10 @@ impl Horizons {
             .iter()
             .rfind(|horizon| horizon.window as f32 <= window)
             .unwrap_or(above);
-        let (low, high) = (below.window as f32, above.window as f32);
+        let low = below.window as f32;
+        let high = above.window as f32;
+        debug_assert!(0.0 < low && low <= high);
+        // The windows grow geometrically, so the share is taken on a log scale.
         let share = if low < high {
             (window / low).ln() / (high / low).ln()
         } else {
@@ -94,11 +103,9 @@ impl Horizons {
     pub fn quality(&self, rows: &Rows) -> Option<Quality> {
         let window = test_window(rows);
         let ranker = self.ranker(window as f32)?;
-        Quality::of(
-            rows.rich(window, Split::HeldOut)
-                .iter()
-                .map(|row| (ranker.logit(&row.features), row.label)),
-        )
+        Quality::of(&rows.rich(window, Split::HeldOut), |features| {
+            ranker.logit(features)
+        })
     }
 
     pub fn is_sound(&self) -> bool {
@@ -115,7 +122,7 @@ impl Horizons {
 pub fn test_window(rows: &Rows) -> usize {
     WINDOWS
         .into_iter()
-        .rfind(|&window| window <= 4096 && window * 10 <= rows.requests())
+        .rfind(|&window| window <= MAX_TEST_WINDOW && window * 10 <= rows.requests())
         .unwrap_or(WINDOWS[0])
 }
 

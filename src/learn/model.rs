@@ -1,4 +1,7 @@
 //! The model and its form as JSON.
+//!
+//! A file may come from anywhere. [`Model::from_json`] checks every index, length and divisor in it, so the code
+//! that uses a model need not.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -10,13 +13,15 @@ use super::classify::Quality;
 use super::clusters::{Cluster, Habits};
 use super::horizons::Horizons;
 use super::rules::Rules;
+use super::settings::{Groups, group_of};
 use super::shareable::Shareable;
 use super::trace::Client;
-use super::{Groups, group_of};
 use crate::base::traffic::Millis;
 
+/// Raise it when a field, a feature or a hash changes its meaning.
 pub const VERSION: u32 = 1;
 
+/// All that training has learned. The default is a model that knows nothing.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Model {
     pub(super) version: u32,
@@ -27,9 +32,12 @@ pub struct Model {
     pub groups: Groups,
     /// By client address or group name.
     pub habits: BTreeMap<String, Habits>,
+    /// For `markov`.
     pub associations: Rules,
+    /// For `ngram` and `ngram-gdsf`, as is the next.
     pub ngrams: Rules,
     pub embedded_objects: Rules,
+    /// The most requested first.
     pub shareable: Vec<Shareable>,
 }
 
@@ -98,6 +106,7 @@ impl Model {
         model
     }
 
+    /// The name under which a client's clusters are kept.
     fn owner<'a>(&'a self, client: &'a Client) -> &'a str {
         group_of(&self.groups, client.address).unwrap_or(&client.name)
     }

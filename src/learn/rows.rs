@@ -1,4 +1,7 @@
 //! Labelled rows for the classifiers, taken while replaying a trace.
+//!
+//! Features come only from the past and labels only from the future. The held-out rows are the end of the trace,
+//! and no training label looks into them. Requests are numbered among the cacheable ones.
 
 use super::classify::Example;
 use super::features::{self, BASIC, RICH, Traits};
@@ -8,7 +11,14 @@ use super::trace::{Request, Trace};
 /// At most about this many requests are points at which rows are taken.
 const MOST_POINTS: usize = 60_000;
 const MOST_RECORDS: usize = 1 << 18;
-const NEVER: usize = usize::MAX;
+/// The most rich rows that are taken at one point.
+const MAX_DRAWS: usize = 8;
+/// A trace must be this many requests long for each of those rows.
+const REQUESTS_PER_DRAW: usize = 1000;
+/// One part in this many of the trace is held out.
+const HELD_OUT_PARTS: usize = 5;
+/// The number of a request that never comes.
+pub const NEVER: usize = usize::MAX;
 
 /// An object as it stood after the request numbered `taken`.
 struct Row<const N: usize> {
@@ -25,6 +35,7 @@ pub enum Split {
     HeldOut,
 }
 
+/// Rows in random order, for either set of features. They are labelled on demand, so they serve every window.
 pub struct Rows {
     rich: Vec<Row<RICH>>,
     basic: Vec<Row<BASIC>>,
@@ -37,13 +48,16 @@ impl Rows {
             .iter()
             .filter(|request| request.is_cacheable())
             .collect();
-        let (mut upcoming, following) = next_requests(trace, &requests);
+        let NextRequests {
+            first: mut upcoming,
+            following,
+        } = next_requests(trace, &requests);
         let mut history = History::new((requests.len() * 2).min(MOST_RECORDS));
         let mut random = fastrand::Rng::with_seed(1);
         // A log of modest length has more to give than one row a request. A very short one would only repeat itself.
         let draws = (2 * MOST_POINTS / requests.len().max(1))
-            .min(requests.len() / 1000)
-            .clamp(1, 8);
+            .min(requests.len() / REQUESTS_PER_DRAW)
+            .clamp(1, MAX_DRAWS);
         let mut rows = Self {
             rich: Vec::new(),
             basic: Vec::new(),
@@ -54,6 +68,7 @@ impl Rows {
             let url = trace.url(request);
             let record = history.count_kept(url.id, trace.client(request).id, url.place);
             upcoming[request.url as usize] = following[taken];
+            debug_assert!(following[taken] > taken);
             if random.usize(..requests.len()) >= MOST_POINTS {
                 continue;
             }
@@ -103,7 +118,7 @@ impl Rows {
         window: usize,
         split: Split,
     ) -> Vec<Example<N>> {
-        let cut = self.requests - self.requests / 5;
+        let cut = self.requests - self.requests / HELD_OUT_PARTS;
         let part = match split {
             Split::Training => 0..cut,
             Split::HeldOut => cut..self.requests,
@@ -118,14 +133,21 @@ impl Rows {
     }
 }
 
-/// The number of each URL's first request, and for each request that of the next one for the same URL.
-pub fn next_requests(trace: &Trace, requests: &[&Request]) -> (Vec<usize>, Vec<usize>) {
+/// The future of a trace, as numbers of requests or [`NEVER`].
+pub struct NextRequests {
+    /// By a URL's index, its first request.
+    pub first: Vec<usize>,
+    /// By a request's number, the next one for the same URL.
+    pub following: Vec<usize>,
+}
+
+pub fn next_requests(trace: &Trace, requests: &[&Request]) -> NextRequests {
     let mut first = vec![NEVER; trace.urls.len()];
     let mut following = vec![NEVER; requests.len()];
     for (number, request) in requests.iter().enumerate().rev() {
         following[number] = std::mem::replace(&mut first[request.url as usize], number);
     }
-    (first, following)
+    NextRequests { first, following }
 }
 
 fn traits(request: &Request) -> Traits {
@@ -153,7 +175,8 @@ mod tests {
                 .collect::<Vec<_>>()
         };
 
-        let (repeating, fresh) = (labels(""), labels("other"));
+        let repeating = labels("");
+        let fresh = labels("other");
         assert!(repeating.len() > 100 && repeating.len() == fresh.len());
         assert!(repeating.iter().all(|row| fresh.contains(row)));
     }

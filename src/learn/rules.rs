@@ -1,4 +1,8 @@
 //! Rules that say which object comes after a sequence of pages, for `markov` and `ngram`.
+//!
+//! A rule's head is the sequence, known only by its hash. The association rules are those of Pandey, Goel and
+//! Sharma (2008), and the n-grams and the embedded-object table those of Yang, Zhang and Li (KDD 2001).
+//! No outcome is counted more often than its head, so a confidence is at most 1.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -6,7 +10,7 @@ use std::collections::BTreeMap;
 use foldhash::{HashMap, HashMapExt};
 use serde::{Deserialize, Serialize};
 
-use super::Thresholds;
+use super::settings::Thresholds;
 use super::trace::Trace;
 use super::visits::{self, ForwardPath, LONGEST_PATH, Visit};
 use crate::base::traffic::Id;
@@ -20,15 +24,48 @@ const LONGEST_NGRAM: usize = 4;
 pub struct Outcomes {
     /// How often the head occurred.
     pub seen: u32,
-    next: Vec<(Id, u32)>,
+    next: Vec<Count>,
+}
+
+/// How often an object came after a head. A file holds it as a pair.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(from = "(Id, u32)", into = "(Id, u32)")]
+struct Count {
+    id: Id,
+    times: u32,
+}
+
+impl From<(Id, u32)> for Count {
+    fn from((id, times): (Id, u32)) -> Self {
+        Self { id, times }
+    }
+}
+
+impl From<Count> for (Id, u32) {
+    fn from(count: Count) -> Self {
+        (count.id, count.times)
+    }
+}
+
+/// The body of a rule.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Outcome {
+    pub id: Id,
+    pub confidence: f32,
 }
 
 impl Outcomes {
-    /// Each with its confidence, the likeliest first.
-    pub fn iter(&self) -> impl Iterator<Item = (Id, f32)> {
-        self.next
-            .iter()
-            .map(|&(id, count)| (id, count as f32 / self.seen as f32))
+    /// The likeliest first.
+    pub fn iter(&self) -> impl Iterator<Item = Outcome> {
+        self.next.iter().map(|count| Outcome {
+            id: count.id,
+            confidence: count.times as f32 / self.seen as f32,
+        })
+    }
+
+    fn is_sound(&self) -> bool {
+        let is_possible = |count: &Count| (1..=self.seen).contains(&count.times);
+        self.next.len() <= MOST_OUTCOMES && self.next.iter().all(is_possible)
     }
 }
 
@@ -85,30 +122,24 @@ impl Rules {
                 .collect();
             objects.sort_unstable();
             objects.dedup();
-            objects
-                .into_iter()
-                .for_each(|object| *counts.pairs.entry((head, object)).or_default() += 1);
+            for next in objects {
+                *counts.pairs.entry(Pair { head, next }).or_default() += 1;
+            }
         }
-        Self {
-            longest_head: 1,
-            heads: strongest(counts.rules(thresholds)).into_iter().collect(),
-        }
+        Self::new(1, strongest(counts.rules(thresholds)))
     }
 
     /// The outcomes of every head that `pages` ends with, the shortest head first.
     pub fn matching<'a>(&'a self, pages: &'a [Id]) -> impl Iterator<Item = &'a Outcomes> {
-        let heads =
-            pages
-                .iter()
-                .rev()
-                .take(self.longest_head)
-                .scan(Id::default(), |head, &page| {
-                    *head = extend(*head, page);
-                    Some(*head)
-                });
-        heads.filter_map(|head| self.heads.get(&head))
+        let mut head = Id::default();
+        let latest_first = pages.iter().rev().take(self.longest_head);
+        latest_first.filter_map(move |&page| {
+            head = extend(head, page);
+            self.heads.get(&head)
+        })
     }
 
+    /// How many rules there are, over all heads.
     pub fn len(&self) -> usize {
         self.heads
             .values()
@@ -117,86 +148,113 @@ impl Rules {
     }
 
     pub fn is_sound(&self) -> bool {
-        self.heads.values().all(|outcomes| {
-            outcomes.next.len() <= MOST_OUTCOMES
-                && outcomes
-                    .next
-                    .iter()
-                    .all(|(_, count)| (1..=outcomes.seen).contains(count))
-        })
+        self.heads.values().all(Outcomes::is_sound)
     }
 
-    /// Lengthens the heads by a page at a time, keeping only the occurrences that still have support.
+    fn new(longest_head: usize, rules: Vec<RuleSet>) -> Self {
+        debug_assert!(rules.len() <= MOST_HEADS);
+        let heads = rules.into_iter().map(|set| (set.head, set.outcomes));
+        Self {
+            longest_head,
+            heads: heads.collect(),
+        }
+    }
+
+    /// Lengthens the heads by a page at a time. As in Apriori, a head without support has no longer one with it.
     fn mine(sequences: &[Vec<Id>], longest_head: usize, thresholds: Thresholds) -> Self {
-        let mut occurrences: Vec<(&[Id], usize, Id)> = sequences
-            .iter()
-            .flat_map(|pages| (0..pages.len()).map(|end| (&pages[..], end, Id::default())))
-            .collect();
-        let (mut rules, mut length) = (Vec::new(), 0);
+        let mut occurrences = Vec::new();
+        for pages in sequences {
+            occurrences.extend((0..pages.len()).map(|end| Occurrence {
+                pages,
+                end,
+                head: Id::default(),
+            }));
+        }
+        let mut rules = Vec::new();
+        let mut length = 0;
         while length < longest_head && !occurrences.is_empty() {
             let mut counts = Counts::default();
-            for (pages, end, head) in &mut occurrences {
+            for Occurrence { pages, end, head } in &mut occurrences {
                 *head = extend(*head, pages[*end - length]);
                 *counts.heads.entry(*head).or_default() += 1;
                 if let Some(&next) = pages.get(*end + 1) {
-                    *counts.pairs.entry((*head, next)).or_default() += 1;
+                    *counts.pairs.entry(Pair { head: *head, next }).or_default() += 1;
                 }
             }
             length += 1;
-            occurrences.retain(|(_, end, head)| {
+            occurrences.retain(|Occurrence { end, head, .. }| {
                 *end >= length && counts.heads[head] >= thresholds.support
             });
             rules.extend(counts.rules(thresholds));
             rules = strongest(rules);
         }
-        Self {
-            longest_head: length,
-            heads: rules.into_iter().collect(),
-        }
+        Self::new(length, rules)
     }
+}
+
+/// A head that ends at `pages[end]`, and grows towards the start of `pages`.
+struct Occurrence<'a> {
+    pages: &'a [Id],
+    end: usize,
+    head: Id,
+}
+
+/// The rules that share a head. There is at least one.
+struct RuleSet {
+    head: Id,
+    outcomes: Outcomes,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+struct Pair {
+    head: Id,
+    next: Id,
 }
 
 #[derive(Default)]
 struct Counts {
     heads: HashMap<Id, u32>,
-    pairs: HashMap<(Id, Id), u32>,
+    pairs: HashMap<Pair, u32>,
 }
 
 impl Counts {
-    fn rules(self, thresholds: Thresholds) -> Vec<(Id, Outcomes)> {
-        let mut rules: HashMap<Id, Outcomes> = HashMap::new();
-        for ((head, next), count) in self.pairs {
+    /// In no fixed order.
+    fn rules(self, thresholds: Thresholds) -> Vec<RuleSet> {
+        let mut by_head: HashMap<Id, Vec<Count>> = HashMap::new();
+        for (Pair { head, next }, times) in self.pairs {
             let seen = self.heads[&head];
-            if thresholds.admit(count, seen) {
-                rules
+            debug_assert!(times <= seen);
+            if thresholds.admit(times, seen) {
+                by_head
                     .entry(head)
-                    .or_insert(Outcomes {
-                        seen,
-                        next: Vec::new(),
-                    })
-                    .next
-                    .push((next, count));
+                    .or_default()
+                    .push(Count { id: next, times });
             }
         }
-        for outcomes in rules.values_mut() {
-            outcomes
-                .next
-                .sort_unstable_by_key(|&(id, count)| (Reverse(count), id));
-            outcomes.next.truncate(MOST_OUTCOMES);
+        let mut rules = Vec::with_capacity(by_head.len());
+        for (head, mut next) in by_head {
+            next.sort_unstable_by_key(|count| (Reverse(count.times), count.id));
+            next.truncate(MOST_OUTCOMES);
+            let seen = self.heads[&head];
+            rules.push(RuleSet {
+                head,
+                outcomes: Outcomes { seen, next },
+            });
         }
-        rules.into_iter().collect()
+        rules
     }
 }
 
-fn strongest(mut rules: Vec<(Id, Outcomes)>) -> Vec<(Id, Outcomes)> {
-    rules.sort_unstable_by_key(|(head, outcomes)| (Reverse(outcomes.next[0].1), *head));
+/// Ties go by hash, so the order of a hash table never shows in a model.
+fn strongest(mut rules: Vec<RuleSet>) -> Vec<RuleSet> {
+    rules.sort_unstable_by_key(|set| (Reverse(set.outcomes.next[0].times), set.head));
     rules.truncate(MOST_HEADS);
     rules
 }
 
 /// The hash of a head with one more page at its front. Models hold these, so the function must never change.
 fn extend(head: Id, earlier: Id) -> Id {
-    Id((head.0.rotate_left(23) ^ earlier.0).wrapping_mul(0x9e37_79b9_7f4a_7c15))
+    Id((head.0.rotate_left(23) ^ earlier.0).wrapping_mul(Id::MIXER))
 }
 
 #[cfg(test)]
@@ -207,6 +265,13 @@ mod tests {
         support: 2,
         confidence: 0.3,
     };
+
+    fn certain(url: &str) -> Outcome {
+        Outcome {
+            id: Id::of(url),
+            confidence: 1.0,
+        }
+    }
 
     fn ids(pages: &str) -> Vec<Id> {
         pages
@@ -229,11 +294,11 @@ mod tests {
                 .iter()
                 .collect::<Vec<_>>()
         };
-        assert_eq!(longest("ABCDEF"), [(Id::of("X"), 1.0)]);
+        assert_eq!(longest("ABCDEF"), [certain("X")]);
         assert_eq!(
             longest("QBCDEF")
                 .iter()
-                .map(|outcome| outcome.1)
+                .map(|outcome| outcome.confidence)
                 .collect::<Vec<_>>(),
             [0.4, 0.4]
         );
@@ -253,7 +318,7 @@ mod tests {
                 .matching(&[Id::of(page)])
                 .flat_map(Outcomes::iter)
                 .collect();
-            assert_eq!(found, [(Id::of(object), 1.0)]);
+            assert_eq!(found, [certain(object)]);
         }
     }
 }

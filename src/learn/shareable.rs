@@ -1,4 +1,6 @@
 //! The URLs that a log shows to be safe to prefetch.
+//!
+//! Only their text enters a model whole. Rules name objects by hash, so no private URL can be fetched from one.
 
 use std::cmp::Reverse;
 use std::sync::Arc;
@@ -8,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::trace::{Request, Sharing, Trace};
 use crate::base::traffic::{Destination, Millis};
 
+/// In bytes. A longer URL is never prefetched.
 pub const LONGEST_URL: usize = 2048;
 const MOST_URLS: usize = 16_384;
 
@@ -25,13 +28,18 @@ pub struct Shareable {
 /// Where a URL stands at the end of a log. A line that says nothing does not undo one that did.
 pub fn sharing_by_url(trace: &Trace, requests: &[Request]) -> Vec<Sharing> {
     let mut sharing = vec![Sharing::Assumed; trace.urls.len()];
-    for request in requests
-        .iter()
-        .filter(|request| request.sharing != Sharing::Assumed)
-    {
-        sharing[request.url as usize] = request.sharing;
+    for request in requests {
+        if request.sharing != Sharing::Assumed {
+            sharing[request.url as usize] = request.sharing;
+        }
     }
     sharing
+}
+
+#[derive(Clone, Copy)]
+struct Popularity<'a> {
+    requests: u32,
+    latest: &'a Request,
 }
 
 /// The most requested first. A URL asked for once is in no rule or cluster, unless `support` is 1.
@@ -41,28 +49,28 @@ pub fn most_requested(
     sharing: &[Sharing],
     support: u32,
 ) -> Vec<Shareable> {
-    let mut uses: Vec<(u32, Option<&Request>)> = vec![(0, None); trace.urls.len()];
-    for request in requests
-        .iter()
-        .filter(|request| sharing[request.url as usize] == Sharing::Shown)
-    {
-        let (count, latest) = &mut uses[request.url as usize];
-        (*count, *latest) = (count.saturating_add(1), Some(request));
+    let mut by_url: Vec<Option<Popularity>> = vec![None; trace.urls.len()];
+    for request in requests {
+        let url = request.url as usize;
+        if sharing[url] == Sharing::Shown {
+            let earlier = by_url[url].map_or(0, |known| known.requests);
+            by_url[url] = Some(Popularity {
+                requests: earlier.saturating_add(1),
+                latest: request,
+            });
+        }
     }
-    let mut uses: Vec<(u32, &Request)> = uses
-        .into_iter()
-        .filter_map(|(count, last)| Some((count, last?)))
-        .collect();
-    uses.retain(|(count, request)| *count >= support && is_fetchable(&trace.url(request).text));
-    uses.sort_unstable_by_key(|(count, request)| (Reverse(*count), trace.url(request).id));
-    let describe = |(_, request): (u32, &Request)| Shareable {
-        url: Arc::from(&*trace.url(request).text),
-        size: request.size,
-        fetch_ms: request.fetch_ms,
-        lifetime: request.lifetime(),
-        destination: request.destination,
+    let mut ranked: Vec<Popularity> = by_url.into_iter().flatten().collect();
+    ranked.retain(|url| url.requests >= support && is_fetchable(&trace.url(url.latest).text));
+    ranked.sort_unstable_by_key(|url| (Reverse(url.requests), trace.url(url.latest).id));
+    let describe = |Popularity { latest, .. }| Shareable {
+        url: Arc::from(&*trace.url(latest).text),
+        size: latest.size,
+        fetch_ms: latest.fetch_ms,
+        lifetime: latest.lifetime(),
+        destination: latest.destination,
     };
-    uses.into_iter().take(MOST_URLS).map(describe).collect()
+    ranked.into_iter().take(MOST_URLS).map(describe).collect()
 }
 
 /// A web server's log has paths alone, which name nothing that a proxy could fetch.

@@ -1,4 +1,6 @@
 //! A log as the learner and the simulator see it: successful GETs in order of start time.
+//!
+//! URLs and clients are stored once, and a request refers to them by index. Every such index is in range.
 
 use std::net::{IpAddr, Ipv6Addr};
 
@@ -36,6 +38,7 @@ pub struct Client {
 }
 
 impl Client {
+    /// An address is named in its canonical form, so that `::ffff:10.0.0.1` and `10.0.0.1` are one client.
     pub fn new(name: &str) -> Self {
         let address = address_of(name);
         let name = if name.parse::<IpAddr>().is_ok() {
@@ -53,13 +56,11 @@ impl Client {
 
 /// A client that a log gives by name, or as `-`, gets an address in the discard prefix `100::/64`.
 pub fn address_of(name: &str) -> IpAddr {
-    let invented = || {
-        IpAddr::V6(Ipv6Addr::from_bits(
-            0x100 << 112 | u128::from(Id::of(name).0),
-        ))
-    };
-    name.parse()
-        .map_or_else(|_| invented(), |address: IpAddr| address.to_canonical())
+    const DISCARD_PREFIX: u128 = 0x100 << 112;
+    match name.parse::<IpAddr>() {
+        Ok(address) => address.to_canonical(),
+        Err(_) => Ipv6Addr::from_bits(DISCARD_PREFIX | u128::from(Id::of(name).0)).into(),
+    }
 }
 
 /// What a log line says about whether a shared cache may store the response.
@@ -69,6 +70,7 @@ pub enum Sharing {
     Shown,
     /// The line says nothing either way. A simulation counts the object as cacheable.
     Assumed,
+    /// The line says that it may not, or does not name one object.
     Forbidden,
 }
 
@@ -86,6 +88,7 @@ pub struct Request {
     pub referrer: Option<u32>,
     /// How long the origin takes, or 0 where the log has not said.
     pub fetch_ms: u32,
+    /// The freshness lifetime. `None` never expires.
     pub lifetime_seconds: Option<u32>,
     pub destination: Destination,
     pub sharing: Sharing,
@@ -118,12 +121,10 @@ impl Trace {
     /// The sizes of the cacheable objects, each as last logged, added up.
     pub fn unique_bytes(&self) -> u64 {
         let mut sizes = vec![0; self.urls.len()];
-        for request in self
-            .requests
-            .iter()
-            .filter(|request| request.is_cacheable())
-        {
-            sizes[request.url as usize] = request.size;
+        for request in &self.requests {
+            if request.is_cacheable() {
+                sizes[request.url as usize] = request.size;
+            }
         }
         sizes.into_iter().fold(0, u64::saturating_add)
     }

@@ -1,6 +1,8 @@
-//! How busy each client and the link are.
+//! How busy each client and the link are, so that guesses use only idle time.
+//!
+//! Events may be lost or come out of order. So every count of open requests times out or decays by itself.
 
-use super::Settings;
+use super::messages::Settings;
 use crate::base::traffic::{Id, Millis};
 use crate::predict::bounded::{Bounded, Weigh};
 
@@ -8,29 +10,33 @@ use crate::predict::bounded::{Bounded, Weigh};
 const REQUEST_TIMEOUT: Millis = 3000;
 /// The link is busy while more real requests than this await their answers.
 const QUIET_REQUESTS: f32 = 16.0;
+/// In milliseconds.
 const LINK_HALF_LIFE: f32 = 1000.0;
+const CLIENTS_BYTES: usize = 512 << 10;
 
 /// Requests beyond these rates teach and trigger nothing. No person browses so fast, and the limits cap the
 /// processor time that prediction can take.
-const CLIENT_PACE: Pace = Pace {
+const CLIENT_LIMIT: RateLimit = RateLimit {
     per_second: 200.0,
     burst: 2000.0,
 };
-const TOTAL_PACE: Pace = Pace {
+const TOTAL_LIMIT: RateLimit = RateLimit {
     per_second: 4000.0,
     burst: 20_000.0,
 };
 
-struct Pace {
+/// The shape of a leaky bucket. Each user of it keeps its own level.
+struct RateLimit {
     per_second: f32,
     burst: f32,
 }
 
-impl Pace {
+impl RateLimit {
     fn admits(&self, level: &mut f32, elapsed: Millis) -> bool {
         *level = (*level - elapsed as f32 * self.per_second / 1000.0).max(0.0);
         let has_room = *level + 1.0 <= self.burst;
         *level += f32::from(has_room);
+        debug_assert!((0.0..=self.burst).contains(level));
         has_room
     }
 }
@@ -40,15 +46,15 @@ struct Client {
     open: u32,
     last_start: Millis,
     last_end: Millis,
-    pace: f32,
+    bucket: f32,
 }
 
 impl Weigh for Client {}
 
 pub struct Activity {
     clients: Bounded<Client>,
-    pace: f32,
-    last_paced: Millis,
+    bucket: f32,
+    bucket_as_of: Millis,
     /// These two decay, so an answer that was never reported cannot keep the link busy.
     open: f32,
     origin_bytes: f32,
@@ -58,9 +64,9 @@ pub struct Activity {
 impl Activity {
     pub fn new() -> Self {
         Self {
-            clients: Bounded::new(512 << 10),
-            pace: 0.0,
-            last_paced: 0,
+            clients: Bounded::new(CLIENTS_BYTES),
+            bucket: 0.0,
+            bucket_as_of: 0,
             open: 0.0,
             origin_bytes: 0.0,
             as_of: 0,
@@ -72,19 +78,21 @@ impl Activity {
         self.decay(at);
         self.open += 1.0;
         let is_human = self.clients.update_or_default(client, |client| {
-            let elapsed = at.saturating_sub(std::mem::replace(&mut client.last_start, at));
+            let elapsed = at.saturating_sub(client.last_start);
+            client.last_start = at;
             client.open = if elapsed > REQUEST_TIMEOUT {
                 1
             } else {
                 client.open.saturating_add(1)
             };
-            CLIENT_PACE.admits(&mut client.pace, elapsed)
+            CLIENT_LIMIT.admits(&mut client.bucket, elapsed)
         });
-        is_human
-            && TOTAL_PACE.admits(
-                &mut self.pace,
-                at.saturating_sub(std::mem::replace(&mut self.last_paced, at)),
-            )
+        if !is_human {
+            return false;
+        }
+        let elapsed = at.saturating_sub(self.bucket_as_of);
+        self.bucket_as_of = at;
+        TOTAL_LIMIT.admits(&mut self.bucket, elapsed)
     }
 
     pub fn ended(&mut self, client: Id, at: Millis, origin_bytes: u64) {
@@ -92,20 +100,22 @@ impl Activity {
         self.open = (self.open - 1.0).max(0.0);
         self.origin_bytes += origin_bytes as f32;
         self.clients.update(client, |client| {
-            (client.open, client.last_end) = (client.open.saturating_sub(1), at)
+            client.open = client.open.saturating_sub(1);
+            client.last_end = at;
         });
     }
 
     /// When the client will be idle, if nothing more happens.
     pub fn idle_at(&self, client: Id, settings: &Settings) -> Millis {
-        self.clients.peek(client).map_or(0, |client| {
-            let finished = if client.open > 0 {
-                client.last_start + REQUEST_TIMEOUT
-            } else {
-                client.last_start
-            };
-            finished.max(client.last_end) + settings.idle
-        })
+        let Some(client) = self.clients.peek(client) else {
+            return 0;
+        };
+        let finished = if client.open > 0 {
+            client.last_start + REQUEST_TIMEOUT
+        } else {
+            client.last_start
+        };
+        finished.max(client.last_end) + settings.idle
     }
 
     /// When the link will be quiet, if nothing more happens.
@@ -113,6 +123,7 @@ impl Activity {
         let bytes_per_second = self.origin_bytes * std::f32::consts::LN_2 * 1000.0 / LINK_HALF_LIFE;
         let load =
             (self.open / QUIET_REQUESTS).max(bytes_per_second / settings.quiet_rate.max(1) as f32);
+        // The load halves in each half-life, so its logarithm says how many are needed to reach 1.
         if load > 1.0 {
             self.as_of + (load.log2() * LINK_HALF_LIFE).ceil() as Millis
         } else {
@@ -128,8 +139,9 @@ impl Activity {
         // Events arrive a little out of order. A long way back, the clock has been set.
         if now > self.as_of || self.as_of - now > REQUEST_TIMEOUT {
             let factor = (-(now.abs_diff(self.as_of) as f32) / LINK_HALF_LIFE).exp2();
-            (self.open, self.origin_bytes, self.as_of) =
-                (self.open * factor, self.origin_bytes * factor, now);
+            self.open *= factor;
+            self.origin_bytes *= factor;
+            self.as_of = now;
         }
     }
 }

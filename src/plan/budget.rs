@@ -1,6 +1,6 @@
-//! How many bytes prefetching may move.
+//! How many bytes prefetching may move: a token bucket that real traffic fills.
 
-use super::Settings;
+use super::messages::Settings;
 
 /// Real traffic earns a share of its bytes. Savings are capped, so a quiet week cannot pay for a flood.
 pub struct Budget {
@@ -25,6 +25,7 @@ impl Budget {
         let is_affordable = bytes as f64 <= self.balance;
         if is_affordable {
             self.balance -= bytes as f64;
+            debug_assert!(self.balance >= 0.0, "only settling may leave a debt");
         }
         is_affordable
     }

@@ -1,17 +1,29 @@
 //! For each URL, the sum of the probabilities that all live visits give to it.
+//!
+//! This is W(p) of Yang, Zhang and Li (KDD 2001). `totals` is always the sum of the forecasts in `by_client`, and
+//! `count` the number of candidates in them.
 
 use foldhash::HashMap;
 use hashlink::LinkedHashMap;
 use indexmap::IndexSet;
 
 use crate::base::traffic::{Id, Millis};
+use crate::predict::Candidate;
 
 const MOST_EXPECTATIONS: usize = 8192;
+/// A caller that never takes the changes must not make them pile up.
+const MAX_CHANGES: usize = 4 * MOST_EXPECTATIONS;
+
+/// What is expected of one client. It is never empty.
+struct Forecast {
+    until: Millis,
+    expected: Vec<Candidate>,
+}
 
 #[derive(Default)]
 pub struct Expectations {
     /// The oldest first.
-    by_client: LinkedHashMap<Id, (Millis, Vec<(Id, f32)>)>,
+    by_client: LinkedHashMap<Id, Forecast>,
     count: usize,
     /// In thousandths, so that taking a probability back leaves exactly nothing.
     totals: HashMap<Id, u32>,
@@ -20,26 +32,25 @@ pub struct Expectations {
 
 impl Expectations {
     /// Replaces what is expected of a client.
-    pub fn set(&mut self, client: Id, expected: Vec<(Id, f32)>, until: Millis) {
+    pub fn set(&mut self, client: Id, expected: Vec<Candidate>, until: Millis) {
         self.clear(client);
-        // A caller that never takes the changes must not make them pile up.
-        if expected.is_empty() || self.changed.len() > 4 * MOST_EXPECTATIONS {
+        if expected.is_empty() || self.changed.len() > MAX_CHANGES {
             return;
         }
-        for &(url, probability) in &expected {
-            *self.totals.entry(url).or_default() += thousandths(probability);
-            self.changed.insert(url);
+        for candidate in &expected {
+            *self.totals.entry(candidate.url).or_default() += thousandths(candidate.probability);
+            self.changed.insert(candidate.url);
         }
         self.count += expected.len();
-        self.by_client.insert(client, (until, expected));
+        self.by_client.insert(client, Forecast { until, expected });
     }
 
     /// The client has asked for `url`, so it is no longer expected to.
     pub fn fulfil(&mut self, client: Id, url: Id) {
-        let Some((_, expected)) = self.by_client.get_mut(&client) else {
+        let Some(Forecast { expected, .. }) = self.by_client.get_mut(&client) else {
             return;
         };
-        if let Some(index) = expected.iter().position(|&(other, _)| other == url) {
+        if let Some(index) = expected.iter().position(|candidate| candidate.url == url) {
             let fulfilled = expected.swap_remove(index);
             if expected.is_empty() {
                 self.by_client.remove(&client);
@@ -48,23 +59,23 @@ impl Expectations {
         }
     }
 
+    /// Drops the oldest forecasts, for as long as they are out of date or too many.
     pub fn expire(&mut self, now: Millis) {
-        while let Some((&client, &(until, _))) = self.by_client.front()
-            && (until < now || self.count > MOST_EXPECTATIONS)
+        while let Some((&client, oldest)) = self.by_client.front()
+            && (oldest.until < now || self.count > MOST_EXPECTATIONS)
         {
             self.clear(client);
         }
     }
 
     pub fn clear(&mut self, client: Id) {
-        for expectation in self
-            .by_client
-            .remove(&client)
-            .into_iter()
-            .flat_map(|(_, expected)| expected)
-        {
-            self.take_back(expectation);
+        let Some(forecast) = self.by_client.remove(&client) else {
+            return;
+        };
+        for candidate in forecast.expected {
+            self.take_back(candidate);
         }
+        debug_assert_eq!(self.count == 0, self.by_client.is_empty());
     }
 
     pub fn weight(&self, url: Id) -> f32 {
@@ -79,11 +90,12 @@ impl Expectations {
         }
     }
 
-    fn take_back(&mut self, (url, probability): (Id, f32)) {
+    fn take_back(&mut self, candidate: Candidate) {
+        let url = candidate.url;
         self.count -= 1;
         self.changed.insert(url);
         let total = self.totals.entry(url).or_default();
-        *total -= thousandths(probability);
+        *total -= thousandths(candidate.probability);
         if *total == 0 {
             self.totals.remove(&url);
         }

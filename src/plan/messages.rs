@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use crate::base::traffic::{Destination, Id, Millis};
+use crate::learn::shareable::Shareable;
 use crate::policy;
 use crate::predict;
 
@@ -16,7 +17,9 @@ pub struct Settings {
     pub cache_bytes: u64,
     /// Prefetched bytes as a share of the bytes that clients ask for.
     pub budget: f64,
+    /// The bytes that may be prefetched before any have been earned.
     pub allowance: u64,
+    /// How many prefetches may run at once.
     pub concurrency: usize,
     /// How long a client must have been silent before a guess is fetched for it.
     pub idle: Millis,
@@ -24,7 +27,9 @@ pub struct Settings {
     pub quiet_rate: u64,
     /// How long an origin that refused a prefetch is left alone.
     pub back_off: Millis,
+    /// A URL that holds one of these, such as `logout`, is never prefetched.
     pub never_words: Vec<String>,
+    /// Whether to fetch the next segment of a numbered media sequence.
     pub media_segments: bool,
     /// The probability at which a chain of association rules ends.
     pub cut_off: f32,
@@ -64,6 +69,35 @@ pub struct Answer<'a> {
     pub fetch_ms: u32,
 }
 
+impl Answer<'_> {
+    pub(super) fn shows_shareable(&self) -> bool {
+        self.is_shareable && matches!(self.status, 200 | 206 | 304)
+    }
+
+    /// Whether the status says anything about the URL.
+    pub(super) fn is_conclusive(&self) -> bool {
+        (1..500).contains(&self.status)
+    }
+
+    /// When the client's copy goes stale, if ever.
+    pub(super) fn stale_at(&self) -> Option<Millis> {
+        let remaining = self.lifetime?.saturating_sub(self.age);
+        Some(self.at.saturating_add(remaining))
+    }
+
+    /// An object like this one, at `url`.
+    pub(super) fn describe(&self, url: Arc<str>) -> Shareable {
+        Shareable {
+            url,
+            size: self.size,
+            fetch_ms: self.fetch_ms,
+            lifetime: self.lifetime,
+            destination: self.destination,
+        }
+    }
+}
+
+/// Why a prefetch is made. Only a guess waits for idle time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reason {
     /// A part of the page now being loaded.
@@ -91,6 +125,21 @@ pub struct Prefetch {
     pub lifetime: Option<Millis>,
 }
 
+impl Prefetch {
+    pub(super) fn of(id: Id, known: &Shareable, client: IpAddr, reason: Reason) -> Self {
+        Self {
+            id,
+            url: known.url.clone(),
+            client,
+            destination: known.destination,
+            reason,
+            size: known.size,
+            fetch_ms: known.fetch_ms,
+            lifetime: known.lifetime,
+        }
+    }
+}
+
 /// How a prefetch ended. `bytes` are those that really came from the origin.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
@@ -104,4 +153,13 @@ pub enum Outcome {
     Failed { bytes: u64 },
     /// Nothing was sent.
     Skipped,
+}
+
+impl Outcome {
+    pub(super) fn origin_bytes(self) -> u64 {
+        match self {
+            Self::Stored { bytes } | Self::Unshareable { bytes } | Self::Failed { bytes } => bytes,
+            Self::Refused | Self::Skipped => 0,
+        }
+    }
 }

@@ -1,23 +1,31 @@
 //! Prefetches that wait their turn. It is bounded and holds no URL twice.
+//!
+//! Parts, segments and preloads are urgent, and leave in order of arrival. Guesses leave by priority.
 
 use std::net::IpAddr;
 
 use hashlink::LinkedHashMap;
 use indexmap::IndexMap;
 
-use super::{Prefetch, Reason};
+use super::messages::{Prefetch, Reason};
 use crate::base::traffic::{Id, Millis};
 
 const MOST_URGENT: usize = 1024;
 const MOST_GUESSES: usize = 256;
 /// By then the client has moved on.
-const SHELF_LIFE: Millis = 30_000;
+const MAX_WAIT: Millis = 30_000;
 
 struct Waiting {
     prefetch: Prefetch,
     client: Id,
     priority: f32,
     since: Millis,
+}
+
+impl Waiting {
+    fn is_current(&self, now: Millis) -> bool {
+        now.abs_diff(self.since) <= MAX_WAIT
+    }
 }
 
 #[derive(Default)]
@@ -28,8 +36,9 @@ pub struct Queue {
 }
 
 impl Queue {
+    /// An urgent prefetch replaces a guess at the same URL, and never the other way round.
     pub fn push(&mut self, prefetch: Prefetch, priority: f32, now: Millis) {
-        let (id, is_guess) = (prefetch.id, prefetch.reason == Reason::Guess);
+        let id = prefetch.id;
         if self.urgent.contains_key(&id) {
             return;
         }
@@ -39,50 +48,47 @@ impl Queue {
             priority,
             since: now,
         };
-        if !is_guess {
+        if waiting.prefetch.reason == Reason::Guess {
+            self.guesses.insert(id, waiting);
+            if self.guesses.len() > MOST_GUESSES {
+                self.drop_weakest_guess();
+            }
+        } else {
             self.guesses.swap_remove(&id);
             self.urgent.insert(id, waiting);
             if self.urgent.len() > MOST_URGENT {
                 self.urgent.pop_front();
             }
-            return;
         }
-        self.guesses.insert(id, waiting);
-        if self.guesses.len() > MOST_GUESSES {
-            let weakest = self
-                .guesses
-                .values()
-                .enumerate()
-                .min_by(|a, b| a.1.priority.total_cmp(&b.1.priority));
-            self.guesses
-                .swap_remove_index(weakest.map_or(0, |(index, _)| index));
-        }
+        debug_assert!(self.urgent.len() <= MOST_URGENT && self.guesses.len() <= MOST_GUESSES);
+        debug_assert!(!(self.urgent.contains_key(&id) && self.guesses.contains_key(&id)));
     }
 
     pub fn pop_urgent(&mut self, now: Millis) -> Option<Prefetch> {
-        std::iter::from_fn(|| self.urgent.pop_front())
-            .find(|(_, waiting)| now.abs_diff(waiting.since) <= SHELF_LIFE)
-            .map(|(_, waiting)| waiting.prefetch)
+        while let Some((_, waiting)) = self.urgent.pop_front() {
+            if waiting.is_current(now) {
+                return Some(waiting.prefetch);
+            }
+        }
+        None
     }
 
     /// The best guess whose client is idle. `idle_at` says when a client will be.
     pub fn pop_guess(&mut self, now: Millis, idle_at: impl Fn(Id) -> Millis) -> Option<Prefetch> {
-        let mut best: Option<(usize, f32)> = None;
-        for (index, waiting) in self.guesses.values().enumerate() {
-            if best.is_none_or(|(_, priority)| waiting.priority > priority)
+        let mut best: Option<&Waiting> = None;
+        for waiting in self.guesses.values() {
+            if best.is_none_or(|best| waiting.priority > best.priority)
                 && idle_at(waiting.client) <= now
             {
-                best = Some((index, waiting.priority));
+                best = Some(waiting);
             }
         }
-        self.guesses
-            .swap_remove_index(best?.0)
-            .map(|(_, waiting)| waiting.prefetch)
+        let id = best?.prefetch.id;
+        Some(self.guesses.swap_remove(&id)?.prefetch)
     }
 
     pub fn drop_old_guesses(&mut self, now: Millis) {
-        self.guesses
-            .retain(|_, waiting| now.abs_diff(waiting.since) <= SHELF_LIFE);
+        self.guesses.retain(|_, waiting| waiting.is_current(now));
     }
 
     pub fn has_guesses(&self) -> bool {
@@ -107,5 +113,14 @@ impl Queue {
         let client = Id::of_client(client);
         self.drop_guesses_for(client);
         self.urgent.retain(|_, waiting| waiting.client != client);
+    }
+
+    fn drop_weakest_guess(&mut self) {
+        let guesses = self.guesses.values().enumerate();
+        if let Some((weakest, _)) =
+            guesses.min_by(|(_, a), (_, b)| a.priority.total_cmp(&b.priority))
+        {
+            self.guesses.swap_remove_index(weakest);
+        }
     }
 }

@@ -1,4 +1,7 @@
 //! What may be prefetched at all.
+//!
+//! A URL is listed only after an answer or a log has shown it to be shareable, and a live answer always overrules a
+//! model or a saved state. The text of a URL that was not shareable is never kept.
 
 use std::sync::Arc;
 
@@ -9,6 +12,9 @@ use crate::learn::shareable::{LONGEST_URL, Shareable};
 use crate::predict::bounded::{Bounded, Weigh};
 
 const PRIVATE_SLOTS: usize = 1 << 14;
+const URLS_BYTES: usize = 6 << 20;
+const WITHDRAWN_BYTES: usize = 512 << 10;
+const BACK_OFF_BYTES: usize = 64 << 10;
 
 impl Weigh for Shareable {
     fn heap_bytes(&self) -> usize {
@@ -23,7 +29,7 @@ pub struct Safe {
     /// URLs, without their queries, whose last answer was not shareable. A newer one may overwrite any other.
     private: Vec<Id>,
     /// By site, until when it is left alone.
-    resting: Bounded<Millis>,
+    backing_off: Bounded<Millis>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -35,10 +41,10 @@ pub struct Saved {
 impl Safe {
     pub fn new() -> Self {
         Self {
-            urls: Bounded::new(6 << 20),
-            withdrawn: Bounded::new(512 << 10),
+            urls: Bounded::new(URLS_BYTES),
+            withdrawn: Bounded::new(WITHDRAWN_BYTES),
             private: vec![Id::default(); PRIVATE_SLOTS],
-            resting: Bounded::new(64 << 10),
+            backing_off: Bounded::new(BACK_OFF_BYTES),
         }
     }
 
@@ -50,18 +56,15 @@ impl Safe {
     pub fn confirm(&mut self, id: Id, url: &str, describe: impl Fn(Arc<str>) -> Shareable) {
         let bare = without_query(url, id);
         if self.is_private(bare) {
-            self.private[bare.0 as usize % PRIVATE_SLOTS] = Id::default();
+            self.private[private_slot(bare)] = Id::default();
         }
         let refresh = |known: &mut Shareable| {
-            let latest = describe(known.url.clone());
-            *known = Shareable {
-                fetch_ms: if latest.fetch_ms > 0 {
-                    latest.fetch_ms
-                } else {
-                    known.fetch_ms
-                },
-                ..latest
-            };
+            let mut latest = describe(known.url.clone());
+            // A hit does not show how long the origin takes.
+            if latest.fetch_ms == 0 {
+                latest.fetch_ms = known.fetch_ms;
+            }
+            *known = latest;
         };
         if self.urls.update(id, refresh).is_none() && url.len() <= LONGEST_URL {
             self.withdrawn.remove(id);
@@ -69,16 +72,17 @@ impl Safe {
         }
     }
 
+    /// Notes an answer that was not shareable.
     pub fn withdraw(&mut self, id: Id, url: &str) {
         let bare = without_query(url, id);
-        self.private[bare.0 as usize % PRIVATE_SLOTS] = bare;
+        self.private[private_slot(bare)] = bare;
         if self.urls.remove(id).is_some() {
             self.withdrawn.insert(id, ());
         }
     }
 
     pub fn is_private(&self, bare_url: Id) -> bool {
-        self.private[bare_url.0 as usize % PRIVATE_SLOTS] == bare_url
+        self.private[private_slot(bare_url)] == bare_url
     }
 
     /// Whether a live answer has shown the URL not to be shareable.
@@ -97,14 +101,15 @@ impl Safe {
         }
     }
 
-    pub fn rest(&mut self, url: &str, until: Millis) {
+    /// Leaves the whole site of `url` alone.
+    pub fn back_off(&mut self, url: &str, until: Millis) {
         let site = Id::of(split_url(url).0);
-        self.resting
+        self.backing_off
             .update_or_default(site, |earlier| *earlier = until.max(*earlier));
     }
 
-    pub fn is_resting(&self, url: &str, now: Millis) -> bool {
-        self.resting
+    pub fn is_backing_off(&self, url: &str, now: Millis) -> bool {
+        self.backing_off
             .peek(Id::of(split_url(url).0))
             .is_some_and(|&until| now < until)
     }
@@ -125,11 +130,14 @@ impl Safe {
             self.urls.remove(id);
             self.withdrawn.insert(id, ());
         }
-        saved
-            .urls
-            .into_iter()
-            .for_each(|shareable| self.seed(shareable));
+        for shareable in saved.urls {
+            self.seed(shareable);
+        }
     }
+}
+
+fn private_slot(bare_url: Id) -> usize {
+    bare_url.0 as usize % PRIVATE_SLOTS
 }
 
 /// `id` is that of the whole of `url`.
@@ -139,12 +147,14 @@ pub fn without_query(url: &str, id: Id) -> Id {
 
 /// Whether the path or the query holds one of `words`, whatever the case and with `-` and `_` left out.
 pub fn names_an_action(url: &str, words: &[String]) -> bool {
-    let squeeze = |text: &str| text.replace(['-', '_'], "").to_ascii_lowercase();
-    let path = squeeze(&url[split_url(url).0.len()..]);
-    words.iter().any(
-        |word| match word.bytes().all(|byte| byte.is_ascii_lowercase()) {
-            true => path.contains(word),
-            false => path.contains(&squeeze(word)),
-        },
-    )
+    let normalise = |text: &str| text.replace(['-', '_'], "").to_ascii_lowercase();
+    let path = normalise(&url[split_url(url).0.len()..]);
+    words.iter().any(|word| {
+        // Most words are plain, and need no copy.
+        if word.bytes().all(|byte| byte.is_ascii_lowercase()) {
+            path.contains(word)
+        } else {
+            path.contains(&normalise(word))
+        }
+    })
 }

@@ -1,9 +1,17 @@
+//! The planner as a browser would drive it, in virtual time.
+
 use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::Arc;
 
 use super::*;
-use crate::base::traffic::Destination;
+use crate::base::traffic::{Destination, Id, Millis};
 use crate::config::Config;
+use crate::learn::Model;
+use crate::learn::model::FormatError;
 use crate::learn::trace::{Sharing, Trace};
+use crate::policy;
+use crate::predict::Kind;
 
 const HOUR: Millis = 3_600_000;
 
@@ -49,7 +57,8 @@ impl Browser {
 
     fn start(&mut self, path: &str, referrer: Option<&str>) {
         self.now += 2;
-        let (url, referrer) = (&url(path), referrer.map(url));
+        let referrer = referrer.map(url);
+        let url = &url(path);
         let destination = Destination::from_url(url);
         self.planner.requested(&Request {
             client: self.client,
@@ -60,7 +69,7 @@ impl Browser {
         });
     }
 
-    fn end(&mut self, path: &str, is_shareable: bool) {
+    fn end(&mut self, path: &str, sharing: Sharing) {
         let url = &url(path);
         self.stored.insert(
             Id::of(url),
@@ -73,7 +82,7 @@ impl Browser {
             destination: Destination::from_url(url),
             at: self.now,
             status: 200,
-            is_shareable,
+            is_shareable: sharing == Sharing::Shown,
             size: self.size,
             sent_bytes: self.size,
             origin_bytes: self.size,
@@ -85,11 +94,18 @@ impl Browser {
 
     fn get_from(&mut self, path: &str, referrer: Option<&str>) {
         self.start(path, referrer);
-        self.end(path, !path.starts_with("/private"));
+        let sharing = if path.starts_with("/private") {
+            Sharing::Forbidden
+        } else {
+            Sharing::Shown
+        };
+        self.end(path, sharing);
     }
 
     fn get(&mut self, paths: &str) {
-        paths.split(' ').for_each(|path| self.get_from(path, None));
+        for path in paths.split(' ') {
+            self.get_from(path, None);
+        }
     }
 
     /// Each visit is followed by an hour in which the cache loses everything.
@@ -219,7 +235,8 @@ fn the_longest_ngram_wins_and_passes_its_probability_to_embedded_objects() {
 #[test]
 fn ngram_gdsf_hears_the_sum_over_live_visits_even_without_prefetching() {
     let change = |settings: &mut Settings| {
-        (settings.predictor, settings.policy) = (Kind::None, policy::Kind::NgramGdsf)
+        settings.predictor = Kind::None;
+        settings.policy = policy::Kind::NgramGdsf;
     };
     let mut browser = Browser::with(change).trained("/a /b");
     let weight_of_b = |browser: &mut Browser, host: u8, path: &str| {
@@ -227,7 +244,9 @@ fn ngram_gdsf_hears_the_sum_over_live_visits_even_without_prefetching() {
         browser.get(path);
         let mut changed = None;
         browser.planner.drain_expectations(|id, weight| {
-            changed = changed.or((id == Id::of(&url("/b"))).then_some(weight))
+            if id == Id::of(&url("/b")) {
+                changed.get_or_insert(weight);
+            }
         });
         changed
     };
@@ -248,19 +267,16 @@ fn three_reloads_teach_all_the_parts_of_an_uncacheable_page_however_deep() {
         (Kind::Blend, HOUR, 900),
     ] {
         let mut browser = Browser::new(predictor);
-        (browser.lifetime, browser.size) = (Some(lifetime), 100_000);
+        browser.lifetime = Some(lifetime);
+        browser.size = 100_000;
         for _ in 0..3 {
             browser.get("/private/page");
             browser.get("/another-tab");
             for (index, part) in parts.iter().enumerate() {
-                browser.get_from(
-                    part,
-                    Some(
-                        index
-                            .checked_sub(20)
-                            .map_or("/private/page", |importer| &parts[importer]),
-                    ),
-                );
+                let referrer = index
+                    .checked_sub(20)
+                    .map_or("/private/page", |importer| &parts[importer]);
+                browser.get_from(part, Some(referrer));
             }
             browser.now += pause;
             browser.stored.clear();
@@ -303,7 +319,7 @@ fn parts_go_at_once_and_guesses_wait_for_the_client_to_be_idle() {
         "the page is still on its way"
     );
 
-    browser.end("/a", true);
+    browser.end("/a", Sharing::Shown);
     assert_eq!(browser.planner.wake_at(), Some(browser.now + 200));
     assert_eq!(browser.when_idle(), ["/b"]);
 }
@@ -312,7 +328,8 @@ fn parts_go_at_once_and_guesses_wait_for_the_client_to_be_idle() {
 fn guesses_wait_while_somebody_else_fills_the_link() {
     let mut browser = Browser::new(Kind::Clusters).trained("/a /b");
     browser.get("/a");
-    (browser.client, browser.size) = ([10, 0, 0, 2].into(), 100 << 20);
+    browser.client = [10, 0, 0, 2].into();
+    browser.size = 100 << 20;
     browser.get("/film.mp4");
 
     browser.now += 1000;
@@ -338,7 +355,7 @@ fn a_url_that_names_an_action_is_never_fetched_even_if_it_is_cacheable() {
 fn a_url_that_stops_being_shareable_stays_out_across_a_restart_with_an_older_model() {
     let mut before = Browser::new(Kind::Clusters).trained("/a /b /c");
     before.start("/b", None);
-    before.end("/b", false);
+    before.end("/b", Sharing::Forbidden);
     let json = serde_json::to_string(&before.planner.save()).unwrap();
 
     let mut after = Browser::new(Kind::Clusters).trained("/a /b /c");
@@ -370,8 +387,10 @@ fn an_origin_that_refuses_is_left_alone_for_a_while() {
 #[test]
 fn the_budget_stops_prefetching_and_a_revalidation_costs_only_what_it_moved() {
     for (moved, expected) in [(1000, 2), (100, 5)] {
-        let mut browser =
-            Browser::with(|settings| (settings.allowance, settings.budget) = (0, 0.1));
+        let mut browser = Browser::with(|settings| {
+            settings.allowance = 0;
+            settings.budget = 0.1;
+        });
         browser.visit(4, "/page /1.gif /2.gif /3.gif /4.gif /5.gif");
 
         browser.get("/page");

@@ -1,25 +1,65 @@
 //! The frame of every policy that evicts the smallest key, and among equal keys the least recently used.
+//!
+//! Each held object has one live item in the heap, with a rank no higher than the object's own. Other items are
+//! stale, and are skipped. So a hit costs O(1), and the first live item that is up to date is the true minimum.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use indexmap::IndexMap;
 
-use super::{Access, Arrival, Policy, Usage};
+use super::interface::{Access, Arrival, Policy, Usage};
 use crate::base::traffic::Id;
 
-/// Gives a key of at least 0. `clock` is the key of the last victim.
+/// Stale items that the heap may hold beyond half the number of objects, so that a small one is seldom swept.
+const HEAP_SLACK: usize = 64;
+
+/// Gives a key of at least 0. `clock` is the key of the last victim: GreedyDual's L, and Squid's cache age.
 pub type Formula = fn(clock: f64, count: f64, size: f64) -> f64;
 
-/// The bits of a key, which order as the key does, and when it was set.
-type Rank = (u64, u64);
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Rank {
+    /// The bits of a float that is not negative order as the float does.
+    key_bits: u64,
+    /// When the key was set, which breaks ties.
+    tick: u64,
+}
+
+impl Rank {
+    /// Above every real rank, so that an object's first key counts as a fall and puts it in the heap.
+    const UNRANKED: Self = Self {
+        key_bits: u64::MAX,
+        tick: 0,
+    };
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct HeapItem {
+    rank: Rank,
+    id: Id,
+}
 
 struct Entry {
     rank: Rank,
     size: u64,
     count: u32,
-    /// Tells this entry's place in the heap from the places that it has left behind.
+    /// The low bits of the tick of this entry's live item.
     queued_at: u32,
+}
+
+impl Entry {
+    fn owns(&self, item: &HeapItem) -> bool {
+        self.queued_at == item.rank.tick as u32
+    }
+
+    /// Makes an item of the present rank the live one.
+    fn requeue(&mut self, id: Id) -> HeapItem {
+        self.queued_at = self.rank.tick as u32;
+        HeapItem {
+            rank: self.rank,
+            id,
+        }
+    }
 }
 
 /// A hit only raises the entry's rank. The heap catches up when the old rank comes to the top.
@@ -30,7 +70,7 @@ pub struct Keyed {
     clock: f64,
     tick: u64,
     entries: IndexMap<Id, Entry, foldhash::fast::RandomState>,
-    heap: BinaryHeap<Reverse<(Rank, Id)>>,
+    heap: BinaryHeap<Reverse<HeapItem>>,
 }
 
 impl Keyed {
@@ -58,26 +98,30 @@ impl Keyed {
             f64::from(entry.count) + f64::from(bonus),
             entry.size.max(1) as f64,
         );
-        let rank = (key.to_bits(), self.tick);
-        if rank < std::mem::replace(&mut entry.rank, rank) {
-            entry.queued_at = self.tick as u32;
-            self.heap.push(Reverse((rank, id)));
-            self.drop_abandoned_places();
+        debug_assert!(key >= 0.0, "a negative key would sort last");
+        let rank = Rank {
+            key_bits: key.to_bits(),
+            tick: self.tick,
+        };
+        let has_fallen = rank < entry.rank;
+        entry.rank = rank;
+        if has_fallen {
+            self.heap.push(Reverse(entry.requeue(id)));
+            self.sweep_stale_items();
         }
     }
 
-    /// Takes an object in without making room.
+    /// Takes in an object that is not held, without making room.
     pub fn insert(&mut self, id: Id, size: u64, count: u32, bonus: f32) {
         self.used += size;
-        self.entries.insert(
-            id,
-            Entry {
-                rank: (u64::MAX, 0),
-                size,
-                count,
-                queued_at: 0,
-            },
-        );
+        let entry = Entry {
+            rank: Rank::UNRANKED,
+            size,
+            count,
+            queued_at: 0,
+        };
+        let replaced = self.entries.insert(id, entry);
+        debug_assert!(replaced.is_none(), "its bytes would count twice");
         self.rekey(id, 0, bonus);
     }
 
@@ -90,6 +134,7 @@ impl Keyed {
         entry.count
     }
 
+    /// Evicts until `size` more bytes would fit.
     pub fn make_room(&mut self, size: u64, victims: &mut Vec<Id>) {
         while self.used + size > self.capacity {
             let Some(victim) = self.evict() else { break };
@@ -101,13 +146,11 @@ impl Keyed {
         self.capacity
     }
 
-    fn drop_abandoned_places(&mut self) {
-        if self.heap.len() > self.entries.len() * 3 / 2 + 64 {
+    fn sweep_stale_items(&mut self) {
+        if self.heap.len() > self.entries.len() * 3 / 2 + HEAP_SLACK {
             let entries = &self.entries;
-            self.heap.retain(|Reverse((rank, id))| {
-                entries
-                    .get(id)
-                    .is_some_and(|e| e.queued_at == rank.1 as u32)
+            self.heap.retain(|Reverse(item)| {
+                entries.get(&item.id).is_some_and(|entry| entry.owns(item))
             });
         }
     }
@@ -123,30 +166,31 @@ impl Policy for Keyed {
             .take(access.id)
             .saturating_add(u32::from(arrival == Arrival::Requested));
         if access.size > self.capacity {
-            return victims.push(access.id);
+            victims.push(access.id);
+            return;
         }
         self.make_room(access.size, victims);
         self.insert(access.id, access.size, count.max(1), 0.0);
+        debug_assert!(self.used <= self.capacity);
     }
 
     fn evict(&mut self) -> Option<Id> {
-        loop {
-            let Reverse((rank, id)) = self.heap.pop()?;
-            let Some(entry) = self
-                .entries
-                .get_mut(&id)
-                .filter(|entry| entry.queued_at == rank.1 as u32)
-            else {
+        while let Some(Reverse(item)) = self.heap.pop() {
+            let Some(entry) = self.entries.get_mut(&item.id) else {
                 continue;
             };
-            if entry.rank == rank {
-                self.clock = f64::from_bits(rank.0);
-                self.take(id);
-                return Some(id);
+            if !entry.owns(&item) {
+                continue;
             }
-            entry.queued_at = entry.rank.1 as u32;
-            self.heap.push(Reverse((entry.rank, id)));
+            if entry.rank == item.rank {
+                self.clock = f64::from_bits(item.rank.key_bits);
+                self.take(item.id);
+                return Some(item.id);
+            }
+            self.heap.push(Reverse(entry.requeue(item.id)));
         }
+        debug_assert!(self.entries.is_empty(), "an object had no live item");
+        None
     }
 
     fn remove(&mut self, id: Id) {

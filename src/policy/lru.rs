@@ -1,7 +1,7 @@
 //! Least recently used.
 
+use super::interface::{Access, Arrival, Policy, Usage};
 use super::queue::Queue;
-use super::{Access, Arrival, Policy, Usage};
 use crate::base::traffic::Id;
 
 pub struct Lru {
@@ -26,7 +26,8 @@ impl Policy for Lru {
     fn admit(&mut self, access: &Access, _arrival: Arrival, victims: &mut Vec<Id>) {
         if access.size > self.capacity {
             self.remove(access.id);
-            return victims.push(access.id);
+            victims.push(access.id);
+            return;
         }
         self.queue.push(access.id, access.size, ());
         while self.queue.bytes() > self.capacity {
@@ -35,7 +36,7 @@ impl Policy for Lru {
     }
 
     fn evict(&mut self) -> Option<Id> {
-        self.queue.pop().map(|(id, ..)| id)
+        self.queue.pop_id()
     }
 
     fn remove(&mut self, id: Id) {

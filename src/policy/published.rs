@@ -1,12 +1,19 @@
 //! The two tiers of Baskaran and Kalaiarasan: `svm-lru`, `svm-lfu`, `bayes-lru` and `neuro-fuzzy-lru`.
+//!
+//! Misses and prefetches enter the short-term tier, which has two thirds of the capacity. An object whose count
+//! passes a threshold moves to the long-term tier. There each hit classifies it: class 1 (it will be requested
+//! again) goes to the top, class 0 to the bottom, and eviction takes from the bottom.
+//!
+//! An object is in one tier at most, and `residents` lists exactly those of the short-term tier.
 
 use std::sync::Arc;
 
 use foldhash::HashMap;
 
+use super::interface::{Access, Arrival, Policy, Usage};
 use super::queue::Queue;
+use super::settings::{HISTORY_RECORDS, Settings};
 use super::window::Window;
-use super::{Access, Arrival, HISTORY_RECORDS, Policy, Settings, Usage};
 use crate::base::traffic::Id;
 use crate::learn::Model;
 use crate::learn::features;
@@ -20,22 +27,29 @@ pub enum Classifier {
     NeuroFuzzy,
 }
 
+/// An object of the short-term tier.
+struct Resident {
+    size: u64,
+    requests: u32,
+}
+
 pub struct Published {
     classifier: Classifier,
     promote_after: u32,
     short_term: Box<dyn Policy>,
-    /// The size and count of each object in the short-term tier.
-    waiting: HashMap<Id, (u64, u32)>,
+    residents: HashMap<Id, Resident>,
     /// The front is the bottom.
     long_term: Queue,
     long_capacity: u64,
     history: History,
     window: Window,
     horizons: Horizons,
+    /// The classifiers of the horizon nearest to `window`.
     fitted: Option<horizons::Published>,
 }
 
 impl Published {
+    /// `short_term` builds that tier's own policy for a capacity.
     pub fn new(
         settings: &Settings,
         classifier: Classifier,
@@ -46,7 +60,7 @@ impl Published {
             classifier,
             promote_after: settings.promote_after,
             short_term: short_term(settings.capacity - long_capacity),
-            waiting: HashMap::default(),
+            residents: HashMap::default(),
             long_term: Queue::default(),
             long_capacity,
             history: History::new(HISTORY_RECORDS),
@@ -70,9 +84,12 @@ impl Published {
 
     /// Without a model every object is of class 1, which makes the long-term tier an LRU.
     fn is_class_one(&self, access: &Access, record: &Record) -> bool {
-        let Some(fitted) = self.fitted.as_ref().filter(|_| !access.preferred) else {
+        let Some(fitted) = &self.fitted else {
             return true;
         };
+        if access.preferred {
+            return true;
+        }
         let features = features::basic(record, &access.traits());
         let logit = match self.classifier {
             Classifier::Svm => fitted.svm.logit(&features),
@@ -84,16 +101,32 @@ impl Published {
 
     /// A promotion only moves bytes between the tiers. The next admission brings the long-term tier back to size.
     fn promote_if_due(&mut self, access: &Access) {
-        let Some((size, count)) = self.waiting.get_mut(&access.id) else {
+        let Some(resident) = self.residents.get_mut(&access.id) else {
             return;
         };
-        *count = count.saturating_add(1);
-        if (*count > self.promote_after || access.preferred) && *size <= self.long_capacity {
-            self.long_term.push(access.id, *size, ());
+        resident.requests = resident.requests.saturating_add(1);
+        let is_due = resident.requests > self.promote_after || access.preferred;
+        if is_due && resident.size <= self.long_capacity {
+            self.long_term.push(access.id, resident.size, ());
             self.short_term.remove(access.id);
-            self.waiting.remove(&access.id);
+            self.residents.remove(&access.id);
         } else {
             self.short_term.hit(access);
+        }
+    }
+
+    fn admit_to_short_term(&mut self, access: &Access, arrival: Arrival, victims: &mut Vec<Id>) {
+        let resident = self.residents.entry(access.id).or_insert(Resident {
+            size: 0,
+            requests: u32::from(arrival == Arrival::Requested),
+        });
+        resident.size = access.size;
+        let earlier = victims.len();
+        // A request has been counted by now, and the tier's own policy must not count it again.
+        self.short_term.admit(access, Arrival::Restored, victims);
+        for victim in &victims[earlier..] {
+            let resident = self.residents.remove(victim);
+            debug_assert!(resident.is_some());
         }
     }
 }
@@ -114,30 +147,24 @@ impl Policy for Published {
         if self.long_term.remove(access.id).is_some() && access.size <= self.long_capacity {
             self.long_term.push(access.id, access.size, ());
         } else {
-            let first_count = u32::from(arrival == Arrival::Requested);
-            self.waiting.entry(access.id).or_insert((0, first_count)).0 = access.size;
-            let earlier = victims.len();
-            self.short_term.admit(access, Arrival::Restored, victims);
-            victims[earlier..]
-                .iter()
-                .for_each(|victim| _ = self.waiting.remove(victim));
+            self.admit_to_short_term(access, arrival, victims);
         }
         while self.long_term.bytes() > self.long_capacity {
-            victims.extend(self.long_term.pop().map(|(id, ..)| id));
+            victims.extend(self.long_term.pop_id());
         }
     }
 
     fn evict(&mut self) -> Option<Id> {
-        let victim = self
-            .short_term
-            .evict()
-            .inspect(|victim| _ = self.waiting.remove(victim));
-        victim.or_else(|| self.long_term.pop().map(|(id, ..)| id))
+        let Some(victim) = self.short_term.evict() else {
+            return self.long_term.pop_id();
+        };
+        self.residents.remove(&victim);
+        Some(victim)
     }
 
     fn remove(&mut self, id: Id) {
         self.short_term.remove(id);
-        self.waiting.remove(&id);
+        self.residents.remove(&id);
         self.long_term.remove(id);
     }
 

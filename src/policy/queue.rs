@@ -1,14 +1,28 @@
-//! Objects in a line, with their bytes added up.
+//! An ordered set of objects with O(1) moves, from which the LRU and FIFO queues are made.
+//!
+//! An id is in a queue at most once, and `bytes` is the sum of the sizes in it.
 
 use hashlink::LinkedHashMap;
 
 use crate::base::traffic::Id;
 
-/// Objects leave from the front. Each may carry a note.
+/// Objects leave from the front. Each may carry a note, such as a count of hits.
 #[derive(Default)]
 pub struct Queue<Note = ()> {
-    entries: LinkedHashMap<Id, (u64, Note)>,
+    entries: LinkedHashMap<Id, Entry<Note>>,
     bytes: u64,
+}
+
+struct Entry<Note> {
+    size: u64,
+    note: Note,
+}
+
+/// An object that has left a queue.
+pub struct Removed<Note> {
+    pub id: Id,
+    pub size: u64,
+    pub note: Note,
 }
 
 impl<Note> Queue<Note> {
@@ -20,28 +34,34 @@ impl<Note> Queue<Note> {
         self.entries.len()
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    /// Puts an object at the back, whether or not it was in the queue.
     pub fn push(&mut self, id: Id, size: u64, note: Note) {
         self.bytes += size;
-        self.bytes -= self
-            .entries
-            .insert(id, (size, note))
-            .map_or(0, |(size, _)| size);
+        if let Some(replaced) = self.entries.insert(id, Entry { size, note }) {
+            self.bytes -= replaced.size;
+        }
     }
 
-    pub fn pop(&mut self) -> Option<(Id, u64, Note)> {
-        let (id, (size, note)) = self.entries.pop_front()?;
-        self.bytes -= size;
-        Some((id, size, note))
+    pub fn pop(&mut self) -> Option<Removed<Note>> {
+        let (id, entry) = self.entries.pop_front()?;
+        Some(self.release(id, entry))
     }
 
-    pub fn remove(&mut self, id: Id) -> Option<(u64, Note)> {
-        self.entries
-            .remove(&id)
-            .inspect(|(size, _)| self.bytes -= size)
+    pub fn pop_id(&mut self) -> Option<Id> {
+        self.pop().map(|front| front.id)
+    }
+
+    pub fn remove(&mut self, id: Id) -> Option<Removed<Note>> {
+        let entry = self.entries.remove(&id)?;
+        Some(self.release(id, entry))
     }
 
     pub fn note(&mut self, id: Id) -> Option<&mut Note> {
-        self.entries.get_mut(&id).map(|(_, note)| note)
+        self.entries.get_mut(&id).map(|entry| &mut entry.note)
     }
 
     /// Whether the object was there to move.
@@ -51,5 +71,11 @@ impl<Note> Queue<Note> {
 
     pub fn move_to_front(&mut self, id: Id) {
         self.entries.to_front(&id);
+    }
+
+    fn release(&mut self, id: Id, Entry { size, note }: Entry<Note>) -> Removed<Note> {
+        self.bytes -= size;
+        debug_assert!(self.bytes == 0 || !self.is_empty());
+        Removed { id, size, note }
     }
 }

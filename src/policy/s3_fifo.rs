@@ -1,15 +1,22 @@
 //! S3-FIFO: a small queue weeds out objects requested once, and a ghost queue notices those that come back.
+//!
+//! The main queue gives an object one more round for each hit, as CLOCK does. An object is in at most one of the
+//! three queues, and the ghosts hold no bytes.
 
-use super::queue::Queue;
-use super::{Access, Arrival, Policy, Usage};
+use super::interface::{Access, Arrival, Policy, Usage};
+use super::queue::{Queue, Removed};
 use crate::base::traffic::Id;
 
+/// The small queue's target is one part in this many of the capacity.
+const SMALL_PARTS: u64 = 10;
+/// The method's counter has two bits.
 const MOST_HITS: u8 = 3;
 /// Ghosts are bounded by the bytes that they stand for, which alone would let tiny objects pile up.
 const MOST_GHOSTS: usize = 1 << 17;
 
 pub struct S3Fifo {
     capacity: u64,
+    /// In this queue and the next, an object's note is its count of hits.
     small: Queue<u8>,
     main: Queue<u8>,
     ghosts: Queue,
@@ -25,11 +32,10 @@ impl S3Fifo {
         }
     }
 
-    fn remember(&mut self, id: Id, size: u64) {
+    fn add_ghost(&mut self, id: Id, size: u64) {
         self.ghosts.push(id, size, ());
-        while self.ghosts.bytes() > self.capacity - self.capacity.div_ceil(10)
-            || self.ghosts.len() > MOST_GHOSTS
-        {
+        let main_capacity = self.capacity - self.capacity.div_ceil(SMALL_PARTS);
+        while self.ghosts.bytes() > main_capacity || self.ghosts.len() > MOST_GHOSTS {
             self.ghosts.pop();
         }
     }
@@ -51,36 +57,45 @@ impl Policy for S3Fifo {
         if arrival == Arrival::Requested {
             self.hit(access);
         }
-        let (in_main, in_small) = (self.main.remove(id), self.small.remove(id));
+        let in_main = self.main.remove(id);
+        let in_small = self.small.remove(id);
+        debug_assert!(in_main.is_none() || in_small.is_none());
         if size > self.capacity {
-            return victims.push(id);
+            victims.push(id);
+            return;
         }
         let is_returning = self.ghosts.remove(id).is_some() || in_main.is_some();
         while self.small.bytes() + self.main.bytes() + size > self.capacity {
             victims.extend(self.evict());
         }
-        let hits = in_main.or(in_small).map_or(0, |(_, hits)| hits);
+        let hits = in_main.or(in_small).map_or(0, |held| held.note);
         if is_returning {
-            &mut self.main
+            self.main.push(id, size, hits);
         } else {
-            &mut self.small
+            self.small.push(id, size, hits);
         }
-        .push(id, size, hits);
     }
 
     fn evict(&mut self) -> Option<Id> {
         loop {
-            if self.small.len() > 0
-                && (self.small.bytes() >= self.capacity / 10 || self.main.len() == 0)
-            {
-                let (id, size, hits) = self.small.pop()?;
+            let is_small_full = self.small.bytes() >= self.capacity / SMALL_PARTS;
+            if !self.small.is_empty() && (is_small_full || self.main.is_empty()) {
+                let Removed {
+                    id,
+                    size,
+                    note: hits,
+                } = self.small.pop()?;
                 if hits == 0 {
-                    self.remember(id, size);
+                    self.add_ghost(id, size);
                     return Some(id);
                 }
                 self.main.push(id, size, 0);
             } else {
-                let (id, size, hits) = self.main.pop()?;
+                let Removed {
+                    id,
+                    size,
+                    note: hits,
+                } = self.main.pop()?;
                 if hits == 0 {
                     return Some(id);
                 }

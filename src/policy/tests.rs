@@ -1,10 +1,15 @@
-use std::collections::BTreeMap;
-use std::sync::LazyLock;
+//! Every policy against a store that obeys it: the shared contract first, then what sets each apart.
 
+use std::collections::BTreeMap;
+use std::sync::{Arc, LazyLock};
+
+use clap::ValueEnum;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
+use crate::base::traffic::Id;
+use crate::learn::Model;
 use crate::learn::rows::Rows;
 use crate::learn::trace::Trace;
 
@@ -15,11 +20,9 @@ static MODEL: LazyLock<Arc<Model>> = LazyLock::new(|| {
         _ => format!("/small/{}", number % 4),
     };
     let mut trace = Trace::of((0..900).map(name));
-    trace
-        .requests
-        .iter_mut()
-        .step_by(3)
-        .for_each(|request| request.size = 3000);
+    for request in trace.requests.iter_mut().step_by(3) {
+        request.size = 3000;
+    }
     let rows = Rows::take(&trace, &trace.requests);
     Arc::new(crate::learn::train(
         &trace,
@@ -72,9 +75,9 @@ impl Cache {
         self.held.insert(Id::of(name), size);
         self.policy
             .admit(&access(name, size), arrival, &mut victims);
-        victims.iter().for_each(|victim| {
-            assert!(self.held.remove(victim).is_some(), "a victim was not held")
-        });
+        for victim in &victims {
+            assert!(self.held.remove(victim).is_some(), "a victim was not held");
+        }
     }
 
     fn request(&mut self, names: &str, size: u64) {
@@ -87,7 +90,9 @@ impl Cache {
     }
 
     fn scan(&mut self, objects: u32, size: u64) {
-        (0..objects).for_each(|number| self.request(&format!("once{number}"), size));
+        for number in 0..objects {
+            self.request(&format!("once{number}"), size);
+        }
     }
 
     fn holds(&self, name: &str) -> bool {
@@ -113,7 +118,10 @@ proptest! {
                     0 => cache.admit(&name, size, Arrival::Prefetched),
                     1 => cache.admit(&name, size, Arrival::Restored),
                     2 => cache.admit(&name, size, Arrival::Requested),
-                    3 => _ = (cache.held.remove(&id), cache.policy.remove(id)),
+                    3 => {
+                        cache.held.remove(&id);
+                        cache.policy.remove(id);
+                    }
                     4 => prop_assert_eq!(!cache.held.is_empty(), cache.policy.evict().is_some_and(|id| cache.held.remove(&id).is_some())),
                     5 => cache.policy.expect(id, (size % 3) as f32),
                     6 if object == 0 => cache.policy.set_model(&MODEL),
@@ -208,7 +216,9 @@ fn each_classifier_sends_an_object_of_class_zero_to_the_bottom() {
             let mut cache = Cache::new(kind, 10_500);
             cache.policy.set_model(model);
             for _ in 0..3 {
-                (0..100).for_each(|_| cache.request("x y small", 1000));
+                for _ in 0..100 {
+                    cache.request("x y small", 1000);
+                }
                 cache.request("large", 3000);
             }
             cache.request("z", 1);
@@ -229,7 +239,9 @@ fn two_tier_follows_the_model_unless_its_log_was_far_too_short_for_the_cache() {
         let mut cache = Cache::new(Kind::TwoTier, size * 20);
         cache.policy.set_model(model);
         let mut random = fastrand::Rng::with_seed(1);
-        (0..500).for_each(|_| cache.request(&format!("o{}", random.u32(..60)), size));
+        for _ in 0..500 {
+            cache.request(&format!("o{}", random.u32(..60)), size);
+        }
         cache.held
     };
 
@@ -265,7 +277,9 @@ fn a_preferred_host_outlasts_its_equals() {
         let mut cache = Cache::new(kind, 300);
         cache.request("preferred preferred other other", 10);
 
-        (0..100).for_each(|number| cache.request(&format!("n{number} n{number}"), 10));
+        for number in 0..100 {
+            cache.request(&format!("n{number} n{number}"), 10);
+        }
 
         assert!(
             cache.holds("preferred") && !cache.holds("other"),
@@ -292,7 +306,8 @@ fn an_expected_object_is_kept_until_the_expectation_is_withdrawn() {
 
 #[test]
 fn prefetches_stay_in_their_fifth_of_an_ngram_cache_until_they_are_hit() {
-    let (kind, objective) = (Kind::NgramGdsf, Objective::Hits);
+    let kind = Kind::NgramGdsf;
+    let objective = Objective::Hits;
     let mut cache = Cache::with(Settings {
         kind,
         objective,
@@ -300,9 +315,9 @@ fn prefetches_stay_in_their_fifth_of_an_ngram_cache_until_they_are_hit() {
         prefetching: true,
         promote_after: 2,
     });
-    ["a", "b", "c"]
-        .into_iter()
-        .for_each(|name| cache.admit(name, 10, Arrival::Prefetched));
+    for name in ["a", "b", "c"] {
+        cache.admit(name, 10, Arrival::Prefetched);
+    }
 
     cache.request("c", 10);
 

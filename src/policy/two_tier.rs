@@ -1,13 +1,21 @@
 //! The default: a small LRU tier, above a tier that evicts whatever promises the fewest requests for its size.
+//!
+//! The short-term tier gives a newcomer time to be requested again. In the long-term tier an object's score changes
+//! as it ages, so no heap can hold the order. Eviction scores a random sample instead, and keeps the runners-up in a
+//! pool, as Redis does.
+//!
+//! `entries` holds both tiers, and `used` is the sum of their sizes. An entry is marked short-term exactly while it
+//! is in that queue. A held object's record is in its entry, and goes back to `history` when the object leaves.
 
 use std::sync::Arc;
 
-use foldhash::HashMap;
 use indexmap::IndexMap;
 
+use super::expected::Expected;
+use super::interface::{Access, Arrival, Policy, Usage};
 use super::queue::Queue;
+use super::settings::{HISTORY_RECORDS, Objective, Settings};
 use super::window::Window;
-use super::{Access, Arrival, HISTORY_RECORDS, Objective, Policy, Settings, Usage};
 use crate::base::traffic::Id;
 use crate::learn::Model;
 use crate::learn::classify::Svm;
@@ -16,13 +24,20 @@ use crate::learn::history::{History, Record};
 use crate::learn::horizons::Horizons;
 
 /// Objects are sampled in runs of neighbours, which costs a large cache few trips to memory.
-const RUN: usize = 8;
-const RUNS: usize = 4;
+const RUN_LENGTH: usize = 8;
+const RUNS_PER_SAMPLE: usize = 4;
 /// The lowest objects of one eviction stand again in the next, so a small sample goes a long way.
-const RUNNERS_UP: usize = 8;
+const POOL_SIZE: usize = 8;
 /// A predicted request comes within seconds, so it counts for more than one somewhere in the window.
 const URGENCY: f32 = 4.0;
+/// What a score is multiplied by for a host in `cache.prefer`.
 const PREFERENCE: f32 = 16.0;
+/// The short-term tier is one part in this many of the capacity. Prefetched objects need more room to wait in.
+const SHORT_TERM_PARTS: u64 = 50;
+const SHORT_TERM_PARTS_WITH_PREFETCH: u64 = 10;
+/// A model is used if its longest window is within this factor of the cache's, or is `AMPLE_WINDOW` requests.
+const MAX_WINDOW_SHORTFALL: f32 = 8.0;
+const AMPLE_WINDOW: f32 = 4096.0;
 
 struct Entry {
     record: Record,
@@ -34,6 +49,17 @@ struct Entry {
     is_short_term: bool,
 }
 
+struct Candidate {
+    score: f32,
+    id: Id,
+}
+
+/// An object on its way out, which may yet be put back.
+struct Victim {
+    id: Id,
+    entry: Entry,
+}
+
 pub struct TwoTier {
     capacity: u64,
     short_capacity: u64,
@@ -43,36 +69,41 @@ pub struct TwoTier {
     entries: IndexMap<Id, Entry, foldhash::fast::RandomState>,
     short_term: Queue,
     history: History,
-    expected: HashMap<Id, f32>,
+    expected: Expected,
     window: Window,
     horizons: Horizons,
     ranker: Option<Svm>,
-    /// Candidates for eviction with their worth, the lowest last.
-    doomed: Vec<(f32, Id)>,
+    /// At most `POOL_SIZE` long-term objects, the lowest score last.
+    pool: Vec<Candidate>,
     random: fastrand::Rng,
 }
 
 impl TwoTier {
     pub fn new(settings: &Settings) -> Self {
+        let parts = if settings.prefetching {
+            SHORT_TERM_PARTS_WITH_PREFETCH
+        } else {
+            SHORT_TERM_PARTS
+        };
         Self {
             capacity: settings.capacity,
-            short_capacity: settings.capacity / if settings.prefetching { 10 } else { 50 },
+            short_capacity: settings.capacity / parts,
             objective: settings.objective,
             used: 0,
             entries: IndexMap::default(),
             short_term: Queue::default(),
             history: History::new(HISTORY_RECORDS),
-            expected: HashMap::default(),
+            expected: Expected::default(),
             window: Window::new(settings.capacity),
             horizons: Horizons::default(),
             ranker: None,
-            doomed: Vec::new(),
+            pool: Vec::new(),
             random: fastrand::Rng::with_seed(1),
         }
     }
 
     /// The requests to be expected within the window, over what the object costs under the objective.
-    fn worth(&self, entry: &Entry) -> f32 {
+    fn score(&self, entry: &Entry) -> f32 {
         let now = self.history.now();
         let requests = match &self.ranker {
             Some(ranker) => {
@@ -85,63 +116,67 @@ impl TwoTier {
             }
             None => entry.record.rate(now) * self.window.requests(),
         };
-        let expected = self.expected.get(&entry.url).copied().unwrap_or(0.0) * URGENCY;
-        (requests + expected) * if entry.is_preferred { PREFERENCE } else { 1.0 }
-            / self.objective.cost(entry.size)
+        let expected = self.expected.weight(entry.url) * URGENCY;
+        let preference = if entry.is_preferred { PREFERENCE } else { 1.0 };
+        (requests + expected) * preference / self.objective.cost(entry.size)
     }
 
+    /// Puts the object at `index` in the pool, if it is long-term and scores low enough.
     fn nominate(&mut self, index: usize) {
-        let Some((&id, entry)) = self
-            .entries
-            .get_index(index)
-            .filter(|(_, entry)| !entry.is_short_term)
-        else {
+        let Some((&id, entry)) = self.entries.get_index(index) else {
             return;
         };
-        let worth = self.worth(entry);
-        let is_contender = self.doomed.len() < RUNNERS_UP || worth < self.doomed[0].0;
-        if is_contender && self.doomed.iter().all(|&(_, other)| other != id) {
-            if self.doomed.len() == RUNNERS_UP {
-                self.doomed.remove(0);
-            }
-            let place = self.doomed.partition_point(|&(other, _)| other > worth);
-            self.doomed.insert(place, (worth, id));
+        if entry.is_short_term {
+            return;
         }
+        let score = self.score(entry);
+        let is_contender = self.pool.len() < POOL_SIZE || score < self.pool[0].score;
+        if is_contender && self.pool.iter().all(|other| other.id != id) {
+            if self.pool.len() == POOL_SIZE {
+                self.pool.remove(0);
+            }
+            let place = self.pool.partition_point(|other| other.score > score);
+            self.pool.insert(place, Candidate { score, id });
+        }
+        debug_assert!(self.pool.len() <= POOL_SIZE);
     }
 
     /// Scores the runners-up again, since they have aged and may have been requested or removed.
-    fn review_doomed(&mut self) {
-        let mut earlier = [None; RUNNERS_UP];
-        for (index, (_, id)) in earlier.iter_mut().zip(self.doomed.drain(..)) {
-            *index = self.entries.get_index_of(&id);
+    fn rescore_pool(&mut self) {
+        let mut earlier = [None; POOL_SIZE];
+        for (index, candidate) in earlier.iter_mut().zip(self.pool.drain(..)) {
+            *index = self.entries.get_index_of(&candidate.id);
         }
-        earlier
-            .into_iter()
-            .flatten()
-            .for_each(|index| self.nominate(index));
+        for index in earlier.into_iter().flatten() {
+            self.nominate(index);
+        }
     }
 
-    fn take_lowest(&mut self) -> Option<(Id, Entry)> {
+    fn take_lowest(&mut self) -> Option<Victim> {
         let held = self.entries.len();
         if held > self.short_term.len() {
-            for _ in 0..RUNS {
+            for _ in 0..RUNS_PER_SAMPLE {
                 let start = self.random.usize(..held);
-                (start..start + RUN.min(held)).for_each(|index| self.nominate(index % held));
+                for index in start..start + RUN_LENGTH.min(held) {
+                    self.nominate(index % held);
+                }
             }
         }
-        if self.doomed.is_empty() {
+        if self.pool.is_empty() {
             // The sample met no long-term object. The oldest of the short-term tier stands in.
             let oldest = self.graduate()?;
             self.nominate(oldest);
         }
-        let (_, id) = self.doomed.pop()?;
-        Some((id, self.take(id)?))
+        let id = self.pool.pop()?.id;
+        let entry = self.take(id)?;
+        Some(Victim { id, entry })
     }
 
     /// Moves the oldest object of the short-term tier to the long-term tier, and gives its index.
     fn graduate(&mut self) -> Option<usize> {
-        let (id, ..) = self.short_term.pop()?;
+        let id = self.short_term.pop_id()?;
         let (index, _, entry) = self.entries.get_full_mut(&id)?;
+        debug_assert!(entry.is_short_term);
         entry.is_short_term = false;
         Some(index)
     }
@@ -150,14 +185,18 @@ impl TwoTier {
         let entry = self.entries.swap_remove(&id)?;
         self.used -= entry.size;
         if entry.is_short_term {
-            self.short_term.remove(id);
+            let queued = self.short_term.remove(id);
+            debug_assert!(queued.is_some());
         }
         Some(entry)
     }
 
+    /// Adds an object that is not held, and gives its index.
     fn put(&mut self, id: Id, entry: Entry) -> usize {
         self.used += entry.size;
-        self.entries.insert_full(id, entry).0
+        let (index, replaced) = self.entries.insert_full(id, entry);
+        debug_assert!(replaced.is_none(), "its bytes would count twice");
+        index
     }
 
     fn make_room(&mut self, victims: &mut Vec<Id>) {
@@ -169,7 +208,7 @@ impl TwoTier {
             taken.push(lowest);
         }
         // A large victim can free so much that the small ones before it need not have gone.
-        for (id, entry) in taken.into_iter().rev() {
+        for Victim { id, entry } in taken.into_iter().rev() {
             if self.used + entry.size <= self.capacity {
                 self.put(id, entry);
             } else {
@@ -182,8 +221,12 @@ impl TwoTier {
     fn choose_ranker(&mut self) {
         let window = self.window.requests();
         // A short log knows only short windows, in which recency is all. The decayed counts serve a large cache better.
-        let reaches = self.horizons.longest_window() as f32 >= (window / 8.0).min(4096.0);
-        self.ranker = self.horizons.ranker(window).filter(|_| reaches);
+        let needed = (window / MAX_WINDOW_SHORTFALL).min(AMPLE_WINDOW);
+        self.ranker = if self.horizons.longest_window() as f32 >= needed {
+            self.horizons.ranker(window)
+        } else {
+            None
+        };
     }
 }
 
@@ -205,49 +248,40 @@ impl Policy for TwoTier {
     }
 
     fn admit(&mut self, access: &Access, arrival: Arrival, victims: &mut Vec<Id>) {
-        let Access {
-            id,
-            url,
-            size,
-            is_page,
-            ..
-        } = *access;
+        let Access { id, size, .. } = *access;
         self.remove(id);
         if arrival == Arrival::Requested {
             self.hit(access);
         }
         if size > self.capacity {
-            return victims.push(id);
+            victims.push(id);
+            return;
         }
         let is_full = self.used + size > self.capacity;
         if is_full {
-            self.review_doomed();
+            self.rescore_pool();
         }
 
-        let (record, fetch_ms) = (
-            self.history.take(id),
-            access.fetch_ms.try_into().unwrap_or(u16::MAX),
-        );
-        let (is_preferred, is_short_term) = (access.preferred, size <= self.short_capacity);
-        let index = self.put(
-            id,
-            Entry {
-                record,
-                url,
-                size,
-                fetch_ms,
-                is_page,
-                is_preferred,
-                is_short_term,
-            },
-        );
+        let is_short_term = size <= self.short_capacity;
+        let entry = Entry {
+            record: self.history.take(id),
+            url: access.url,
+            size,
+            fetch_ms: access.fetch_ms.try_into().unwrap_or(u16::MAX),
+            is_page: access.is_page,
+            is_preferred: access.preferred,
+            is_short_term,
+        };
+        let index = self.put(id, entry);
         if is_short_term {
             self.short_term.push(id, size, ());
         } else if is_full {
             self.nominate(index);
         }
         while self.short_term.bytes() > self.short_capacity {
-            if let Some(index) = self.graduate().filter(|_| is_full) {
+            if let Some(index) = self.graduate()
+                && is_full
+            {
                 self.nominate(index);
             }
         }
@@ -255,8 +289,8 @@ impl Policy for TwoTier {
     }
 
     fn evict(&mut self) -> Option<Id> {
-        self.review_doomed();
-        let (id, entry) = self.take_lowest()?;
+        self.rescore_pool();
+        let Victim { id, entry } = self.take_lowest()?;
         self.history.keep(id, entry.record);
         Some(id)
     }
@@ -275,7 +309,7 @@ impl Policy for TwoTier {
     }
 
     fn expect(&mut self, url: Id, weight: f32) {
-        super::note_expectation(&mut self.expected, url, weight);
+        self.expected.set(url, weight);
     }
 
     fn set_model(&mut self, model: &Arc<Model>) {
@@ -286,9 +320,12 @@ impl Policy for TwoTier {
 
 /// Turns the log-odds of at least one request into the number to expect, as for a Poisson process.
 fn softplus(logit: f32) -> f32 {
-    if logit > 15.0 {
+    // Above this the curve is a straight line, and below the floor its value is subnormal, which is slow.
+    const LINEAR_FROM: f32 = 15.0;
+    const FLOOR: f32 = -60.0;
+    if logit > LINEAR_FROM {
         logit
     } else {
-        logit.max(-60.0).exp().ln_1p()
+        logit.max(FLOOR).exp().ln_1p()
     }
 }

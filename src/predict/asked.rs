@@ -1,4 +1,6 @@
 //! What each visit has asked for, and how long the client's own copy stays fresh.
+//!
+//! It is a direct-mapped table of fixed size, so it may forget a request but takes no more memory under load.
 
 use crate::base::traffic::{Id, Millis};
 
@@ -26,10 +28,12 @@ impl Asked {
         }
     }
 
+    /// How many have been recorded, which is also the number of the latest.
     pub fn requests(&self) -> u64 {
         self.requests
     }
 
+    /// The client's copy counts as fresh until [`Self::expires`] says otherwise.
     pub fn record(&mut self, visit: Id, url: Id) {
         self.requests += 1;
         let key = visit.0 ^ url.0;
@@ -46,6 +50,7 @@ impl Asked {
         }
     }
 
+    /// Whether the client has a fresh copy of its own.
     pub fn holds(&self, visit: Id, url: Id, now: Millis) -> bool {
         self.find(visit, url)
             .is_some_and(|index| now < self.slots[index].fresh_until)
@@ -58,6 +63,7 @@ impl Asked {
 
     fn find(&self, visit: Id, url: Id) -> Option<usize> {
         let key = visit.0 ^ url.0;
-        Some(key as usize % SLOTS).filter(|&index| self.slots[index].key == key)
+        let index = key as usize % SLOTS;
+        (self.slots[index].key == key).then_some(index)
     }
 }

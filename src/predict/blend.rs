@@ -1,25 +1,35 @@
 //! `blend`: a weighted mean of the predictors' log-odds. Each prediction is checked later against what the client
 //! asked for, and the weights move towards the predictors that were right.
+//!
+//! This is online logistic regression. Every weight stays within `MAX_WEIGHT`, even one read from a file, so no run of
+//! bad luck takes long to undo.
 
 use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
 use super::asked::Asked;
-use super::followers::Estimate;
-use super::{Source, follow};
+use super::follow;
+use super::interface::{Opinion, Source, Step};
 use crate::base::traffic::{Id, Millis};
 use crate::learn::classify::sigmoid;
 use crate::learn::history::log2;
 
-const SOURCES: usize = 5;
 /// That a source spoke, its log-odds, and how little it had to go on.
 const PER_SOURCE: usize = 3;
-const FEATURES: usize = SOURCES * PER_SOURCE + 4;
+const LOGIT_OFFSET: usize = 1;
+/// A constant, that the request was for a page, and two for a copy that the client holds.
+const SHARED: usize = 4;
+const FEATURES: usize = Source::COUNT * PER_SOURCE + SHARED;
 const HELD_AND_UNCOUNTED: usize = FEATURES - 1;
 const MOST_PENDING: usize = 8192;
 const LEARNING_RATE: f32 = 0.003;
-const HEAVIEST: f32 = 8.0;
+const MAX_WEIGHT: f32 = 8.0;
+/// Until more is known, a client is unlikely to ask for what it holds.
+const HELD_PRIOR: f32 = -2.0;
+/// No source may claim certainty, whose log-odds are infinite.
+const MIN_PROBABILITY: f32 = 0.01;
+const MAX_PROBABILITY: f32 = 0.99;
 
 type Features = [f32; FEATURES];
 
@@ -28,6 +38,7 @@ type Features = [f32; FEATURES];
 #[serde(transparent)]
 pub struct Weights([Features; 2]);
 
+/// A prediction that has not been checked yet.
 struct Pending {
     visit: Id,
     url: Id,
@@ -46,64 +57,41 @@ impl Blend {
     /// At first every predictor is taken at its word.
     pub fn new() -> Self {
         let mut weights = [0.0; FEATURES];
-        (0..SOURCES).for_each(|source| weights[source * PER_SOURCE + 1] = 1.0);
-        weights[HELD_AND_UNCOUNTED] = -2.0;
+        for source in 0..Source::COUNT {
+            weights[source * PER_SOURCE + LOGIT_OFFSET] = 1.0;
+        }
+        weights[HELD_AND_UNCOUNTED] = HELD_PRIOR;
         Self {
             weights: Weights([weights; 2]),
             pending: VecDeque::new(),
         }
     }
 
-    /// `opinions` are those of distinct sources on one URL.
-    pub fn combine(
-        &mut self,
-        opinions: &[(Source, Estimate)],
-        visit: Id,
-        asked: &Asked,
-        at: Millis,
-        after_page: bool,
-    ) -> f32 {
-        let url = opinions[0].1.id;
-        let is_part = opinions.iter().any(|(_, estimate)| estimate.is_part);
-        let mut features = [0.0; FEATURES];
-        for (
-            source,
-            Estimate {
-                probability,
-                trials,
-                ..
-            },
-        ) in opinions
-        {
-            let probability = probability.clamp(0.01, 0.99);
-            let logit = log2(probability / (1.0 - probability)) * std::f32::consts::LN_2;
-            let share = 1.0 / opinions.len() as f32;
-            let doubt = share / (*trials as f32).max(1.0);
-            features[*source as usize * PER_SOURCE..][..PER_SOURCE].copy_from_slice(&[
-                1.0,
-                logit * share,
-                doubt,
-            ]);
-        }
+    /// The probability of one URL after `step`. `opinions` are those of distinct sources on it.
+    pub fn combine(&mut self, opinions: &[Opinion], visit: Id, asked: &Asked, step: &Step) -> f32 {
+        debug_assert!((1..=Source::COUNT).contains(&opinions.len()));
+        let url = opinions[0].estimate.id;
+        let is_part = opinions.iter().any(|opinion| opinion.estimate.is_part);
+        let mut features = source_features(opinions);
         // The sources that learn as they go have already allowed for the client's own copy.
         let is_counted = opinions
             .iter()
-            .any(|(source, _)| matches!(source, Source::Follow | Source::Parts));
-        let is_held = asked.holds(visit, url, at);
-        let shared = [
+            .any(|opinion| matches!(opinion.source, Source::Follow | Source::Parts));
+        let is_held = asked.holds(visit, url, step.at);
+        let shared: [bool; SHARED] = [
             true,
-            after_page,
+            step.is_page,
             is_held && is_counted,
             is_held && !is_counted,
         ];
-        features[SOURCES * PER_SOURCE..].copy_from_slice(&shared.map(f32::from));
+        features[FEATURES - SHARED..].copy_from_slice(&shared.map(f32::from));
 
         if self.pending.len() < MOST_PENDING {
             self.pending.push_back(Pending {
                 visit,
                 url,
                 after_request: asked.requests(),
-                at,
+                at: step.at,
                 is_part,
                 features,
             });
@@ -119,9 +107,9 @@ impl Blend {
         {
             let weights = &mut self.weights.0[usize::from(due.is_part)];
             let came_true = asked.was_asked_after(due.visit, due.url, due.after_request);
-            let push = LEARNING_RATE * (f32::from(came_true) - probability(weights, &due.features));
+            let step = LEARNING_RATE * (f32::from(came_true) - probability(weights, &due.features));
             for (weight, feature) in weights.iter_mut().zip(due.features) {
-                *weight = (*weight + push * feature).clamp(-HEAVIEST, HEAVIEST);
+                *weight = (*weight + step * feature).clamp(-MAX_WEIGHT, MAX_WEIGHT);
             }
         }
     }
@@ -131,48 +119,71 @@ impl Blend {
     }
 
     pub fn restore(&mut self, weights: Weights) {
-        self.weights = Weights(
-            weights
-                .0
-                .map(|set| set.map(|weight| weight.clamp(-HEAVIEST, HEAVIEST))),
-        );
+        self.weights = weights;
+        for weight in self.weights.0.as_flattened_mut() {
+            *weight = weight.clamp(-MAX_WEIGHT, MAX_WEIGHT);
+        }
     }
 }
 
+/// The features of a source that did not speak, and the shared ones, are left at 0.
+fn source_features(opinions: &[Opinion]) -> Features {
+    let mut features = [0.0; FEATURES];
+    let share = 1.0 / opinions.len() as f32;
+    for Opinion { source, estimate } in opinions {
+        debug_assert!((*source as usize) < Source::COUNT);
+        let probability = estimate.probability.clamp(MIN_PROBABILITY, MAX_PROBABILITY);
+        let logit = log2(probability / (1.0 - probability)) * std::f32::consts::LN_2;
+        let doubt = share / (estimate.trials as f32).max(1.0);
+        let own = &mut features[*source as usize * PER_SOURCE..][..PER_SOURCE];
+        own.copy_from_slice(&[1.0, logit * share, doubt]);
+    }
+    features
+}
+
 fn probability(weights: &Features, features: &Features) -> f32 {
-    sigmoid(
-        weights
-            .iter()
-            .zip(features)
-            .map(|(weight, feature)| weight * feature)
-            .sum(),
-    )
+    let terms = weights.iter().zip(features);
+    sigmoid(terms.map(|(weight, feature)| weight * feature).sum())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::predict::interface::Estimate;
+
+    fn page_at(at: Millis) -> Step {
+        Step {
+            client: [10, 0, 0, 1].into(),
+            url: Id(0),
+            bare_url: Id(0),
+            site: Id(0),
+            referrer: None,
+            is_page: true,
+            at,
+        }
+    }
 
     #[test]
     fn a_predictor_that_is_always_wrong_loses_its_say() {
-        let (mut blend, mut asked) = (Blend::new(), Asked::new());
+        let mut blend = Blend::new();
+        let mut asked = Asked::new();
         let opinion = |source, id| {
-            [(
-                source,
-                Estimate {
-                    id: Id(id),
-                    probability: 0.7,
-                    trials: 5,
-                    is_part: false,
-                },
-            )]
+            let estimate = Estimate {
+                id: Id(id),
+                probability: 0.7,
+                trials: 5,
+                is_part: false,
+            };
+            [Opinion { source, estimate }]
         };
-        let (mut right, mut wrong) = (0.0, 0.0);
+        let mut right = 0.0;
+        let mut wrong = 0.0;
         for round in 1..2000 {
-            let (visit, at) = (Id(round << 8), round * 2 * follow::WINDOW);
+            let visit = Id(round << 8);
+            let at = round * 2 * follow::WINDOW;
             blend.settle(&asked, at);
-            right = blend.combine(&opinion(Source::Markov, 1), visit, &asked, at, true);
-            wrong = blend.combine(&opinion(Source::Clusters, 2), visit, &asked, at, true);
+            right = blend.combine(&opinion(Source::Markov, 1), visit, &asked, &page_at(at));
+            wrong = blend.combine(&opinion(Source::Clusters, 2), visit, &asked, &page_at(at));
             asked.record(visit, Id(1));
         }
 

@@ -1,4 +1,7 @@
-//! A map with a budget in bytes, which forgets what was used longest ago.
+//! An LRU map with a budget in bytes, which bounds every table that clients can make grow.
+//!
+//! `bytes` is the summed weight of the entries, and is within the budget whenever a call returns. So a value can be
+//! changed only through a closure, after which it is weighed again.
 
 use std::sync::Arc;
 
@@ -21,7 +24,8 @@ impl Weigh for u64 {}
 
 impl Weigh for Arc<str> {
     fn heap_bytes(&self) -> usize {
-        self.len() + 16
+        let reference_counts = 2 * size_of::<usize>();
+        self.len() + reference_counts
     }
 }
 
@@ -47,10 +51,13 @@ impl<V: Weigh> Bounded<V> {
 
     pub fn insert(&mut self, id: Id, value: V) {
         self.bytes += weight(&value);
-        self.bytes -= self.entries.insert(id, value).as_ref().map_or(0, weight);
+        if let Some(replaced) = self.entries.insert(id, value) {
+            self.bytes -= weight(&replaced);
+        }
         self.trim();
     }
 
+    /// Counts as a use. `None` if there is no such entry.
     pub fn update<R>(&mut self, id: Id, change: impl FnOnce(&mut V) -> R) -> Option<R> {
         let value = self.entries.to_back(&id)?;
         self.bytes -= value.heap_bytes();
@@ -91,6 +98,7 @@ impl<V: Weigh> Bounded<V> {
             };
             self.bytes -= weight(&oldest);
         }
+        debug_assert_eq!(self.bytes == 0, self.entries.is_empty());
     }
 }
 
@@ -105,7 +113,9 @@ mod tests {
     #[test]
     fn a_value_that_grows_pushes_out_the_least_recently_used() {
         let mut map: Bounded<Arc<str>> = Bounded::new(1000);
-        (1..=3).for_each(|number| map.insert(Id(number), "x".repeat(200).into()));
+        for number in 1..=3 {
+            map.insert(Id(number), "x".repeat(200).into());
+        }
 
         map.update(Id(1), |text| *text = "x".repeat(500).into());
 

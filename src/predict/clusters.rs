@@ -1,23 +1,32 @@
 //! `clusters`: the other members of the client's clusters, and the frequent pages of the site.
+//!
+//! An owner is a client or a group of them. An [`Index`] is valid only with the model that it was made of.
 
 use std::net::IpAddr;
 
 use foldhash::HashMap;
 
-use super::Step;
-use super::followers::Estimate;
+use super::interface::{Estimate, Step};
 use crate::base::traffic::Id;
 use crate::learn::trace::address_of;
 use crate::learn::{Model, group_of};
 
 /// The method gives no probability. This is where `blend` starts from.
-const PRESUMED: f32 = 0.6;
+const PRESUMED_PROBABILITY: f32 = 0.6;
 
-/// By owner and by page or site, the place of the cluster that holds it among the owner's clusters.
+/// A page or a site, in the clusters of one owner.
+#[derive(PartialEq, Eq, Hash)]
+struct Member {
+    owner: Id,
+    node: Id,
+}
+
 #[derive(Default)]
 pub struct Index {
+    /// Each owner's name in the model.
     owners: HashMap<Id, String>,
-    clusters: HashMap<(Id, Id), usize>,
+    /// The place of the cluster that holds a member, among those of its owner.
+    clusters: HashMap<Member, usize>,
 }
 
 impl Index {
@@ -31,9 +40,15 @@ impl Index {
             };
             index.owners.insert(owner, name.clone());
             for (place, cluster) in habits.clusters.iter().enumerate() {
-                index
-                    .clusters
-                    .extend(cluster.nodes.iter().map(|node| ((owner, node.id), place)));
+                for node in &cluster.nodes {
+                    index.clusters.insert(
+                        Member {
+                            owner,
+                            node: node.id,
+                        },
+                        place,
+                    );
+                }
             }
         }
         index
@@ -55,28 +70,27 @@ impl Index {
         let mut offer = |id| {
             report(Estimate {
                 id,
-                probability: PRESUMED,
+                probability: PRESUMED_PROBABILITY,
                 trials: 1,
                 is_part: false,
             })
         };
         let mut is_clustered = false;
-        for member in [step.url, step.site] {
-            if let Some(&place) = self.clusters.get(&(owner, member)) {
-                is_clustered = true;
-                habits.clusters[place]
-                    .nodes
-                    .iter()
-                    .filter(|node| node.id != member)
-                    .for_each(|node| offer(node.page));
+        for node in [step.url, step.site] {
+            let Some(&place) = self.clusters.get(&Member { owner, node }) else {
+                continue;
+            };
+            is_clustered = true;
+            for other in &habits.clusters[place].nodes {
+                if other.id != node {
+                    offer(other.page);
+                }
             }
         }
-        if let Some(pages) = habits
-            .frequent_pages
-            .get(&step.site)
-            .filter(|_| is_clustered)
-        {
-            pages.iter().copied().for_each(offer);
+        if is_clustered && let Some(pages) = habits.frequent_pages.get(&step.site) {
+            for &page in pages {
+                offer(page);
+            }
         }
     }
 }

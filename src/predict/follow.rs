@@ -2,18 +2,21 @@
 
 use std::collections::VecDeque;
 
-use super::Step;
-use super::followers::{Estimate, Followers};
+use super::followers::{Followers, Sighting};
+use super::interface::{Estimate, Step};
 use crate::base::traffic::{Id, Millis};
 
+/// A request follows another only if it comes within this time, and within `WINDOW_REQUESTS` of it.
 pub const WINDOW: Millis = 120_000;
 const WINDOW_REQUESTS: usize = 12;
+const TABLE_BYTES: usize = 5 << 20;
+const MAX_FOLLOWERS: usize = 32;
 
 pub fn table() -> Followers {
-    Followers::new(5 << 20, 32)
+    Followers::new(TABLE_BYTES, MAX_FOLLOWERS)
 }
 
-/// One client's latest requests.
+/// One client's latest requests, the oldest first.
 #[derive(Default)]
 pub struct Trail(VecDeque<Earlier>);
 
@@ -24,6 +27,8 @@ struct Earlier {
 }
 
 impl Trail {
+    /// Credits the earlier requests with this one, and reports what has followed it before. `holds` says whether
+    /// the client has a fresh copy of its own.
     pub fn step(
         &mut self,
         table: &mut Followers,
@@ -38,7 +43,15 @@ impl Trail {
             earlier.url != step.url && step.at.saturating_sub(earlier.at) <= WINDOW
         };
         for earlier in self.0.iter().rev().take_while(is_open) {
-            table.follow(earlier.url, step.url, was_held, is_part);
+            table.follow(
+                earlier.url,
+                Sighting {
+                    id: step.url,
+                    was_held,
+                    is_part,
+                },
+            );
+            // An object is a part only of the nearest earlier page.
             is_part &= !earlier.is_page;
         }
         if self.0.len() == WINDOW_REQUESTS {
@@ -49,6 +62,7 @@ impl Trail {
             at: step.at,
             is_page: step.is_page,
         });
+        debug_assert!(self.0.len() <= WINDOW_REQUESTS);
         table.lead(step.url, holds, report);
     }
 

@@ -1,12 +1,21 @@
 //! Counts of what comes after what, learned as requests arrive. Old counts fade.
+//!
+//! The table has a row for each leader, and in it a tally for each object that has followed. A tally never has more
+//! hits than trials, even when it is read from a file, so an estimate is below 1 and the counts fit their bytes.
 
 use serde::{Deserialize, Serialize};
 
 use super::bounded::{Bounded, Weigh};
+use super::interface::Estimate;
 use crate::base::traffic::Id;
 
 /// Only so many earlier occasions count against a new follower, which may not have existed then.
 const MOST_MISSED: u8 = 6;
+/// Added to the trials, so that a few hits do not make a certainty.
+const PRIOR_MISSES: f32 = 0.5;
+const PRIOR_MISSES_IF_HELD: f32 = 1.0;
+/// A row grows by this many places at a time. Doubling would waste the budget, as most rows stay short.
+const ROW_GROWTH: usize = 4;
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[serde(from = "[u8; 2]", into = "[u8; 2]")]
@@ -43,6 +52,7 @@ impl Tally {
             };
         }
         self.trials += 1;
+        debug_assert!(self.trials <= Self::MEMORY);
     }
 
     fn add_hit(&mut self) {
@@ -50,12 +60,13 @@ impl Tally {
             self.add_trial();
         }
         self.hits += 1;
+        debug_assert!(self.hits <= self.trials);
     }
 }
 
 /// A client with a fresh copy of its own seldom asks again, so those occasions are counted apart.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-#[serde(from = "(Id, Tally, Tally, bool)", into = "(Id, Tally, Tally, bool)")]
+#[serde(from = "SavedFollower", into = "SavedFollower")]
 struct Follower {
     id: Id,
     lacking: Tally,
@@ -63,8 +74,11 @@ struct Follower {
     is_part: bool,
 }
 
-impl From<(Id, Tally, Tally, bool)> for Follower {
-    fn from((id, lacking, holding, is_part): (Id, Tally, Tally, bool)) -> Self {
+/// Field names would be most of a saved state.
+type SavedFollower = (Id, Tally, Tally, bool);
+
+impl From<SavedFollower> for Follower {
+    fn from((id, lacking, holding, is_part): SavedFollower) -> Self {
         Self {
             id,
             lacking,
@@ -74,7 +88,7 @@ impl From<(Id, Tally, Tally, bool)> for Follower {
     }
 }
 
-impl From<Follower> for (Id, Tally, Tally, bool) {
+impl From<Follower> for SavedFollower {
     fn from(follower: Follower) -> Self {
         (
             follower.id,
@@ -86,41 +100,64 @@ impl From<Follower> for (Id, Tally, Tally, bool) {
 }
 
 impl Follower {
-    fn estimate(&self, is_held: bool) -> Estimate {
-        // Whoever asks in spite of a fresh copy would have asked without one.
-        let (hits, trials, doubt) = match is_held {
-            true => (self.holding.hits, self.holding.trials, 1.0),
-            false => (
-                self.lacking.hits + self.holding.hits,
-                self.lacking.trials + self.holding.hits,
-                0.5,
-            ),
+    /// For a client that has a fresh copy.
+    fn if_holding(&self) -> Estimate {
+        self.estimate(self.holding, PRIOR_MISSES_IF_HELD)
+    }
+
+    /// For a client that has none. Whoever asks in spite of a fresh copy would have asked without one.
+    fn if_lacking(&self) -> Estimate {
+        let tally = Tally {
+            hits: self.lacking.hits + self.holding.hits,
+            trials: self.lacking.trials + self.holding.hits,
         };
-        let probability = f32::from(hits) / (f32::from(trials) + doubt);
+        self.estimate(tally, PRIOR_MISSES)
+    }
+
+    fn estimate(&self, tally: Tally, prior_misses: f32) -> Estimate {
+        let probability = f32::from(tally.hits) / (f32::from(tally.trials) + prior_misses);
+        debug_assert!((0.0..1.0).contains(&probability));
         Estimate {
             id: self.id,
             probability,
-            trials: trials.into(),
+            trials: tally.trials.into(),
             is_part: self.is_part,
         }
     }
 }
 
-#[derive(Clone, Copy, Debug)]
-pub struct Estimate {
+/// A request that came after a leader.
+#[derive(Clone, Copy)]
+pub struct Sighting {
     pub id: Id,
-    pub probability: f32,
-    /// How many occasions the probability rests on.
-    pub trials: u32,
-    /// It belongs to the page now being loaded.
+    /// The client had a fresh copy of its own, and asked all the same.
+    pub was_held: bool,
+    /// It belongs to the page that the leader is, or is a part of.
     pub is_part: bool,
 }
 
+impl Sighting {
+    /// Of something that is neither kept by clients nor a part of a page.
+    pub fn of(id: Id) -> Self {
+        Self {
+            id,
+            was_held: false,
+            is_part: false,
+        }
+    }
+}
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Row {
+struct Row {
+    /// How often the leader has occurred.
     trials: u8,
     followers: Vec<Follower>,
 }
+
+/// Each row with its leader, the least recently used first.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct SavedRows(Vec<(Id, Row)>);
 
 impl Weigh for Row {
     fn heap_bytes(&self) -> usize {
@@ -134,6 +171,7 @@ pub struct Followers {
 }
 
 impl Followers {
+    /// `budget` is in bytes, and `widest_row` in followers.
     pub fn new(budget: usize, widest_row: usize) -> Self {
         Self {
             rows: Bounded::new(budget),
@@ -151,49 +189,53 @@ impl Followers {
         self.rows.update_or_default(leader, |row| {
             row.trials = row.trials.saturating_add(1);
             row.followers.retain_mut(|follower| {
-                let is_held = holds(follower.id);
-                let estimate = follower.estimate(is_held);
+                let estimate;
+                if holds(follower.id) {
+                    estimate = follower.if_holding();
+                    follower.holding.add_trial();
+                } else {
+                    estimate = follower.if_lacking();
+                    follower.lacking.add_trial();
+                }
                 if estimate.probability > 0.0 {
                     report(estimate);
                 }
-                if is_held {
-                    &mut follower.holding
-                } else {
-                    &mut follower.lacking
-                }
-                .add_trial();
+                // One whose hits have faded away gives up its place.
                 follower.lacking.hits > 0 || follower.holding.hits > 0
             });
         });
     }
 
-    /// Counts that `id` came after the latest occurrence of `leader`.
-    pub fn follow(&mut self, leader: Id, id: Id, was_held: bool, is_part: bool) {
+    /// Counts that an object came after the latest occurrence of `leader`.
+    pub fn follow(&mut self, leader: Id, seen: Sighting) {
         let widest_row = self.widest_row;
         self.rows.update(leader, |row| {
-            let place = row.followers.iter().position(|follower| follower.id == id);
-            if let Some(index) = place.or_else(|| row.add(id, was_held, widest_row)) {
-                let follower = &mut row.followers[index];
-                follower.is_part = is_part;
-                if was_held {
-                    &mut follower.holding
-                } else {
-                    &mut follower.lacking
-                }
-                .add_hit();
+            let known = row.followers.iter().position(|it| it.id == seen.id);
+            let Some(index) = known.or_else(|| row.add(seen, widest_row)) else {
+                return;
+            };
+            let follower = &mut row.followers[index];
+            follower.is_part = seen.is_part;
+            if seen.was_held {
+                follower.holding.add_hit();
+            } else {
+                follower.lacking.add_hit();
             }
+            debug_assert!(row.followers.len() <= widest_row);
         });
     }
 
-    pub fn save(&self) -> Vec<(Id, Row)> {
-        self.rows
-            .iter()
-            .map(|(id, row)| (id, row.clone()))
-            .collect()
+    pub fn save(&self) -> SavedRows {
+        SavedRows(
+            self.rows
+                .iter()
+                .map(|(id, row)| (id, row.clone()))
+                .collect(),
+        )
     }
 
-    pub fn restore(&mut self, rows: Vec<(Id, Row)>) {
-        for (id, mut row) in rows {
+    pub fn restore(&mut self, saved: SavedRows) {
+        for (id, mut row) in saved.0 {
             row.followers.truncate(self.widest_row);
             row.followers.shrink_to_fit();
             self.rows.insert(id, row);
@@ -203,7 +245,8 @@ impl Followers {
 
 impl Row {
     /// Finds a place for a new follower, in a full row only at the cost of a less likely one.
-    fn add(&mut self, id: Id, was_held: bool, widest: usize) -> Option<usize> {
+    fn add(&mut self, seen: Sighting, widest: usize) -> Option<usize> {
+        let Sighting { id, was_held, .. } = seen;
         let trials = self
             .trials
             .min(MOST_MISSED)
@@ -216,7 +259,7 @@ impl Row {
         };
         if self.followers.len() < widest {
             if self.followers.len() == self.followers.capacity() {
-                self.followers.reserve_exact(4);
+                self.followers.reserve_exact(ROW_GROWTH);
             }
             self.followers.push(newcomer);
             return Some(self.followers.len() - 1);
@@ -224,13 +267,15 @@ impl Row {
         let chances = self
             .followers
             .iter()
-            .map(|follower| follower.estimate(false).probability)
+            .map(|follower| follower.if_lacking().probability)
             .enumerate();
         let (weakest, chance) = chances.min_by(|a, b| a.1.total_cmp(&b.1))?;
-        (chance * f32::from(trials + 1) < 1.0).then(|| {
-            self.followers[weakest] = newcomer;
-            weakest
-        })
+        // With its first hit, the newcomer's own chance is about 1 in `trials + 1`.
+        if chance * f32::from(trials + 1) >= 1.0 {
+            return None;
+        }
+        self.followers[weakest] = newcomer;
+        Some(weakest)
     }
 }
 
@@ -245,15 +290,19 @@ mod tests {
             |_| false,
             |estimate| reported.push((estimate.id.0, estimate.probability)),
         );
-        table.follow(Id(0), Id(follower), false, false);
+        table.follow(Id(0), Sighting::of(Id(follower)));
         reported
     }
 
     #[test]
     fn a_follower_that_stops_coming_is_forgotten() {
         let mut table = Followers::new(1 << 20, 8);
-        (0..1000).for_each(|_| _ = occasion(&mut table, 1));
-        (0..200).for_each(|_| _ = occasion(&mut table, 2));
+        for _ in 0..1000 {
+            occasion(&mut table, 1);
+        }
+        for _ in 0..200 {
+            occasion(&mut table, 2);
+        }
 
         let reported = occasion(&mut table, 2);
 
@@ -266,9 +315,9 @@ mod tests {
     #[test]
     fn strays_neither_widen_a_row_nor_displace_a_steady_follower() {
         let mut table = Followers::new(1 << 20, 4);
-        (0..1000).for_each(|number| {
-            _ = occasion(&mut table, if number % 2 == 0 { 1 } else { number + 1 })
-        });
+        for number in 0..1000 {
+            occasion(&mut table, if number % 2 == 0 { 1 } else { number + 1 });
+        }
 
         let reported = occasion(&mut table, 1);
 

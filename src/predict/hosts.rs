@@ -5,7 +5,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::bounded::{Bounded, Weigh};
-use super::followers::{Followers, Row};
+use super::followers::{Followers, SavedRows, Sighting};
+use super::interface::Estimate;
 use crate::base::traffic::{Id, Millis};
 
 const WINDOW: Millis = 10_000;
@@ -13,14 +14,50 @@ const WINDOW_TARGETS: usize = 12;
 const MOST_GUESSES: usize = 4;
 const LEAST_PROBABILITY: f32 = 0.5;
 const LEAST_TRIALS: u32 = 2;
+/// The longest name in DNS, and a port.
 const LONGEST_TARGET: usize = 262;
+const MAX_FOLLOWERS: usize = 16;
+const TABLE_BYTES: usize = 1 << 20;
+const NAMES_BYTES: usize = 512 << 10;
+const CLIENTS_BYTES: usize = 256 << 10;
 
+struct Tunnel {
+    target: Id,
+    at: Millis,
+}
+
+/// One client's latest tunnels, the oldest first. No target is there twice.
 #[derive(Default)]
-struct Recent(Vec<(Id, Millis)>);
+struct Recent(Vec<Tunnel>);
 
 impl Weigh for Recent {
     fn heap_bytes(&self) -> usize {
-        self.0.capacity() * size_of::<(Id, Millis)>()
+        self.0.capacity() * size_of::<Tunnel>()
+    }
+}
+
+impl Recent {
+    /// Credits the earlier tunnels with this one, and reports what has followed its target before.
+    fn step(&mut self, table: &mut Followers, tunnel: Tunnel, report: impl FnMut(Estimate)) {
+        let Self(recent) = self;
+        let Tunnel { target, at } = tunnel;
+        recent.retain(|earlier| at.saturating_sub(earlier.at) <= WINDOW);
+        // A browser opens several connections to one host, which is one occasion.
+        if recent.last().is_some_and(|last| last.target == target) {
+            return;
+        }
+        // Whatever lies before an earlier tunnel to the same target has been credited with it already.
+        let repeated = recent.iter().rposition(|earlier| earlier.target == target);
+        for earlier in &recent[repeated.map_or(0, |index| index + 1)..] {
+            table.follow(earlier.target, Sighting::of(target));
+        }
+        recent.retain(|earlier| earlier.target != target);
+        if recent.len() == WINDOW_TARGETS {
+            recent.remove(0);
+        }
+        recent.push(tunnel);
+        debug_assert!(recent.len() <= WINDOW_TARGETS);
+        table.lead(target, |_| false, report);
     }
 }
 
@@ -30,18 +67,19 @@ pub struct Hosts {
     clients: Bounded<Recent>,
 }
 
+/// What was learned over all clients. It names none of them.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Saved {
-    rows: Vec<(Id, Row)>,
+    rows: SavedRows,
     names: Vec<Arc<str>>,
 }
 
 impl Hosts {
     pub fn new() -> Self {
         Self {
-            table: Followers::new(1 << 20, 16),
-            names: Bounded::new(512 << 10),
-            clients: Bounded::new(256 << 10),
+            table: Followers::new(TABLE_BYTES, MAX_FOLLOWERS),
+            names: Bounded::new(NAMES_BYTES),
+            clients: Bounded::new(CLIENTS_BYTES),
         }
     }
 
@@ -52,21 +90,9 @@ impl Hosts {
             self.names.insert(id, target.into());
         }
         let mut likely = Vec::new();
-        self.clients.update_or_default(client, |Recent(recent)| {
-            recent.retain(|&(_, earlier)| at.saturating_sub(earlier) <= WINDOW);
-            // A browser opens several connections to one host, which is one occasion.
-            let repeated = recent.iter().rposition(|&(earlier, _)| earlier == id);
-            if repeated.is_some_and(|index| index + 1 == recent.len()) {
-                return;
-            }
-            for &(earlier, _) in &recent[repeated.map_or(0, |index| index + 1)..] {
-                self.table.follow(earlier, id, false, false);
-            }
-            recent.retain(|&(earlier, _)| earlier != id);
-            recent.drain(..recent.len().saturating_sub(WINDOW_TARGETS - 1));
-            recent.push((id, at));
-            self.table
-                .lead(id, |_| false, |estimate| likely.push(estimate));
+        self.clients.update_or_default(client, |recent| {
+            let tunnel = Tunnel { target: id, at };
+            recent.step(&mut self.table, tunnel, |estimate| likely.push(estimate));
         });
         likely.retain(|estimate| {
             estimate.probability >= LEAST_PROBABILITY && estimate.trials >= LEAST_TRIALS
@@ -92,10 +118,9 @@ impl Hosts {
 
     pub fn restore(&mut self, saved: Saved) {
         self.table.restore(saved.rows);
-        saved
-            .names
-            .into_iter()
-            .for_each(|name| self.names.insert(Id::of(&name), name));
+        for name in saved.names {
+            self.names.insert(Id::of(&name), name);
+        }
     }
 }
 

@@ -1,43 +1,65 @@
 //! `markov`: fires the association rules that the client's path matches, and those that their bodies match.
+//!
+//! This is the forward chaining of Pandey, Goel and Sharma (2008), breadth first and without duplicates.
 
 use std::collections::VecDeque;
 
-use super::followers::Estimate;
+use super::interface::Estimate;
 use crate::base::traffic::Id;
-use crate::learn::rules::Rules;
+use crate::learn::rules::{Outcome, Rules};
 
 const MOST_PAGES: usize = 16;
 
+/// A path that the client may take.
+struct Chain {
+    path: Vec<Id>,
+    probability: f32,
+}
+
 /// A chain of rules ends where the product of their confidences falls below `cut_off`.
-pub fn predict(rules: &Rules, path: &[Id], cut_off: f32, report: impl FnMut(Estimate)) {
+pub fn predict(rules: &Rules, path: &[Id], cut_off: f32, mut report: impl FnMut(Estimate)) {
     let mut found: Vec<Estimate> = Vec::new();
-    let mut chains = VecDeque::from([(path.to_vec(), 1.0)]);
-    while let Some((path, likelihood)) = chains.pop_front() {
+    let mut chains = VecDeque::from([Chain {
+        path: path.to_vec(),
+        probability: 1.0,
+    }]);
+    while let Some(chain) = chains.pop_front() {
         let known = found.len();
-        for outcomes in rules.matching(&path) {
-            for (id, confidence) in outcomes.iter().filter(|(id, _)| !path.contains(id)) {
-                let estimate = Estimate {
-                    id,
-                    probability: likelihood * confidence,
-                    trials: outcomes.seen,
-                    is_part: false,
-                };
-                match found.iter().position(|earlier| earlier.id == id) {
-                    Some(index) if estimate.probability > found[index].probability => {
-                        found[index] = estimate
-                    }
-                    None if estimate.probability >= cut_off && found.len() < MOST_PAGES => {
-                        found.push(estimate)
-                    }
-                    _ => {}
+        fire(rules, &chain, cut_off, &mut found);
+        // Only a new page starts a chain, so the search ends.
+        for next in &found[known..] {
+            chains.push_back(Chain {
+                path: [&chain.path[..], &[next.id]].concat(),
+                probability: next.probability,
+            });
+        }
+    }
+    for estimate in found {
+        report(estimate);
+    }
+}
+
+/// Adds the bodies of the rules that `chain` matches. A page that is reached twice keeps its better odds.
+fn fire(rules: &Rules, chain: &Chain, cut_off: f32, found: &mut Vec<Estimate>) {
+    for outcomes in rules.matching(&chain.path) {
+        for Outcome { id, confidence } in outcomes.iter() {
+            if chain.path.contains(&id) {
+                continue;
+            }
+            let probability = chain.probability * confidence;
+            let estimate = Estimate {
+                id,
+                probability,
+                trials: outcomes.seen,
+                is_part: false,
+            };
+            if let Some(earlier) = found.iter_mut().find(|earlier| earlier.id == id) {
+                if probability > earlier.probability {
+                    *earlier = estimate;
                 }
+            } else if probability >= cut_off && found.len() < MOST_PAGES {
+                found.push(estimate);
             }
         }
-        chains.extend(
-            found[known..]
-                .iter()
-                .map(|next| ([&path[..], &[next.id]].concat(), next.probability)),
-        );
     }
-    found.into_iter().for_each(report);
 }

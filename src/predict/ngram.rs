@@ -1,52 +1,50 @@
 //! `ngram`: the longest matching head predicts the next pages, which pass their probability to their objects.
+//!
+//! The method is that of Yang, Zhang and Li (KDD 2001).
 
-use super::followers::Estimate;
+use super::interface::Estimate;
 use crate::base::traffic::Id;
 use crate::learn::Model;
 
+/// In pages. With the page that it predicts, that makes a 4-gram.
 pub const LONGEST_HEAD: usize = 3;
 const MOST_PAGES: usize = 8;
 
 /// `pages` are the latest of the visit. The last is being loaded, so it is certain.
 pub fn predict(model: &Model, pages: &[Id], mut report: impl FnMut(Estimate)) {
     let Some(&current) = pages.last() else { return };
-    embedded(
-        model,
-        Estimate {
-            id: current,
-            probability: 1.0,
-            trials: u32::MAX,
-            is_part: true,
-        },
-        &mut report,
-    );
+    let loading = Estimate {
+        id: current,
+        probability: 1.0,
+        trials: u32::MAX,
+        is_part: true,
+    };
+    report_objects(model, loading, &mut report);
     let Some(outcomes) = model.ngrams.matching(pages).last() else {
         return;
     };
-    for (id, probability) in outcomes
-        .iter()
-        .take(MOST_PAGES)
-        .filter(|&(id, _)| id != current)
-    {
+    for outcome in outcomes.iter().take(MOST_PAGES) {
+        if outcome.id == current {
+            continue;
+        }
         let page = Estimate {
-            id,
-            probability,
+            id: outcome.id,
+            probability: outcome.confidence,
             trials: outcomes.seen,
             is_part: false,
         };
         report(page);
-        embedded(model, page, &mut report);
+        report_objects(model, page, &mut report);
     }
 }
 
-fn embedded(model: &Model, page: Estimate, report: &mut impl FnMut(Estimate)) {
+fn report_objects(model: &Model, page: Estimate, report: &mut impl FnMut(Estimate)) {
     for objects in model.embedded_objects.matching(&[page.id]) {
-        for (id, share) in objects.iter() {
-            let trials = objects.seen.min(page.trials);
+        for object in objects.iter() {
             report(Estimate {
-                id,
-                probability: page.probability * share,
-                trials,
+                id: object.id,
+                probability: page.probability * object.confidence,
+                trials: objects.seen.min(page.trials),
                 is_part: page.is_part,
             });
         }

@@ -1,7 +1,11 @@
 //! The next segment of a numbered media sequence, as in HLS and DASH.
+//!
+//! A sequence is one client's requests for URLs that differ only in that number.
 
 use super::bounded::{Bounded, Weigh};
 use crate::base::traffic::{Destination, Id, split_url};
+
+const TABLE_BYTES: usize = 64 << 10;
 
 #[derive(Default)]
 struct Sequence {
@@ -11,57 +15,82 @@ struct Sequence {
 
 impl Weigh for Sequence {}
 
-pub struct Segments(Bounded<Sequence>);
-
-impl Segments {
-    pub fn new() -> Self {
-        Self(Bounded::new(64 << 10))
-    }
-
-    /// Notes a shareable answer. Two consecutive numbers, or three evenly spaced, give the next URL.
-    pub fn advance(&mut self, client: Id, url: &str) -> Option<String> {
-        let (before, digits, after) = split_at_number(url)?;
-        let number: u64 = digits.parse().ok()?;
-        let next = self
-            .0
-            .update_or_default(key(client, before, after), |sequence| {
-                let stride = number
-                    .checked_sub(sequence.last.replace(number)?)
-                    .filter(|&stride| stride > 0)?;
-                let is_steady =
-                    std::mem::replace(&mut sequence.stride, stride) == stride || stride == 1;
-                number.checked_add(stride).filter(|_| is_steady)
-            })?;
-        Some(format!(
-            "{before}{next:0width$}{after}",
-            width = digits.len()
-        ))
-    }
-
-    /// After an answer that was not shareable, the sequence must prove itself again.
-    pub fn interrupt(&mut self, client: Id, url: &str) {
-        if let Some((before, _, after)) = split_at_number(url) {
-            self.0.remove(key(client, before, after));
+impl Sequence {
+    /// Notes a number, and gives the next if the steps are steady.
+    fn advance(&mut self, number: u64) -> Option<u64> {
+        let last = self.last.replace(number)?;
+        if number <= last {
+            return None;
+        }
+        let stride = number - last;
+        let is_steady = stride == self.stride || stride == 1;
+        self.stride = stride;
+        if is_steady {
+            number.checked_add(stride)
+        } else {
+            None
         }
     }
 }
 
-fn key(client: Id, before: &str, after: &str) -> Id {
-    Id(client.0 ^ Id::of(before).0 ^ Id::of(after).0.rotate_left(1))
+pub struct Segments(Bounded<Sequence>);
+
+impl Segments {
+    pub fn new() -> Self {
+        Self(Bounded::new(TABLE_BYTES))
+    }
+
+    /// Notes a shareable answer. Two consecutive numbers, or three evenly spaced, give the next URL.
+    pub fn advance(&mut self, client: Id, url: &str) -> Option<String> {
+        let numbered = NumberedUrl::parse(url)?;
+        let number: u64 = numbered.digits.parse().ok()?;
+        let key = numbered.sequence_id(client);
+        let next = self.0.update_or_default(key, |it| it.advance(number))?;
+        Some(numbered.with_number(next))
+    }
+
+    /// After an answer that was not shareable, the sequence must prove itself again.
+    pub fn interrupt(&mut self, client: Id, url: &str) {
+        if let Some(numbered) = NumberedUrl::parse(url) {
+            self.0.remove(numbered.sequence_id(client));
+        }
+    }
 }
 
-/// Around the last number in the name of a media file.
-fn split_at_number(url: &str) -> Option<(&str, &str, &str)> {
-    // Players fetch segments from scripts, so the extension says more than the request does.
-    if Destination::from_url(url) != Destination::Media {
-        return None;
+/// A URL, cut around the last number in the name of a media file.
+struct NumberedUrl<'a> {
+    before: &'a str,
+    digits: &'a str,
+    after: &'a str,
+}
+
+impl<'a> NumberedUrl<'a> {
+    fn parse(url: &'a str) -> Option<Self> {
+        // Players fetch segments from scripts, so the extension says more than the request does.
+        if Destination::from_url(url) != Destination::Media {
+            return None;
+        }
+        let (site, path) = split_url(url);
+        let stem = &url[..site.len() + path.rfind('.')?];
+        let through_number = stem.trim_end_matches(|c: char| !c.is_ascii_digit() && c != '/');
+        let before = through_number.trim_end_matches(|c: char| c.is_ascii_digit());
+        let (digits, after) = url[before.len()..].split_at(through_number.len() - before.len());
+        (!digits.is_empty()).then_some(Self {
+            before,
+            digits,
+            after,
+        })
     }
-    let (site, path) = split_url(url);
-    let stem = &url[..site.len() + path.rfind('.')?];
-    let through_number = stem.trim_end_matches(|c: char| !c.is_ascii_digit() && c != '/');
-    let before = through_number.trim_end_matches(|c: char| c.is_ascii_digit());
-    let (digits, after) = url[before.len()..].split_at(through_number.len() - before.len());
-    (!digits.is_empty()).then_some((before, digits, after))
+
+    fn sequence_id(&self, client: Id) -> Id {
+        Id(client.0 ^ Id::of(self.before).0 ^ Id::of(self.after).0.rotate_left(1))
+    }
+
+    /// Keeps any padding with zeros.
+    fn with_number(&self, number: u64) -> String {
+        let width = self.digits.len();
+        format!("{}{number:0width$}{}", self.before, self.after)
+    }
 }
 
 #[cfg(test)]

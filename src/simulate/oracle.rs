@@ -4,7 +4,7 @@ use foldhash::HashMap;
 use indexmap::IndexMap;
 
 use crate::base::traffic::Id;
-use crate::learn::rows::next_requests;
+use crate::learn::rows::{NEVER, NextRequests, next_requests};
 use crate::learn::trace::{Request, Trace};
 use crate::policy::{Access, Arrival, Objective, Policy, Usage};
 
@@ -32,7 +32,7 @@ impl Oracle {
             .iter()
             .filter(|request| request.is_cacheable())
             .collect();
-        let (first, following) = next_requests(trace, &requests);
+        let NextRequests { first, following } = next_requests(trace, &requests);
         let upcoming = trace.urls.iter().map(|url| url.id).zip(first).collect();
         let random = fastrand::Rng::with_seed(1);
         Self {
@@ -67,7 +67,7 @@ impl Policy for Oracle {
         }
         self.remove(access.id);
         let next = self.upcoming[&access.id];
-        if access.size > self.capacity || next == usize::MAX {
+        if access.size > self.capacity || next == NEVER {
             return victims.push(access.id);
         }
         self.used += access.size;

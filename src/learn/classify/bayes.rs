@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use smartcore::linalg::basic::matrix::DenseMatrix;
 use smartcore::naive_bayes::gaussian::GaussianNB;
 
-use super::{Example, are_sound, has_both_classes};
+use super::example::{Example, are_sound, has_both_classes};
 use crate::learn::features::BASIC;
 
 /// A feature that never varied, such as the fetch time in a web server's log, must not divide by zero.
@@ -50,6 +50,7 @@ impl Bayes {
         })
     }
 
+    /// The prior log-odds, plus for each feature the log of the ratio of its two Gaussian densities.
     pub fn logit(&self, features: &[f32; BASIC]) -> f32 {
         let evidence = |i: usize| {
             let surprise = |class: usize| {
@@ -61,16 +62,10 @@ impl Bayes {
     }
 
     pub fn is_sound(&self) -> bool {
+        let variances = self.variances.as_flattened();
         are_sound(&[self.prior_logit], 1)
-            && self
-                .means
-                .iter()
-                .chain(&self.variances)
-                .all(|numbers| are_sound(numbers, BASIC))
-            && self
-                .variances
-                .as_flattened()
-                .iter()
-                .all(|&variance| variance >= LEAST_VARIANCE)
+            && are_sound(self.means.as_flattened(), 2 * BASIC)
+            && are_sound(variances, 2 * BASIC)
+            && variances.iter().all(|&variance| variance >= LEAST_VARIANCE)
     }
 }

@@ -2,13 +2,21 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Example, Scaling, are_sound, has_both_classes, sigmoid};
+use super::example::{Example, Scaling, are_sound, has_both_classes, sigmoid};
 use crate::learn::features::BASIC;
 
 const RULES: usize = 1 << BASIC;
 const MOST_STEPS: usize = 30_000;
 const MOST_PASSES: usize = 15;
 const LEAST_WIDTH: f32 = 0.3;
+/// It falls in a straight line to 0 over the training.
+const LEARNING_RATE: f32 = 0.2;
+/// A membership is shared by half of the rules, so it moves more slowly than they do, and in bounded steps.
+const MEMBERSHIP_RATE: f32 = 0.05;
+const MAX_MEMBERSHIP_STEP: f32 = 0.01;
+/// In widths. An outlier pulls no harder than an example this far from the centre.
+const MAX_DISTANCE: f32 = 3.0;
+const MIN_DIVISOR: f32 = 0.01;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct NeuroFuzzy {
@@ -22,7 +30,7 @@ pub struct NeuroFuzzy {
 }
 
 /// The layers of one forward pass.
-struct Firing {
+struct Activations {
     inputs: [f32; BASIC],
     /// How high each feature is, from 0 to 1.
     highness: [f32; BASIC],
@@ -47,30 +55,32 @@ impl NeuroFuzzy {
         };
         let steps = MOST_STEPS.min(examples.len() * MOST_PASSES);
         for (step, example) in examples.iter().cycle().take(steps).enumerate() {
-            network.descend(example, 0.2 * (1.0 - step as f32 / steps as f32));
+            network.descend(example, LEARNING_RATE * (1.0 - step as f32 / steps as f32));
         }
-        Some(network).filter(Self::is_sound)
+        network.is_sound().then_some(network)
     }
 
     pub fn logit(&self, features: &[f32; BASIC]) -> f32 {
-        self.fire(features).logit
+        self.forward(features).logit
     }
 
     pub fn is_sound(&self) -> bool {
-        let divisors = || self.spreads.iter().chain(self.widths.as_flattened());
-        [
+        let widths = self.widths.as_flattened();
+        let parameters = [
             &self.means[..],
             &self.spreads,
             self.centres.as_flattened(),
-            self.widths.as_flattened(),
-        ]
-        .into_iter()
-        .chain([self.rules.as_flattened()])
-        .all(|numbers| are_sound(numbers, numbers.len()))
-            && divisors().all(|&divisor| divisor >= 0.01)
+            widths,
+            self.rules.as_flattened(),
+        ];
+        let mut divisors = self.spreads.iter().chain(widths);
+        parameters
+            .iter()
+            .all(|numbers| are_sound(numbers, numbers.len()))
+            && divisors.all(|&divisor| divisor >= MIN_DIVISOR)
     }
 
-    fn fire(&self, features: &[f32; BASIC]) -> Firing {
+    fn forward(&self, features: &[f32; BASIC]) -> Activations {
         let inputs: [f32; BASIC] =
             std::array::from_fn(|i| (features[i] - self.means[i]) / self.spreads[i]);
         // Normalising each pair of memberships equals normalising the rules, and cannot divide by zero.
@@ -80,17 +90,15 @@ impl NeuroFuzzy {
             };
             sigmoid(distance(0) - distance(1))
         });
-        let strengths: [f32; RULES] = std::array::from_fn(|rule| {
-            (0..BASIC)
-                .map(|i| {
-                    if rule >> i & 1 == 1 {
-                        highness[i]
-                    } else {
-                        1.0 - highness[i]
-                    }
-                })
-                .product()
-        });
+        let membership = |rule: usize, i: usize| {
+            if rule >> i & 1 == 1 {
+                highness[i]
+            } else {
+                1.0 - highness[i]
+            }
+        };
+        let strengths: [f32; RULES] =
+            std::array::from_fn(|rule| (0..BASIC).map(|i| membership(rule, i)).product());
         let outputs = self
             .rules
             .map(|rule| rule[BASIC] + (0..BASIC).map(|i| rule[i] * inputs[i]).sum::<f32>());
@@ -99,7 +107,7 @@ impl NeuroFuzzy {
             .zip(outputs)
             .map(|(strength, output)| strength * output)
             .sum();
-        Firing {
+        Activations {
             inputs,
             highness,
             strengths,
@@ -108,28 +116,31 @@ impl NeuroFuzzy {
         }
     }
 
+    /// One step of stochastic gradient descent on the log loss: first the rules, then the memberships.
     fn descend(&mut self, example: &Example<BASIC>, rate: f32) {
-        let Firing {
+        let Activations {
             inputs,
             highness,
             strengths,
             outputs,
             logit,
-        } = self.fire(&example.features);
-        let push = rate * (f32::from(example.label) - sigmoid(logit));
+        } = self.forward(&example.features);
+        let step = rate * (f32::from(example.label) - sigmoid(logit));
         for (rule, strength) in self.rules.iter_mut().zip(strengths) {
-            rule.iter_mut()
-                .zip(inputs.iter().chain(&[1.0]))
-                .for_each(|(weight, x)| *weight += push * strength * x);
+            for (weight, x) in rule.iter_mut().zip(inputs.iter().chain(&[1.0])) {
+                *weight += step * strength * x;
+            }
         }
         for i in 0..BASIC {
-            let pull = |rule: usize| {
+            let gradient = |rule: usize| {
                 strengths[rule] * outputs[rule] * ((rule >> i & 1) as f32 - highness[i])
             };
-            let towards_high = (0.05 * push * (0..RULES).map(pull).sum::<f32>()).clamp(-0.01, 0.01);
+            let towards_high = (MEMBERSHIP_RATE * step * (0..RULES).map(gradient).sum::<f32>())
+                .clamp(-MAX_MEMBERSHIP_STEP, MAX_MEMBERSHIP_STEP);
             for (side, change) in [-towards_high, towards_high].into_iter().enumerate() {
                 let width = self.widths[i][side];
-                let distance = ((inputs[i] - self.centres[i][side]) / width).clamp(-3.0, 3.0);
+                let distance = ((inputs[i] - self.centres[i][side]) / width)
+                    .clamp(-MAX_DISTANCE, MAX_DISTANCE);
                 self.centres[i][side] += change * distance / width;
                 self.widths[i][side] =
                     (width + change * distance * distance / width).max(LEAST_WIDTH);

@@ -4,8 +4,9 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::FEWEST_OF_A_CLASS;
+use super::example::{Example, FEWEST_OF_A_CLASS};
 
+/// The usual measures of a binary classifier. Each ratio lies between 0 and 1.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Quality {
     pub rows: usize,
@@ -16,34 +17,40 @@ pub struct Quality {
     pub majority_rate: f64,
 }
 
+struct Scored {
+    logit: f32,
+    label: bool,
+}
+
 impl Quality {
-    /// From log-odds and labels. `None` where either class is too rare to tell.
-    pub fn of(scored: impl Iterator<Item = (f32, bool)>) -> Option<Self> {
-        let mut scored: Vec<_> = scored.collect();
-        let rows = scored.len();
-        let positives = scored.iter().filter(|(_, label)| *label).count();
+    /// Of the classifier `logit` on `examples`. `None` where either class is too rare to tell.
+    pub fn of<const N: usize>(
+        examples: &[Example<N>],
+        logit: impl Fn(&[f32; N]) -> f32,
+    ) -> Option<Self> {
+        let rows = examples.len();
+        let positives = examples.iter().filter(|example| example.label).count();
         let negatives = rows - positives;
         if positives.min(negatives) < FEWEST_OF_A_CLASS {
             return None;
         }
-        scored.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
-        let (mut negatives_below, mut ordered_pairs) = (0.0, 0.0);
-        for tied in scored.chunk_by(|a, b| a.0 == b.0) {
-            let yes = tied.iter().filter(|(_, label)| *label).count() as f64;
-            let no = tied.len() as f64 - yes;
-            ordered_pairs += yes * (negatives_below + no / 2.0);
-            negatives_below += no;
-        }
-        Some(Self {
+        let score = |example: &Example<N>| Scored {
+            logit: logit(&example.features),
+            label: example.label,
+        };
+        let mut scored: Vec<Scored> = examples.iter().map(score).collect();
+        let correct = scored
+            .iter()
+            .filter(|row| (row.logit > 0.0) == row.label)
+            .count();
+        let quality = Self {
             rows,
-            accuracy: scored
-                .iter()
-                .filter(|(logit, label)| (*logit > 0.0) == *label)
-                .count() as f64
-                / rows as f64,
-            auc: ordered_pairs / (positives as f64 * negatives as f64),
+            accuracy: correct as f64 / rows as f64,
+            auc: ordered_pairs(&mut scored) / (positives as f64 * negatives as f64),
             majority_rate: positives.max(negatives) as f64 / rows as f64,
-        })
+        };
+        debug_assert!(quality.is_sound());
+        Some(quality)
     }
 
     pub fn is_sound(&self) -> bool {
@@ -51,6 +58,20 @@ impl Quality {
             .iter()
             .all(|ratio| (0.0..=1.0).contains(ratio))
     }
+}
+
+/// The Mann-Whitney U: the pairs in which a yes scores above a no, with a tie counting half.
+fn ordered_pairs(scored: &mut [Scored]) -> f64 {
+    scored.sort_unstable_by(|a, b| a.logit.total_cmp(&b.logit));
+    let mut negatives_below = 0.0;
+    let mut pairs = 0.0;
+    for tied in scored.chunk_by(|a, b| a.logit == b.logit) {
+        let yes = tied.iter().filter(|row| row.label).count() as f64;
+        let no = tied.len() as f64 - yes;
+        pairs += yes * (negatives_below + no / 2.0);
+        negatives_below += no;
+    }
+    pairs
 }
 
 impl fmt::Display for Quality {
@@ -61,7 +82,8 @@ impl fmt::Display for Quality {
             auc,
             majority_rate,
         } = self;
-        let (accuracy, majority) = (accuracy * 100.0, majority_rate * 100.0);
+        let accuracy = accuracy * 100.0;
+        let majority = majority_rate * 100.0;
         write!(
             out,
             "on {rows} held-out rows: accuracy {accuracy:.1}% (majority class {majority:.1}%), AUC {auc:.3}"
@@ -83,7 +105,11 @@ mod tests {
             (2.0, true),
         ];
 
-        let quality = Quality::of(rows.into_iter().cycle().take(100)).unwrap();
+        let examples = rows.map(|(logit, label)| Example {
+            features: [logit],
+            label,
+        });
+        let quality = Quality::of(&examples.repeat(20), |&[logit]| logit).unwrap();
 
         assert_eq!(
             quality,

@@ -5,13 +5,17 @@ use smartcore::linalg::basic::matrix::DenseMatrix;
 use smartcore::svm::Kernels;
 use smartcore::svm::svc::{SVC, SVCParameters};
 
-use super::{Example, Scaling, are_sound, has_both_classes, logistic};
+use super::example::{Example, Scaling, are_sound, has_both_classes};
+use super::logistic::{self, Linear};
 
 /// The solver's time grows with about the cube of the rows, so several small fits are averaged.
 const ROWS_PER_FIT: usize = 200;
 const MOST_FITS: usize = 8;
 /// How firmly calibration holds each weight to that of the plane.
-const STIFFNESS: f64 = 20.0;
+const WEIGHT_PENALTY: f64 = 20.0;
+const PLATT_PENALTY: f64 = 1.0;
+/// The SVM's C. A small one gives a wide margin, which suits labels that are largely chance.
+const MARGIN_COST: f64 = 0.1;
 
 /// Scaling and calibration are folded into the weights, which apply to the features as they are.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -32,7 +36,7 @@ impl Svm {
             .map(|example| scaling.standardise(example))
             .collect();
         let plane = average_plane(&examples)?;
-        let (weights, bias) = calibrate(&plane, &examples);
+        let Linear { weights, bias } = calibrate(&plane, &examples);
 
         let weights: Vec<f32> = weights
             .iter()
@@ -40,10 +44,13 @@ impl Svm {
             .map(|(weight, spread)| weight / spread)
             .collect();
         let bias = bias - dot(&weights, &scaling.means);
-        Some(Self { weights, bias }).filter(|svm| svm.is_sound(N))
+        let svm = Self { weights, bias };
+        svm.is_sound(N).then_some(svm)
     }
 
+    /// `features` are of the set that this machine was fitted to.
     pub fn logit(&self, features: &[f32]) -> f32 {
+        debug_assert_eq!(features.len(), self.weights.len());
         self.bias + dot(&self.weights, features)
     }
 
@@ -92,7 +99,7 @@ fn fit_plane<const N: usize>(examples: &[&Example<N>]) -> Option<[f32; N]> {
         .map(|example| if example.label { 1 } else { -1 })
         .collect();
     let parameters = SVCParameters::default()
-        .with_c(0.1)
+        .with_c(MARGIN_COST)
         .with_epoch(1)
         .with_kernel(Kernels::linear())
         .with_seed(Some(1));
@@ -110,23 +117,25 @@ fn fit_plane<const N: usize>(examples: &[&Example<N>]) -> Option<[f32; N]> {
 
 /// Platt scaling of the margin, then a correction of each weight on all the rows, most of which the solver never
 /// saw. The correction is held near the scaled plane, so it matters only where rows are many.
-fn calibrate<const N: usize>(plane: &[f32; N], examples: &[Example<N>]) -> ([f32; N], f32) {
+fn calibrate<const N: usize>(plane: &[f32; N], examples: &[Example<N>]) -> Linear<N> {
     let margin = |example: &Example<N>| Example {
         features: [dot(plane, &example.features)],
         label: example.label,
     };
-    let ([slope], bias) = logistic::fit(
-        &examples.iter().map(margin).collect::<Vec<_>>(),
-        [1.0],
-        0.0,
-        1.0,
-    );
-    logistic::fit(
-        examples,
-        plane.map(|weight| weight * slope),
+    let margins: Vec<_> = examples.iter().map(margin).collect();
+    let identity = Linear {
+        weights: [1.0],
+        bias: 0.0,
+    };
+    let Linear {
+        weights: [slope],
         bias,
-        STIFFNESS,
-    )
+    } = logistic::fit(&margins, identity, PLATT_PENALTY);
+    let scaled = Linear {
+        weights: plane.map(|weight| weight * slope),
+        bias,
+    };
+    logistic::fit(examples, scaled, WEIGHT_PENALTY)
 }
 
 fn dot(left: &[f32], right: &[f32]) -> f32 {
