@@ -5,36 +5,41 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
 
+const TUNABLES: &str = "GLIBC_TUNABLES";
+/// glibc empties [`TUNABLES`] for a program with capabilities, so that variable cannot tell a second start.
+const SECOND_START: &str = "_FORECACHE_SECOND_START";
+
 /// Replaces this process with the same command under `glibc.malloc.hugetlb=1`, which can only be set before a start.
 /// A cache is read at random, so huge pages take 5 to 10% off a request. This returns where the system gives them
 /// unasked or not at all, where the operator has set that tunable, and if anything fails.
 pub fn restart_on_huge_pages() {
-    // glibc empties the variable of a program with capabilities, so that cannot tell a second start.
-    const SECOND_START: &str = "_FORECACHE_SECOND_START";
-    let tunables = env::var("GLIBC_TUNABLES").unwrap_or_default();
-    let mode =
-        std::fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled").unwrap_or_default();
+    let tunables = env::var(TUNABLES).unwrap_or_default();
     let is_needed = cfg!(target_env = "gnu")
-        && mode.contains("[madvise]")
+        && huge_pages_must_be_asked_for()
         && !tunables.contains("malloc.hugetlb");
+    if !is_needed || env::var_os(SECOND_START).is_some() {
+        return;
+    }
     let mut arguments = env::args_os();
-    if is_needed
-        && env::var_os(SECOND_START).is_none()
-        && let (Ok(program), Some(called)) = (env::current_exe(), arguments.next())
+    if let Ok(program) = env::current_exe()
+        && let Some(called) = arguments.next()
         // They differ if a loader or an emulator started the program.
         && program.file_name() == Path::new(&called).file_name()
     {
         let tunables = format!("glibc.malloc.hugetlb=1:{tunables}");
-        let variables = [
-            ("GLIBC_TUNABLES", tunables.trim_end_matches(':')),
-            (SECOND_START, "1"),
-        ];
         _ = Command::new(program)
             .arg0(called)
             .args(arguments)
-            .envs(variables)
+            .env(TUNABLES, tunables.trim_end_matches(':'))
+            .env(SECOND_START, "1")
             .exec();
     }
+}
+
+fn huge_pages_must_be_asked_for() -> bool {
+    // The file lists every mode, with the one in force in brackets.
+    let modes = std::fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled");
+    modes.is_ok_and(|modes| modes.contains("[madvise]"))
 }
 
 /// glibc would give each of the disk's threads a heap of its own, and none of those shrinks below about 2 MiB.
@@ -47,8 +52,8 @@ pub fn limit_arenas(cores: usize) {
     );
 }
 
-/// glibc by itself only shrinks a heap from its end, so one live block there keeps all that was freed below it, as
-/// the soak shows. This takes each heap's lock while it walks it, so call it seldom.
+/// glibc by itself only shrinks a heap from its end, so one live block there keeps all that was freed below it.
+/// This takes each heap's lock while it walks it, so call it seldom.
 pub fn release() {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     glibc::malloc_trim(0);
@@ -69,7 +74,7 @@ mod glibc {
     }
 }
 
-/// Tells when to [`release`].
+/// Tells when to [`release`]: once the load has stopped, and only if there was any since the last time.
 #[derive(Default)]
 pub struct Lull {
     requests: u64,
@@ -78,14 +83,15 @@ pub struct Lull {
 }
 
 impl Lull {
+    /// A second with no more requests than this is quiet.
     const QUIET_REQUESTS: u64 = 5;
     /// A release breaks up the huge pages that requests work in, so a pause between bursts must not cause one.
     const QUIET_SECONDS: u32 = 20;
 
     /// To be called once a second, with the number of requests that have ended so far.
     pub fn has_begun(&mut self, requests: u64) -> bool {
-        let is_quiet =
-            requests - std::mem::replace(&mut self.requests, requests) <= Self::QUIET_REQUESTS;
+        let is_quiet = requests - self.requests <= Self::QUIET_REQUESTS;
+        self.requests = requests;
         self.quiet_seconds = if is_quiet {
             self.quiet_seconds.saturating_add(1)
         } else {
@@ -94,7 +100,8 @@ impl Lull {
         let is_due =
             self.quiet_seconds >= Self::QUIET_SECONDS && requests > self.requests_at_release;
         if is_due {
-            (self.requests_at_release, self.quiet_seconds) = (requests, 0);
+            self.requests_at_release = requests;
+            self.quiet_seconds = 0;
         }
         is_due
     }
@@ -106,7 +113,8 @@ mod tests {
 
     #[test]
     fn memory_is_released_once_after_the_load_has_stopped() {
-        let (mut lull, requests_by) = (Lull::default(), |second: u64| 100 * second.min(40));
+        let mut lull = Lull::default();
+        let requests_by = |second: u64| 100 * second.min(40);
 
         let releases: Vec<_> = (1..200)
             .filter(|&second| lull.has_begun(requests_by(second)))

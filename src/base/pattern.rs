@@ -1,4 +1,8 @@
 //! Host and path patterns, as written in the config.
+//!
+//! A host pattern is held in the form in which hosts are compared: in lower case, without brackets or a final dot.
+
+use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
@@ -10,6 +14,7 @@ pub struct HostPattern(String);
 impl HostPattern {
     /// `host` is in lower case, without port or brackets.
     pub fn matches(&self, host: &str) -> bool {
+        // `example.com.` is the same host, and must not slip past a rule.
         let host = host.trim_end_matches('.');
         match self.0.strip_prefix('.') {
             Some(domain) => host == domain || host.ends_with(&self.0),
@@ -30,14 +35,15 @@ impl TryFrom<String> for HostPattern {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        if let Ok(address) = text.trim_matches(['[', ']']).parse::<std::net::IpAddr>() {
+        // An address has many spellings, and only the canonical one would match.
+        if let Ok(address) = text.trim_matches(['[', ']']).parse::<IpAddr>() {
             return Ok(Self(address.to_canonical().to_string()));
         }
         let pattern = text.trim_end_matches('.').to_ascii_lowercase();
-        let plain = pattern
-            .bytes()
-            .all(|byte| byte.is_ascii_alphanumeric() || b"-._*".contains(&byte));
-        if pattern.is_empty() || !plain || (pattern.starts_with('.') && pattern.contains('*')) {
+        let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-._*".contains(&byte);
+        // After a leading dot the rest is compared as it stands, so a star there would never match.
+        let mixes_forms = pattern.starts_with('.') && pattern.contains('*');
+        if pattern.is_empty() || !pattern.bytes().all(is_allowed) || mixes_forms {
             return Err(format!(
                 "{text:?} is not a host pattern: write example.com, .example.com or *.example.com, \
                  without scheme, port or path"
@@ -62,13 +68,17 @@ pub fn glob(pattern: &str, text: &str) -> bool {
     let between = text
         .strip_prefix(prefix)
         .and_then(|rest| rest.strip_suffix(suffix));
-    between
-        .and_then(|text| {
-            middle.split('*').try_fold(text, |rest, piece| {
-                Some(&rest[rest.find(piece)? + piece.len()..])
-            })
-        })
-        .is_some()
+    let Some(mut rest) = between else {
+        return false;
+    };
+    // The earliest match of a piece leaves the most for the others, so nothing need be tried twice.
+    for piece in middle.split('*') {
+        let Some(start) = rest.find(piece) else {
+            return false;
+        };
+        rest = &rest[start + piece.len()..];
+    }
+    true
 }
 
 #[cfg(test)]

@@ -1,4 +1,7 @@
 //! Files and folders for their owner's eyes only.
+//!
+//! A file is written under a temporary name, synced and then renamed. So a reader sees the old file or the new one,
+//! never a part, even after a crash.
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, BufWriter, Write};
@@ -13,28 +16,7 @@ pub fn write(path: &Path, contents: &[u8]) -> io::Result<()> {
     write_with(path, |file| file.write_all(contents))
 }
 
-/// Removes what writes of the folder's JSON files have left when their process ended half-way.
-pub fn remove_unfinished(folder: &Path) {
-    let is_temporary = |name: &str| {
-        let mark = name
-            .strip_suffix(".tmp")
-            .and_then(|name| name.rsplit_once('.'));
-        mark.is_some_and(|(_, mark)| {
-            mark.len() == 8 && mark.bytes().all(|byte| byte.is_ascii_hexdigit())
-        })
-    };
-    for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
-        if entry
-            .file_name()
-            .to_str()
-            .is_some_and(|name| name.contains(".json.") && is_temporary(name))
-        {
-            _ = fs::remove_file(entry.path());
-        }
-    }
-}
-
-/// A reader sees the old file or the new one, never a part.
+/// As [`write`], for contents that are made as they go out.
 pub fn write_with(
     path: &Path,
     fill: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>,
@@ -44,15 +26,42 @@ pub fn write_with(
         return Err(io::Error::other("it is not a regular file"));
     }
     let temporary = path.with_added_extension(format!("{:08x}.tmp", fastrand::u32(..)));
-    let mut file = BufWriter::new(
-        OpenOptions::new()
-            .write(true)
-            .create_new(true)
-            .mode(0o600)
-            .open(&temporary)?,
-    );
-    let written = fill(&mut file)
-        .and_then(|()| file.into_inner()?.sync_all())
+    // The mode applies only to a new file, so one that somebody has put there must not be opened.
+    let file = OpenOptions::new()
+        .write(true)
+        .create_new(true)
+        .mode(0o600)
+        .open(&temporary)?;
+    let mut writer = BufWriter::new(file);
+    let written = fill(&mut writer)
+        .and_then(|()| writer.into_inner()?.sync_all())
         .and_then(|()| fs::rename(&temporary, path));
-    written.inspect_err(|_| _ = fs::remove_file(&temporary))
+    if written.is_err() {
+        _ = fs::remove_file(&temporary);
+    }
+    written
+}
+
+/// Removes what writes of the folder's JSON files have left when their process ended half-way.
+pub fn remove_unfinished(folder: &Path) {
+    let Ok(entries) = fs::read_dir(folder) else {
+        return;
+    };
+    for entry in entries.flatten() {
+        if entry.file_name().to_str().is_some_and(is_unfinished_json) {
+            _ = fs::remove_file(entry.path());
+        }
+    }
+}
+
+/// Such as `model.json.0a1b2c3d.tmp`. The test is strict, since the folder may hold other people's files.
+fn is_unfinished_json(name: &str) -> bool {
+    let Some((_, mark)) = name
+        .strip_suffix(".tmp")
+        .and_then(|stem| stem.rsplit_once('.'))
+    else {
+        return false;
+    };
+    let is_our_mark = mark.len() == 8 && mark.bytes().all(|byte| byte.is_ascii_hexdigit());
+    is_our_mark && name.contains(".json.")
 }

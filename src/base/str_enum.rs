@@ -1,6 +1,13 @@
 //! Enums whose variants appear in logs and metrics.
 
 /// Declares an enum, with each variant's name and a second text beside it. The last line names that text's getter.
+///
+/// ```text
+/// str_enum! {
+///     pub enum Tier { Memory "memory" "in RAM", Disk "disk" "on disk", }
+///     pub fn description;
+/// }
+/// ```
 macro_rules! str_enum {
     (
         $(#[$about:meta])* pub enum $kind:ident { $($variant:ident $name:literal $text:literal,)+ }

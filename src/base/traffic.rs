@@ -1,4 +1,6 @@
 //! The words that every part uses for a request: ids, times and kinds.
+//!
+//! The functions on URLs run for every request and on any log. So they only slice the text, and accept all of it.
 
 use std::net::IpAddr;
 
@@ -23,6 +25,7 @@ impl Id {
         Self(xxh3_64(text.as_bytes()))
     }
 
+    /// An IPv4 client has one id, whether or not it came through an IPv6 socket.
     pub fn of_client(address: IpAddr) -> Self {
         match address.to_canonical() {
             IpAddr::V4(v4) => Self(xxh3_64(&v4.octets())),
@@ -39,7 +42,7 @@ pub enum Source {
     Parent(IpAddr),
 }
 
-/// What a response is wanted for.
+/// What a response is wanted for: the request destination of the Fetch standard, in fewer kinds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Destination {
@@ -89,11 +92,12 @@ impl Destination {
 
     /// A guess from the file extension, for requests and logs that say nothing better.
     pub fn from_url(url: &str) -> Self {
-        let path = split_url(url).1;
+        let (_, path) = split_url(url);
         let name = path.rsplit('/').next().unwrap_or_default();
         let Some((_, extension)) = name.rsplit_once('.') else {
             return Self::Document;
         };
+        // No known extension is longer, so this lowers the case without an allocation.
         let mut lower = [0; 5];
         let Some(lower) = lower.get_mut(..extension.len()) else {
             return Self::Other;
@@ -114,6 +118,7 @@ impl Destination {
         }
     }
 
+    /// Anything else counts as a part of some page.
     pub fn is_page(self) -> bool {
         self == Self::Document
     }
@@ -123,20 +128,20 @@ impl Destination {
 pub fn split_url(url: &str) -> (&str, &str) {
     let url = memchr::memchr(b'?', url.as_bytes()).map_or(url, |query| &url[..query]);
     let slash_from = |start: usize| {
-        url.bytes()
-            .skip(start)
-            .position(|byte| byte == b'/')
-            .map(|at| start + at)
+        let offset = url.bytes().skip(start).position(|byte| byte == b'/')?;
+        Some(start + offset)
     };
-    let after_scheme = slash_from(0)
-        .filter(|&at| url[at..].starts_with("//") && at > 0)
-        .map_or(0, |at| at + 2);
-    url.split_at(slash_from(after_scheme).unwrap_or(url.len()))
+    // Only a first slash can belong to a scheme. A web server's log has bare paths, which may hold `//` too.
+    let authority = match slash_from(0) {
+        Some(slash) if slash > 0 && url[slash..].starts_with("//") => slash + 2,
+        _ => 0,
+    };
+    url.split_at(slash_from(authority).unwrap_or(url.len()))
 }
 
 /// The host of a URL or of a `host:port`, without port or brackets.
 pub fn host_of(url: &str) -> &str {
-    let site = split_url(url).0;
+    let (site, _) = split_url(url);
     let authority = site.rsplit('/').next().unwrap_or(site);
     match authority.strip_prefix('[') {
         Some(bracketed) => bracketed.split(']').next().unwrap_or(bracketed),
@@ -147,7 +152,9 @@ pub fn host_of(url: &str) -> &str {
 /// Where a URL stands among others, for policies that learn from its neighbours.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Place {
+    /// Of the site, with its scheme and port.
     pub host: Id,
+    /// Of the URL up to the last slash in its path.
     pub directory: Id,
 }
 

@@ -1,10 +1,43 @@
 //! Sizes and lengths of time, as people write them.
+//!
+//! Each prints in the largest unit that divides it, so nothing is rounded and the text reads back as the same value.
 
 use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
+use bytesize::ByteSize;
+use jiff::SpanRelativeTo;
 use serde::{Deserialize, Deserializer, de};
+
+/// This limit and the next leave room to add values without overflow.
+const LARGEST: u64 = 1 << 60;
+const LONGEST: Duration = Span::hours(100 * 365 * 24).0;
+
+struct Unit {
+    name: &'static str,
+    /// In bytes, or in milliseconds.
+    amount: u64,
+}
+
+const fn unit(name: &'static str, amount: u64) -> Unit {
+    Unit { name, amount }
+}
+
+/// The largest first, here and in the next.
+const SIZE_UNITS: [Unit; 4] = [
+    unit("GiB", 1 << 30),
+    unit("MiB", 1 << 20),
+    unit("KiB", 1 << 10),
+    unit("B", 1),
+];
+const TIME_UNITS: [Unit; 5] = [
+    unit("d", 86_400_000),
+    unit("h", 3_600_000),
+    unit("m", 60_000),
+    unit("s", 1000),
+    unit("ms", 1),
+];
 
 /// A number of bytes: `256MiB`, `10GB` or a bare number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -28,31 +61,18 @@ impl FromStr for Size {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        const LARGEST: u64 = 1 << 60;
-        let bytes = text
-            .trim()
-            .parse::<bytesize::ByteSize>()
-            .ok()
-            .map(|size| size.0)
-            .filter(|&bytes| bytes <= LARGEST);
-        bytes
-            .map(Self)
-            .ok_or_else(|| format!("{text:?} is not a size: write it like 512KiB, 256MiB or 10GiB"))
+        match text.trim().parse() {
+            Ok(ByteSize(bytes)) if bytes <= LARGEST => Ok(Self(bytes)),
+            _ => Err(format!(
+                "{text:?} is not a size: write it like 512KiB, 256MiB or 10GiB"
+            )),
+        }
     }
 }
 
 impl fmt::Display for Size {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write_in_largest_unit(
-            out,
-            self.0,
-            &[
-                ("GiB", 1 << 30),
-                ("MiB", 1 << 20),
-                ("KiB", 1 << 10),
-                ("B", 1),
-            ],
-        )
+        write_in_largest_unit(out, self.0, &SIZE_UNITS)
     }
 }
 
@@ -78,52 +98,36 @@ impl FromStr for Span {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        const LONGEST: Duration = Span::hours(100 * 365 * 24).0;
-        let with_units = || {
-            let span = text.trim().parse::<jiff::Span>().ok()?;
-            span.to_duration(jiff::SpanRelativeTo::days_are_24_hours())
-                .ok()?
-                .try_into()
-                .ok()
-        };
-        let duration = text
-            .trim()
-            .parse()
-            .map(Duration::from_secs)
-            .ok()
-            .or_else(with_units);
-        duration
-            .filter(|&duration| duration <= LONGEST)
-            .map(Self)
-            .ok_or_else(|| {
-                format!("{text:?} is not a length of time: write it like 500ms, 30s, 10m, 1h or 7d")
-            })
+        match parse_duration(text.trim()) {
+            Some(duration) if duration <= LONGEST => Ok(Self(duration)),
+            _ => Err(format!(
+                "{text:?} is not a length of time: write it like 500ms, 30s, 10m, 1h or 7d"
+            )),
+        }
     }
 }
 
 impl fmt::Display for Span {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let units = [
-            ("d", 86_400_000),
-            ("h", 3_600_000),
-            ("m", 60_000),
-            ("s", 1000),
-            ("ms", 1),
-        ];
-        write_in_largest_unit(out, self.millis(), &units)
+        write_in_largest_unit(out, self.millis(), &TIME_UNITS)
     }
 }
 
-fn write_in_largest_unit(
-    out: &mut fmt::Formatter<'_>,
-    amount: u64,
-    units: &[(&str, u64)],
-) -> fmt::Result {
-    match units
-        .iter()
-        .find(|(_, unit)| amount >= *unit && amount.is_multiple_of(*unit))
-    {
-        Some((name, unit)) => write!(out, "{}{name}", amount / unit),
+/// Months and years are refused, as they have no fixed length, and so is a negative span.
+fn parse_duration(text: &str) -> Option<Duration> {
+    if let Ok(seconds) = text.parse() {
+        return Some(Duration::from_secs(seconds));
+    }
+    let span: jiff::Span = text.parse().ok()?;
+    let signed = span.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?;
+    signed.try_into().ok()
+}
+
+/// Zero is written without a unit.
+fn write_in_largest_unit(out: &mut fmt::Formatter<'_>, amount: u64, units: &[Unit]) -> fmt::Result {
+    let divides = |unit: &&Unit| amount >= unit.amount && amount.is_multiple_of(unit.amount);
+    match units.iter().find(divides) {
+        Some(unit) => write!(out, "{}{}", amount / unit.amount, unit.name),
         None => write!(out, "{amount}"),
     }
 }
@@ -140,11 +144,11 @@ where
         Text(String),
         Number(i64),
     }
-    match Written::deserialize(deserializer)? {
-        Written::Text(text) => text.parse(),
-        Written::Number(number) => number.to_string().parse(),
-    }
-    .map_err(de::Error::custom)
+    let text = match Written::deserialize(deserializer)? {
+        Written::Text(text) => text,
+        Written::Number(number) => number.to_string(),
+    };
+    text.parse().map_err(de::Error::custom)
 }
 
 /// Gives a type with `FromStr` and `Display` the same form in the config.
@@ -170,7 +174,8 @@ written_as_text!(Size, Span);
 /// As in "1 client" and "2 clients".
 pub fn counted(count: impl ToString, noun: &str) -> String {
     let count = count.to_string();
-    format!("{count} {noun}{}", if count == "1" { "" } else { "s" })
+    let ending = if count == "1" { "" } else { "s" };
+    format!("{count} {noun}{ending}")
 }
 
 #[cfg(test)]

@@ -1,4 +1,7 @@
 //! The model and the planner's state on disk.
+//!
+//! Both show what people browse, so only their owner may read them. Either may have been damaged or replaced, so
+//! its size is bounded and its content checked before use.
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Read};
@@ -49,15 +52,7 @@ pub fn write(path: &Path, value: &impl Serialize) -> Result<(), FileError> {
 }
 
 fn read<T>(path: &Path, parse: fn(&[u8]) -> Result<T, FormatError>) -> Result<T, FileError> {
-    let mut json = Vec::new();
-    let read =
-        File::open(path).and_then(
-            |file| match file.take(LARGEST).read_to_end(&mut json)? as u64 {
-                LARGEST => Err(ErrorKind::FileTooLarge.into()),
-                _ => Ok(()),
-            },
-        );
-    read.map_err(|cause| FileError::Read {
+    let json = read_bounded(path).map_err(|cause| FileError::Read {
         path: path.to_owned(),
         cause,
     })?;
@@ -65,4 +60,14 @@ fn read<T>(path: &Path, parse: fn(&[u8]) -> Result<T, FormatError>) -> Result<T,
         path: path.to_owned(),
         cause,
     })
+}
+
+/// The limit is on what is read, since a pipe or a device states no length.
+fn read_bounded(path: &Path) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(LARGEST).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 == LARGEST {
+        return Err(ErrorKind::FileTooLarge.into());
+    }
+    Ok(bytes)
 }
