@@ -1,6 +1,11 @@
 //! Squid's native format, with the `key=value` fields that forecache adds to it.
+//!
+//! ```text
+//! time elapsed client TAG/status bytes method url user HIERARCHY/peer type key=value...
+//! ```
 
-use super::entry::{Entry, byte_count, present};
+use super::entry::Entry;
+use super::fields::{byte_count, present};
 use crate::base::traffic::{Destination, Millis};
 
 pub fn parse(line: &str) -> Option<Entry<'_>> {
@@ -19,7 +24,7 @@ pub fn parse(line: &str) -> Option<Entry<'_>> {
         client,
         tag: tag.into(),
         status: status.parse().ok()?,
-        bytes: byte_count(fields.next()?)?,
+        bytes: byte_count(fields.next()?).ok()?,
         method: fields.next()?.into(),
         url: fields.next()?.into(),
         ..Entry::default()
@@ -28,6 +33,7 @@ pub fn parse(line: &str) -> Option<Entry<'_>> {
     fields.nth(1)?;
     for (position, field) in fields.enumerate() {
         match field.split_once('=') {
+            // A slash before the `=` marks a type with a parameter, as in `text/html;charset=utf-8`.
             Some((key, value)) if !key.contains('/') => extend(&mut entry, key, value),
             _ if position == 0 && field.contains('/') => entry.content_type = present(field),
             _ => {}
@@ -36,6 +42,7 @@ pub fn parse(line: &str) -> Option<Entry<'_>> {
     Some(entry)
 }
 
+/// Unknown keys are passed over, so that a log of a later version can be read.
 fn extend<'a>(entry: &mut Entry<'a>, key: &str, value: &'a str) {
     match key {
         "size" => entry.size = value.parse().ok(),
@@ -53,14 +60,10 @@ fn extend<'a>(entry: &mut Entry<'a>, key: &str, value: &'a str) {
 /// Seconds, whole or with any number of decimals.
 fn time(field: &str) -> Option<Millis> {
     let (seconds, decimals) = field.split_once(['.', ',']).unwrap_or((field, ""));
-    let thousandths = decimals
-        .chars()
-        .chain(['0'; 3])
-        .take(3)
-        .try_fold(0, |sum, c| Some(sum * 10 + c.to_digit(10)?));
-    seconds
-        .parse::<Millis>()
-        .ok()?
-        .checked_mul(1000)?
-        .checked_add(thousandths?.into())
+    let mut thousandths = 0;
+    for digit in decimals.chars().chain(['0'; 3]).take(3) {
+        thousandths = thousandths * 10 + digit.to_digit(10)?;
+    }
+    let seconds: Millis = seconds.parse().ok()?;
+    seconds.checked_mul(1000)?.checked_add(thousandths.into())
 }

@@ -1,4 +1,6 @@
 //! How many lines were read, and why some were left out.
+//!
+//! In the end each line is either used or skipped for one reason. The names here are those of `train --json`.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -9,6 +11,7 @@ use crate::base::units::counted;
 
 const MOST_EXAMPLES: usize = 3;
 
+/// Why a line was left out. The reasons are reported in this order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Skip {
@@ -50,6 +53,7 @@ pub struct Skipped {
 pub struct Tally {
     pub lines: u64,
     pub used: u64,
+    /// These are also among the skipped.
     pub malformed: u64,
     pub skipped: BTreeMap<Skip, Skipped>,
     /// Files that could be read only in part.
@@ -59,6 +63,11 @@ pub struct Tally {
 impl Tally {
     pub fn has_excluded(&self) -> bool {
         self.skipped.contains_key(&Skip::ExcludedClient)
+    }
+
+    pub(super) fn accounts_for_every_line(&self) -> bool {
+        let skipped: u64 = self.skipped.values().map(|skipped| skipped.count).sum();
+        self.used + skipped == self.lines
     }
 
     pub(super) fn skip(&mut self, reason: Skip, file: &str, line: u64) {
@@ -73,27 +82,18 @@ impl Tally {
 
 impl fmt::Display for Tally {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            out,
-            "{} read, {} used",
-            counted(self.lines, "line"),
-            self.used
-        )?;
+        let lines = counted(self.lines, "line");
+        write!(out, "{lines} read, {} used", self.used)?;
         for (reason, Skipped { count, first }) in &self.skipped {
-            let more = if *count > first.len() as u64 {
-                ", ..."
-            } else {
-                ""
-            };
-            write!(
-                out,
-                "\n  {count} skipped, {}: {}{more}",
-                reason.describe(),
-                first.join(", ")
-            )?;
+            let reason = reason.describe();
+            write!(out, "\n  {count} skipped, {reason}: {}", first.join(", "))?;
+            if *count > first.len() as u64 {
+                write!(out, ", ...")?;
+            }
         }
-        self.warnings
-            .iter()
-            .try_for_each(|warning| write!(out, "\n  warning: {warning}"))
+        for warning in &self.warnings {
+            write!(out, "\n  warning: {warning}")?;
+        }
+        Ok(())
     }
 }

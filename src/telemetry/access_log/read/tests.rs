@@ -1,6 +1,13 @@
+//! Lines of each format, whole and damaged, and the trace and tally that they give.
+
+use std::fs::File;
+use std::net::IpAddr;
+
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
+use super::collect::Collector;
+use super::scan::{ALL_LINES, scan};
 use super::tally::Skip;
 use super::*;
 use crate::base::traffic::Destination;
@@ -10,6 +17,7 @@ const SQUID: &str =
     "1000.500 250 10.0.0.1 TCP_MISS/200 900 GET http://a/x - HIER_DIRECT/1.2.3.4 text/html";
 const OURS: &str = "1000.500 2 ::1 TCP_IMS_HIT/304 90 GET http://a/x.js?v=2 - HIER_NONE/- - \
                     size=5000 shareable=1 ttl=60 dest=script fetch=120 ref=http://a/ novel=1";
+/// The same request as [`OURS`]. Its line breaks must be taken out before use.
 const JSON: &str = r#"{"time":1000.5,"elapsed_ms":2,"client":"::1","result":"TCP_IMS_HIT","status":304,"bytes":90,
     "method":"GET","url":"http://a/x.js?v=2","user":null,"hierarchy":"HIER_NONE","peer":"-","content_type":null,
     "size":5000,"shareable":true,"ttl":60,"dest":"script","fetch_ms":120,"referrer":"http://a/"}"#;
@@ -17,7 +25,7 @@ const COMBINED: &str = r#"host.example - bob [01/Jan/1970:01:16:40 +0100] "GET h
 
 fn try_read(bytes: &[u8]) -> Result<Log, ReadError> {
     let mut collector = Collector::new(&|_| false);
-    collector.add("log", bytes, 1..=u64::MAX)?;
+    scan("log", bytes, ALL_LINES, &mut collector)?;
     Ok(collector.finish())
 }
 
