@@ -1,7 +1,11 @@
-//! `forecache inspect`
+//! `forecache inspect`: shows a model's clusters, as text or as a graph.
+//!
+//! A model may come from anywhere, so all its text passes through `printable` or `quoted`.
 
 use std::fmt::{self, Write};
 use std::path::PathBuf;
+
+use jiff::Timestamp;
 
 use super::offline::print;
 use crate::base::units::counted;
@@ -24,10 +28,10 @@ pub struct Args {
 impl Args {
     pub fn run(self) -> anyhow::Result<()> {
         let model = files::read_model(&self.model)?;
-        let clients: Vec<&str> = self
-            .client
-            .as_deref()
-            .map_or_else(|| model.clients().collect(), |client| vec![client]);
+        let clients: Vec<&str> = match &self.client {
+            Some(client) => vec![client],
+            None => model.clients().collect(),
+        };
         let mut text = String::new();
         if self.dot {
             write_graph(&mut text, &model, &clients)?;
@@ -35,108 +39,97 @@ impl Args {
             if self.client.is_none() {
                 write_overview(&mut text, &model)?;
             }
-            clients
-                .iter()
-                .try_for_each(|client| write_clusters(&mut text, client, model.clusters(client)))?;
+            for client in clients {
+                write_clusters(&mut text, client, model.clusters(client))?;
+            }
         }
         print(&text)
     }
 }
 
 fn write_overview(out: &mut String, model: &Model) -> fmt::Result {
-    let time = i64::try_from(model.trained_at)
-        .ok()
-        .and_then(|at| jiff::Timestamp::from_millisecond(at).ok());
-    writeln!(out, "trained at {:.0}", time.unwrap_or_default())?;
+    writeln!(
+        out,
+        "trained at {:.0}",
+        trained_at(model).unwrap_or_default()
+    )?;
     if let Some(quality) = model.quality {
         writeln!(out, "classifier {quality}")?;
     }
     let clients = model.habits.len();
-    writeln!(
-        out,
-        "{} {} clusters",
-        counted(clients, "client"),
-        if clients == 1 { "has" } else { "have" }
-    )
+    let verb = if clients == 1 { "has" } else { "have" };
+    writeln!(out, "{} {verb} clusters", counted(clients, "client"))
+}
+
+/// `None` for a time that no calendar has.
+fn trained_at(model: &Model) -> Option<Timestamp> {
+    let millis = model.trained_at.try_into().ok()?;
+    Timestamp::from_millisecond(millis).ok()
 }
 
 fn write_clusters(out: &mut String, client: &str, clusters: &[Cluster]) -> fmt::Result {
-    writeln!(
-        out,
-        "{}: {}",
-        printable(client),
-        counted(clusters.len(), "cluster")
-    )?;
+    let count = counted(clusters.len(), "cluster");
+    writeln!(out, "{}: {count}", printable(client))?;
     for cluster in clusters {
-        let labels: Vec<String> = cluster
-            .nodes
-            .iter()
-            .map(|node| printable(&node.label))
-            .collect();
+        let labels = cluster.nodes.iter().map(|node| printable(&node.label));
+        let labels: Vec<String> = labels.collect();
         writeln!(out, "  {}: {}", title(cluster), labels.join(" "))?;
     }
     Ok(())
 }
 
 fn write_graph(out: &mut String, model: &Model, clients: &[&str]) -> fmt::Result {
-    writeln!(
-        out,
-        "digraph clusters {{\n  rankdir=LR;\n  node [shape=box];"
-    )?;
-    let clusters = clients.iter().flat_map(|client| {
-        model
-            .clusters(client)
-            .iter()
-            .map(move |cluster| (client, cluster))
-    });
-    for (number, (client, cluster)) in clusters.enumerate() {
-        writeln!(
-            out,
-            "  subgraph cluster_{number} {{\n    label={};",
-            quoted(&format!("{client} {}", title(cluster)))
-        )?;
-        for (index, node) in cluster.nodes.iter().enumerate() {
-            writeln!(
-                out,
-                "    n{number}_{index} [label={}];",
-                quoted(&node.label)
-            )?;
+    writeln!(out, "digraph clusters {{")?;
+    writeln!(out, "  rankdir=LR;")?;
+    writeln!(out, "  node [shape=box];")?;
+    let mut number = 0;
+    for client in clients {
+        for cluster in model.clusters(client) {
+            write_subgraph(out, number, client, cluster)?;
+            number += 1;
         }
-        for edge in &cluster.edges {
-            let weights = format!("{} ({:.2})", edge.support, edge.confidence);
-            writeln!(
-                out,
-                "    n{number}_{} -> n{number}_{} [label={}];",
-                edge.from,
-                edge.to,
-                quoted(&weights)
-            )?;
-        }
-        writeln!(out, "  }}")?;
     }
     writeln!(out, "}}")
+}
+
+/// Names are global in Graphviz, so each node's holds the cluster's `number`.
+fn write_subgraph(out: &mut String, number: usize, client: &str, cluster: &Cluster) -> fmt::Result {
+    let name = |node: usize| format!("n{number}_{node}");
+    let heading = quoted(&format!("{client} {}", title(cluster)));
+    // Graphviz draws a box round a subgraph only if its name starts with `cluster`.
+    writeln!(out, "  subgraph cluster_{number} {{")?;
+    writeln!(out, "    label={heading};")?;
+    for (index, node) in cluster.nodes.iter().enumerate() {
+        writeln!(out, "    {} [label={}];", name(index), quoted(&node.label))?;
+    }
+    for edge in &cluster.edges {
+        let from = name(edge.from);
+        let to = name(edge.to);
+        let weights = quoted(&format!("{} ({:.2})", edge.support, edge.confidence));
+        writeln!(out, "    {from} -> {to} [label={weights}];")?;
+    }
+    writeln!(out, "  }}")
 }
 
 fn title(cluster: &Cluster) -> String {
     match cluster.site.as_deref() {
         None => "between sites".to_owned(),
+        // A web server's log does not name its own site.
         Some("") => "within the site".to_owned(),
         Some(site) => format!("within {}", printable(site)),
     }
 }
 
-/// A model may come from anywhere, and its text must not steer the terminal.
+/// Control characters could steer the terminal.
 fn printable(text: &str) -> String {
     text.replace(char::is_control, "\u{fffd}")
 }
 
 /// Graphviz reads both backslash escapes and HTML entities in a label.
 fn quoted(text: &str) -> String {
-    format!(
-        "\"{}\"",
-        printable(text)
-            .replace('\\', "\\\\")
-            .replace('"', "\\\"")
-            .replace('&', "&amp;")
-    )
+    let escaped = printable(text)
+        .replace('\\', "\\\\")
+        .replace('"', "\\\"")
+        .replace('&', "&amp;");
+    format!("\"{escaped}\"")
 }

@@ -1,16 +1,27 @@
 //! `forecache purge` and `forecache health`, which ask a running proxy through its admin port.
+//!
+//! The address and the token come from the proxy's own settings, so on its machine neither command needs a flag.
 
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use http::{Method, Request, header};
+use http::request::Builder;
+use http::{Method, Request, StatusCode, header};
 use http_body_util::{BodyExt, Limited};
+use hyper::client::conn::http1;
 use hyper_util::rt::TokioIo;
 use serde_json::{Value, json};
 use tokio::net::TcpStream;
 
+use crate::base::units::counted;
 use crate::config::ConfigArgs;
+
+/// A purge may have a whole disk cache to go through.
+const PURGE_TIMEOUT: Duration = Duration::from_secs(300);
+const HEALTH_TIMEOUT: Duration = Duration::from_secs(4);
+/// The address may be that of some other server, which could send without end.
+const LARGEST_BODY: usize = 1 << 20;
 
 #[derive(clap::Args)]
 struct Remote {
@@ -46,84 +57,87 @@ pub struct Health {
 impl Purge {
     pub fn run(self) -> anyhow::Result<()> {
         let body = json!({ "url": self.url, "prefix": self.prefix, "all": self.all }).to_string();
-        let answer = self
+        let reply = self
             .remote
-            .ask(Method::POST, "/api/purge", body, Duration::from_secs(300))?;
-        let count = answer["purged"]
+            .call(Method::POST, "/api/purge", body, PURGE_TIMEOUT)?;
+        let count = reply["purged"]
             .as_u64()
             .context("that is not forecache's admin port")?;
-        println!(
-            "purged {count} {}",
-            if count == 1 { "object" } else { "objects" }
-        );
+        println!("purged {}", counted(count, "object"));
         Ok(())
     }
 }
 
 impl Health {
     pub fn run(self) -> anyhow::Result<()> {
-        self.remote.ask(
-            Method::GET,
-            "/healthz",
-            String::new(),
-            Duration::from_secs(4),
-        )?;
+        self.remote
+            .call(Method::GET, "/healthz", String::new(), HEALTH_TIMEOUT)?;
         println!("ok");
         Ok(())
     }
 }
 
 impl Remote {
-    /// The answer's JSON, or null if it is something else.
-    fn ask(
+    /// The JSON of a successful response, or null if its body is something else.
+    fn call(
         &self,
         method: Method,
         path: &str,
         body: String,
-        limit: Duration,
+        timeout: Duration,
     ) -> anyhow::Result<Value> {
         let admin = self.settings.load()?.admin;
-        let mut address = self.admin_listen.unwrap_or(admin.listen);
-        if address.ip().is_unspecified() {
-            address.set_ip(if address.is_ipv4() {
-                Ipv4Addr::LOCALHOST.into()
-            } else {
-                Ipv6Addr::LOCALHOST.into()
-            });
-        }
-        let mut request = Request::builder()
+        let address = reachable(self.admin_listen.unwrap_or(admin.listen));
+        let mut head = Request::builder()
             .method(method)
             .uri(path)
             .header(header::HOST, address.to_string());
         if let Some(token) = admin.token {
-            request = request.header(header::AUTHORIZATION, format!("Bearer {token}"));
+            head = head.header(header::AUTHORIZATION, format!("Bearer {token}"));
         }
-        let exchange = async {
-            let stream = TcpStream::connect(address).await?;
-            let (mut sender, connection) =
-                hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
-            tokio::spawn(connection);
-            let (head, body) = sender.send_request(request.body(body)?).await?.into_parts();
-            let body = Limited::new(body, 1 << 20)
-                .collect()
-                .await
-                .map_err(anyhow::Error::from_boxed)?;
-            anyhow::Ok((
-                head.status,
-                serde_json::from_slice::<Value>(&body.to_bytes()).unwrap_or_default(),
-            ))
-        };
+
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()?;
-        let answered = runtime.block_on(async { tokio::time::timeout(limit, exchange).await? });
-        let (status, answer) =
-            answered.with_context(|| format!("no answer from the admin port at {address}"))?;
+        // A timer can be made only inside the runtime.
+        let in_time = async { tokio::time::timeout(timeout, exchange(address, head, body)).await? };
+        let Reply { status, json } = runtime
+            .block_on(in_time)
+            .with_context(|| format!("no answer from the admin port at {address}"))?;
         ensure!(
             status.is_success(),
             "{address} answered {status}: {}",
-            answer["error"].as_str().unwrap_or("is it the admin port?")
+            json["error"].as_str().unwrap_or("is it the admin port?")
         );
-        Ok(answer)
+        Ok(json)
     }
+}
+
+/// A proxy that listens on every address is reached by loopback.
+fn reachable(listen: SocketAddr) -> SocketAddr {
+    let mut address = listen;
+    match listen.ip() {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
+        _ => {}
+    }
+    address
+}
+
+struct Reply {
+    status: StatusCode,
+    json: Value,
+}
+
+/// One request, on a connection of its own.
+async fn exchange(address: SocketAddr, head: Builder, body: String) -> anyhow::Result<Reply> {
+    let stream = TcpStream::connect(address).await?;
+    let (mut sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
+    tokio::spawn(connection);
+    let response = sender.send_request(head.body(body)?).await?;
+    let status = response.status();
+    let body = Limited::new(response.into_body(), LARGEST_BODY);
+    let body = body.collect().await.map_err(anyhow::Error::from_boxed)?;
+    let json = serde_json::from_slice(&body.to_bytes()).unwrap_or_default();
+    Ok(Reply { status, json })
 }

@@ -1,10 +1,10 @@
-//! `forecache train`
+//! `forecache train`: learns a model from logs, as the proxy does from its own, and writes it to a file.
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{bail, ensure};
+use anyhow::ensure;
 
-use super::offline::{Progress, is_among, print, read_logs};
+use super::offline::{Progress, is_among, print, print_json, read_logs};
 use crate::base::clock;
 use crate::config::ConfigArgs;
 use crate::training::{self, Trained, files};
@@ -27,32 +27,37 @@ pub struct Args {
 impl Args {
     pub fn run(self) -> anyhow::Result<()> {
         let config = self.settings.load()?;
+        self.check_out()?;
+        let log = read_logs(&self.logs, &config)?;
+
+        let progress = Progress::new("training", 100);
+        let show_share = |share: f32| progress.reach((share * 100.0) as u64);
+        let Trained { model, summary, .. } =
+            training::train(log, &config.learn, None, clock::now(), &show_share);
+        drop(progress);
+
+        files::write(&self.out, &model)?;
+        if self.json {
+            print_json(&summary)
+        } else {
+            print(&format!("{summary}\nwrote {}\n", self.out.display()))
+        }
+    }
+
+    /// Training can take a while, so a mistake in `--out` is caught before it.
+    fn check_out(&self) -> anyhow::Result<()> {
         ensure!(
             !is_among(&self.out, &self.logs),
             "--out would overwrite a log that is being read"
         );
-        if let Some(folder) = self
-            .out
-            .parent()
-            .filter(|folder| *folder != Path::new("") && !folder.is_dir())
-        {
-            bail!(
-                "cannot write {}: there is no folder {}",
-                self.out.display(),
-                folder.display()
-            );
-        }
-        let log = read_logs(&self.logs, &config)?;
-        let Trained { model, summary, .. } = {
-            let progress = Progress::new("training", 100);
-            training::train(log, &config.learn, None, clock::now(), &|share| {
-                progress.reach((share * 100.0) as u64)
-            })
-        };
-        files::write(&self.out, &model)?;
-        print(&match self.json {
-            true => serde_json::to_string_pretty(&summary)? + "\n",
-            false => format!("{summary}\nwrote {}\n", self.out.display()),
-        })
+        // A bare file name has an empty parent, which is the working folder.
+        let folder = self.out.parent().unwrap_or(Path::new(""));
+        ensure!(
+            folder.as_os_str().is_empty() || folder.is_dir(),
+            "cannot write {}: there is no folder {}",
+            self.out.display(),
+            folder.display()
+        );
+        Ok(())
     }
 }

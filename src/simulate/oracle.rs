@@ -1,4 +1,7 @@
-//! A bound: eviction that knows the future.
+//! A bound: eviction that knows the future, after Belady.
+//!
+//! It tells the time by counting, so it must hear of each cacheable request of its trace once, and in order.
+//! `used` is the sum of the held sizes, and no held object's next request lies in the past.
 
 use foldhash::HashMap;
 use indexmap::IndexMap;
@@ -10,6 +13,12 @@ use crate::policy::{Access, Arrival, Objective, Policy, Usage};
 
 const SAMPLE: usize = 128;
 
+#[derive(Clone, Copy)]
+struct Held {
+    size: u64,
+    next_request: usize,
+}
+
 /// Evicts, of a sample, the object whose wait for its next request costs most. The true optimum for objects of
 /// different sizes is NP-hard, so this is an estimate of it from below.
 pub struct Oracle {
@@ -18,10 +27,11 @@ pub struct Oracle {
     used: u64,
     /// How many cacheable requests have been replayed.
     now: usize,
+    /// For each request, the number of the next one for the same object.
     following: Vec<usize>,
+    /// For each object, held or not, the number of its next request.
     upcoming: HashMap<Id, usize>,
-    /// Each with its size and the number of its next request.
-    held: IndexMap<Id, (u64, usize), foldhash::fast::RandomState>,
+    held: IndexMap<Id, Held, foldhash::fast::RandomState>,
     random: fastrand::Rng,
 }
 
@@ -34,7 +44,6 @@ impl Oracle {
             .collect();
         let NextRequests { first, following } = next_requests(trace, &requests);
         let upcoming = trace.urls.iter().map(|url| url.id).zip(first).collect();
-        let random = fastrand::Rng::with_seed(1);
         Self {
             capacity,
             objective,
@@ -43,13 +52,14 @@ impl Oracle {
             following,
             upcoming,
             held: IndexMap::default(),
-            random,
+            random: fastrand::Rng::with_seed(1),
         }
     }
 
     fn cost(&self, index: usize) -> f32 {
-        let (size, next) = self.held[index];
-        (next - self.now) as f32 * self.objective.cost(size)
+        let Held { size, next_request } = self.held[index];
+        debug_assert!(next_request >= self.now);
+        (next_request - self.now) as f32 * self.objective.cost(size)
     }
 }
 
@@ -58,7 +68,9 @@ impl Policy for Oracle {
         let next = self.following[self.now];
         self.now += 1;
         self.upcoming.insert(access.id, next);
-        self.held.entry(access.id).and_modify(|held| held.1 = next);
+        if let Some(held) = self.held.get_mut(&access.id) {
+            held.next_request = next;
+        }
     }
 
     fn admit(&mut self, access: &Access, arrival: Arrival, victims: &mut Vec<Id>) {
@@ -66,12 +78,14 @@ impl Policy for Oracle {
             self.hit(access);
         }
         self.remove(access.id);
-        let next = self.upcoming[&access.id];
-        if access.size > self.capacity || next == NEVER {
-            return victims.push(access.id);
+        let Access { id, size, .. } = *access;
+        let next_request = self.upcoming[&id];
+        if size > self.capacity || next_request == NEVER {
+            victims.push(id);
+            return;
         }
-        self.used += access.size;
-        self.held.insert(access.id, (access.size, next));
+        self.used += size;
+        self.held.insert(id, Held { size, next_request });
         while self.used > self.capacity {
             victims.extend(self.evict());
         }
@@ -80,11 +94,12 @@ impl Policy for Oracle {
     fn evict(&mut self) -> Option<Id> {
         let last = self.held.len().checked_sub(1)?;
         let sample: [usize; SAMPLE] = std::array::from_fn(|_| self.random.usize(..=last));
+        // No cost is negative, so the bits order as the floats do.
         let costliest = sample
             .into_iter()
             .chain([last])
             .max_by_key(|&index| self.cost(index).to_bits())?;
-        let id = *self.held.get_index(costliest)?.0;
+        let (&id, _) = self.held.get_index(costliest)?;
         self.remove(id);
         Some(id)
     }
@@ -97,10 +112,9 @@ impl Policy for Oracle {
         let last = self.held.len() - 1;
         let slot = index.max(last.saturating_sub(1));
         self.held.swap_indices(index, slot);
-        self.used -= self
-            .held
-            .swap_remove_index(slot)
-            .map_or(0, |(_, (size, _))| size);
+        if let Some((_, removed)) = self.held.swap_remove_index(slot) {
+            self.used -= removed.size;
+        }
     }
 
     fn usage(&self) -> Usage {

@@ -1,10 +1,14 @@
 //! One replay of a trace through a policy and a planner, in the trace's own time.
+//!
+//! `stored` stands in for the cache, and holds what the policy has admitted and not evicted. Time never runs
+//! backwards: all that is due before a request happens before it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use foldhash::HashMap;
 
+use super::counts::{Cost, Counts};
 use crate::base::pattern::{HostPattern, any_matches};
 use crate::base::traffic::{Id, Millis, Place, host_of};
 use crate::learn::Model;
@@ -15,31 +19,32 @@ use crate::policy::{Access, Arrival, Policy};
 /// For an object whose fetch time the log does not give.
 const USUAL_FETCH: Millis = 200;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Counts {
-    pub requests: u64,
-    pub hits: u64,
-    pub bytes: u128,
-    pub hit_bytes: u128,
-    pub origin_bytes: u128,
-    /// What clients waited, and what they would have without a cache.
-    pub waited: Millis,
-    pub uncached_wait: Millis,
-    pub prefetches: u64,
-    pub used_prefetches: u64,
-}
-
 struct Stored {
     size: u64,
+    /// When a prefetch will have arrived. A client that comes earlier waits for the rest.
     ready_at: Millis,
     fresh_until: Millis,
     /// It was prefetched since counting began, and nobody has asked for it yet.
     is_awaited: bool,
 }
 
+impl Stored {
+    fn is_fresh(&self, now: Millis) -> bool {
+        now < self.fresh_until
+    }
+}
+
+/// The end of a transfer, of which the planner hears only when its time has come.
 enum Event<'a> {
     Answered(Answer<'a>),
     Prefetched(Prefetch),
+}
+
+/// Events go by time, then in the order in which they were scheduled.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Due {
+    at: Millis,
+    sequence: u64,
 }
 
 pub struct Replay<'a> {
@@ -48,10 +53,10 @@ pub struct Replay<'a> {
     policy: Box<dyn Policy>,
     planner: Planner,
     stored: HashMap<Id, Stored>,
-    /// By time, then in the order in which they were scheduled.
-    events: BTreeMap<(Millis, u64), Event<'a>>,
+    events: BTreeMap<Due, Event<'a>>,
     scheduled: u64,
     now: Millis,
+    /// Empty between calls. It is kept only to save an allocation.
     victims: Vec<Id>,
     pub counts: Counts,
 }
@@ -86,65 +91,25 @@ impl<'a> Replay<'a> {
         self.policy.set_model(model);
         self.planner.set_model(model);
         self.counts = Counts::default();
-        self.stored
-            .values_mut()
-            .for_each(|stored| stored.is_awaited = false);
+        for stored in self.stored.values_mut() {
+            stored.is_awaited = false;
+        }
     }
 
+    /// Tells the planner of a request, serves it, and starts the prefetches that follow from it.
     pub fn request(&mut self, request: &Request) {
         self.advance_to(request.at);
-        let (url, client) = (
-            &*self.trace.url(request).text,
-            self.trace.client(request).address,
-        );
-        let Request {
-            at,
-            size,
-            destination,
-            fetch_ms,
-            ..
-        } = *request;
-        let referrer = self.trace.referrer(request).map(|referrer| &*referrer.text);
         self.planner.requested(&plan::Request {
-            client,
-            url,
-            destination,
-            referrer,
-            at,
+            client: self.trace.client(request).address,
+            url: &self.trace.url(request).text,
+            destination: request.destination,
+            referrer: self.trace.referrer(request).map(|url| &*url.text),
+            at: request.at,
         });
+        let cost = self.serve(request);
+        self.counts.add_request(cost, miss(request));
 
-        let (wait, origin_bytes) = self.serve(request);
-        self.counts.requests += 1;
-        self.counts.bytes += u128::from(size);
-        self.counts.origin_bytes += u128::from(origin_bytes);
-        self.counts.waited += wait;
-        self.counts.uncached_wait += fetch_time(fetch_ms);
-        if wait == 0 {
-            self.counts.hits += 1;
-            self.counts.hit_bytes += u128::from(size);
-        }
-
-        let lifetime = request.lifetime();
-        let left = self
-            .stored
-            .get(&self.trace.url(request).id)
-            .map(|stored| stored.fresh_until.saturating_sub(at));
-        let answer = Answer {
-            client,
-            url,
-            destination,
-            at: at + wait,
-            status: 200,
-            is_shareable: request.is_cacheable(),
-            size,
-            sent_bytes: size,
-            origin_bytes,
-            lifetime,
-            age: lifetime
-                .zip(left)
-                .map_or(0, |(lifetime, left)| lifetime.saturating_sub(left)),
-            fetch_ms,
-        };
+        let answer = self.answer(request, cost);
         self.schedule(answer.at, Event::Answered(answer));
         self.start_prefetches();
     }
@@ -154,13 +119,11 @@ impl<'a> Replay<'a> {
         self.stored.keys().copied().collect()
     }
 
-    /// Gives how long the client waits, which is 0 for a hit alone, and the bytes that it draws from the origin.
-    fn serve(&mut self, request: &Request) -> (Millis, u64) {
-        let miss = (fetch_time(request.fetch_ms), request.size);
-        let url = self.trace.url(request);
+    fn serve(&mut self, request: &Request) -> Cost {
         if !request.is_cacheable() {
-            return miss;
+            return miss(request);
         }
+        let url = self.trace.url(request);
         let access = Access {
             id: url.id,
             url: url.id,
@@ -171,21 +134,52 @@ impl<'a> Replay<'a> {
             is_page: request.destination.is_page(),
             preferred: self.is_preferred(&url.text),
         };
-        let Some(stored) = self
-            .stored
-            .get_mut(&url.id)
-            .filter(|stored| request.at < stored.fresh_until)
-        else {
+        let stored = self.stored.get_mut(&url.id);
+        let Some(stored) = stored.filter(|stored| stored.is_fresh(request.at)) else {
             self.store(&access, Arrival::Requested, request.at, request.lifetime());
-            return miss;
+            return miss(request);
         };
-        self.counts.used_prefetches += u64::from(std::mem::take(&mut stored.is_awaited));
+        if std::mem::take(&mut stored.is_awaited) {
+            self.counts.add_used_prefetch();
+        }
         let wait = stored.ready_at.saturating_sub(request.at);
         self.policy.hit(&access);
-        if std::mem::replace(&mut stored.size, request.size) != request.size {
+        // A logged size may include the head, so a new one is no sign of a new version. The policy still needs it.
+        if stored.size != request.size {
+            stored.size = request.size;
             self.admit(&access, Arrival::Restored);
         }
-        (wait, 0)
+        Cost {
+            wait,
+            origin_bytes: 0,
+        }
+    }
+
+    /// What the proxy would tell the planner at the end of a request that has just been served.
+    fn answer(&self, request: &Request, cost: Cost) -> Answer<'a> {
+        let url = self.trace.url(request);
+        let lifetime = request.lifetime();
+        let mut age = 0;
+        if let Some(lifetime) = lifetime
+            && let Some(stored) = self.stored.get(&url.id)
+        {
+            let remaining = stored.fresh_until.saturating_sub(request.at);
+            age = lifetime.saturating_sub(remaining);
+        }
+        Answer {
+            client: self.trace.client(request).address,
+            url: &url.text,
+            destination: request.destination,
+            at: request.at + cost.wait,
+            status: 200,
+            is_shareable: request.is_cacheable(),
+            size: request.size,
+            sent_bytes: request.size,
+            origin_bytes: cost.origin_bytes,
+            lifetime,
+            age,
+            fetch_ms: request.fetch_ms,
+        }
     }
 
     fn store(
@@ -195,50 +189,37 @@ impl<'a> Replay<'a> {
         ready_at: Millis,
         lifetime: Option<Millis>,
     ) {
-        let fresh_until = lifetime.map_or(Millis::MAX, |lifetime| ready_at + lifetime);
-        let is_awaited = arrival == Arrival::Prefetched;
-        self.stored.insert(
-            access.id,
-            Stored {
-                size: access.size,
-                ready_at,
-                fresh_until,
-                is_awaited,
-            },
-        );
+        let stored = Stored {
+            size: access.size,
+            ready_at,
+            fresh_until: lifetime.map_or(Millis::MAX, |lifetime| ready_at + lifetime),
+            is_awaited: arrival == Arrival::Prefetched,
+        };
+        self.stored.insert(access.id, stored);
         self.admit(access, arrival);
     }
 
+    /// The newcomer itself may be among the victims.
     fn admit(&mut self, access: &Access, arrival: Arrival) {
         self.policy.admit(access, arrival, &mut self.victims);
-        self.victims
-            .drain(..)
-            .for_each(|victim| _ = self.stored.remove(&victim));
+        for victim in self.victims.drain(..) {
+            let evicted = self.stored.remove(&victim);
+            debug_assert!(evicted.is_some(), "the policy held what was not stored");
+        }
     }
 
+    /// Stops at each event and each wake-up of the planner on the way, since any of them may start a prefetch.
     fn advance_to(&mut self, time: Millis) {
-        loop {
-            let next_event = self.events.first_key_value().map(|(&(at, _), _)| at);
-            let wake = self.planner.wake_at().filter(|&at| at > self.now);
-            let Some(next) = next_event
-                .into_iter()
-                .chain(wake)
-                .min()
-                .filter(|&at| at <= time)
-            else {
-                break;
-            };
+        debug_assert!(time >= self.now, "the trace is out of order");
+        while let Some(next) = self.next_stop()
+            && next <= time
+        {
             self.now = next;
-            match self
-                .events
-                .first_entry()
-                .filter(|entry| entry.key().0 == next)
-                .map(|entry| entry.remove())
-            {
+            match self.pop_due_event() {
                 Some(Event::Answered(answer)) => self.planner.answered(&answer),
                 Some(Event::Prefetched(done)) => {
-                    self.planner
-                        .finished(&done, Outcome::Stored { bytes: done.size }, next)
+                    let outcome = Outcome::Stored { bytes: done.size };
+                    self.planner.finished(&done, outcome, next);
                 }
                 None => {}
             }
@@ -247,13 +228,28 @@ impl<'a> Replay<'a> {
         self.now = time;
     }
 
-    fn start_prefetches(&mut self) {
+    fn next_stop(&self) -> Option<Millis> {
+        let event = self.events.keys().next().map(|due| due.at);
+        let wake_up = self.planner.wake_at().filter(|&at| at > self.now);
+        event.into_iter().chain(wake_up).min()
+    }
+
+    fn pop_due_event(&mut self) -> Option<Event<'a>> {
+        let first = self.events.first_entry()?;
+        (first.key().at == self.now).then(|| first.remove())
+    }
+
+    fn next_prefetch(&mut self) -> Option<Prefetch> {
         let now = self.now;
+        let is_at_hand = |id| self.stored.get(&id).is_some_and(|it| it.is_fresh(now));
+        self.planner.next(now, is_at_hand)
+    }
+
+    /// A prefetch takes its room in the cache as it starts, and always succeeds.
+    fn start_prefetches(&mut self) {
         self.planner
             .drain_expectations(|url, weight| self.policy.expect(url, weight));
-        while let Some(prefetch) = self.planner.next(now, |id| {
-            self.stored.get(&id).is_some_and(|it| now < it.fresh_until)
-        }) {
+        while let Some(prefetch) = self.next_prefetch() {
             let access = Access {
                 id: prefetch.id,
                 url: prefetch.id,
@@ -264,9 +260,8 @@ impl<'a> Replay<'a> {
                 is_page: prefetch.destination.is_page(),
                 preferred: self.is_preferred(&prefetch.url),
             };
-            let ready_at = now + fetch_time(prefetch.fetch_ms);
-            self.counts.prefetches += 1;
-            self.counts.origin_bytes += u128::from(prefetch.size);
+            let ready_at = self.now + fetch_time(prefetch.fetch_ms);
+            self.counts.add_prefetch(prefetch.size);
             self.store(&access, Arrival::Prefetched, ready_at, prefetch.lifetime);
             self.schedule(ready_at, Event::Prefetched(prefetch));
         }
@@ -274,7 +269,8 @@ impl<'a> Replay<'a> {
 
     fn schedule(&mut self, at: Millis, event: Event<'a>) {
         self.scheduled += 1;
-        self.events.insert((at, self.scheduled), event);
+        let sequence = self.scheduled;
+        self.events.insert(Due { at, sequence }, event);
     }
 
     fn is_preferred(&self, url: &str) -> bool {
@@ -282,6 +278,15 @@ impl<'a> Replay<'a> {
     }
 }
 
+/// What a request costs when it goes to the origin.
+fn miss(request: &Request) -> Cost {
+    Cost {
+        wait: fetch_time(request.fetch_ms),
+        origin_bytes: request.size,
+    }
+}
+
+/// Never 0, so that only a hit is free of waiting.
 fn fetch_time(logged_ms: u32) -> Millis {
     if logged_ms == 0 {
         USUAL_FETCH

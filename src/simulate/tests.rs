@@ -1,8 +1,15 @@
+//! Whole simulations of small traces, whose right figures can be worked out by hand.
+
 use std::collections::BTreeSet;
 
+use super::counts::Counts;
+use super::runner::Runner;
 use super::*;
 use crate::base::traffic::Id;
-use crate::learn::trace::Sharing;
+use crate::config::Config;
+use crate::learn::trace::{Sharing, Trace};
+use crate::policy::{self, Objective};
+use crate::{learn, predict};
 
 fn run(eviction: Eviction, predictor: predict::Kind, cache_bytes: u64) -> Run {
     let thresholds = learn::Settings::default().thresholds;
@@ -33,13 +40,21 @@ fn browsing(pages: usize) -> impl Iterator<Item = String> {
         .flat_map(|page| [format!("http://s/{page}"), format!("http://s/{page}.gif")])
 }
 
-/// The running counts after each request, with what the cache then holds.
-fn decisions(trace: &Trace, run: Run) -> Vec<(Counts, BTreeSet<Id>)> {
+/// A replay as it stands after one request.
+#[derive(Debug, PartialEq)]
+struct Snapshot {
+    counts: Counts,
+    held: BTreeSet<Id>,
+}
+
+fn decisions(trace: &Trace, run: Run) -> Vec<Snapshot> {
     let config = Config::default();
     let mut history = Vec::new();
-    let models = Models::new(trace, &config, &[run]);
-    run.replay(trace, &config, &models, |replay| {
-        history.push((replay.counts, replay.held()))
+    Runner::new(trace, &config, &[run]).replay(&run, |replay| {
+        history.push(Snapshot {
+            counts: replay.counts,
+            held: replay.held(),
+        })
     });
     history
 }
@@ -69,12 +84,15 @@ fn changing_the_end_of_a_log_changes_no_earlier_decision() {
     ];
     // The cut is at 420, so one change falls in the warm-up and one after the model has arrived.
     for shared in [300, 500] {
-        let (one, other) = (ending(shared, ""), ending(shared, "?new"));
+        let one = ending(shared, "");
+        let other = ending(shared, "?new");
         for run in runs {
-            let (one, other) = (decisions(&one, run), decisions(&other, run));
+            let one = decisions(&one, run);
+            let other = decisions(&other, run);
             assert_eq!(one[..shared], other[..shared], "{run:?}");
             assert_ne!(one, other);
         }
+        // The oracle does look ahead, so the same comparison must catch it.
         let oracle = run(Eviction::Oracle, predict::Kind::None, 20_000);
         assert!(
             decisions(&one, oracle)[..shared] != decisions(&other, oracle)[..shared],
@@ -86,10 +104,9 @@ fn changing_the_end_of_a_log_changes_no_earlier_decision() {
 #[test]
 fn objects_expire_where_the_log_gives_lifetimes() {
     let mut trace = Trace::of(["/a"; 40]);
-    trace
-        .requests
-        .iter_mut()
-        .for_each(|request| request.lifetime_seconds = Some(4));
+    for request in &mut trace.requests {
+        request.lifetime_seconds = Some(4);
+    }
 
     assert_eq!(
         row(&trace, run(Eviction::Infinite, predict::Kind::None, 1)).hit_ratio,
@@ -100,10 +117,9 @@ fn objects_expire_where_the_log_gives_lifetimes() {
 #[test]
 fn what_may_not_be_shared_is_neither_hit_nor_prefetched() {
     let mut trace = Trace::of(["/a", "/b"].repeat(20));
-    trace
-        .requests
-        .iter_mut()
-        .for_each(|request| request.sharing = Sharing::Forbidden);
+    for request in &mut trace.requests {
+        request.sharing = Sharing::Forbidden;
+    }
 
     let row = row(&trace, run(Eviction::Infinite, predict::Kind::Blend, 1));
 
@@ -118,8 +134,10 @@ fn a_request_that_comes_before_its_prefetch_has_finished_is_no_hit_but_waits_les
     let with_fetch_time = |fetch_ms| {
         let mut trace = Trace::of(["/page", "/part.gif"].repeat(10));
         for (number, request) in trace.requests.iter_mut().enumerate() {
+            // Each page load comes an hour after the last, when the part has long been stale.
             request.at += number as u64 / 2 * 3_600_000;
-            (request.fetch_ms, request.lifetime_seconds) = (fetch_ms, Some(60));
+            request.fetch_ms = fetch_ms;
+            request.lifetime_seconds = Some(60);
             request.sharing = if number % 2 == 0 {
                 Sharing::Forbidden
             } else {

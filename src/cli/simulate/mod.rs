@@ -1,0 +1,87 @@
+//! `forecache simulate`: replays logs under several settings, and prints a row for each.
+
+mod cache_size;
+mod sweep;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, ensure};
+use bytesize::ByteSize;
+
+use self::sweep::{Sweep, add_bounds};
+use super::offline::{Progress, is_among, print, print_json, read_logs};
+use crate::config::ConfigArgs;
+use crate::simulate::{Row, report, simulate, table};
+use crate::telemetry::access_log::read::Log;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Access logs in any order, plain or compressed; - is standard input
+    #[arg(required = true, value_name = "LOG")]
+    logs: Vec<PathBuf>,
+    #[command(flatten)]
+    sweep: Sweep,
+    /// Print the rows as JSON
+    #[arg(long)]
+    json: bool,
+    /// Also write a page of plots, with the oracle and infinite bounds
+    #[arg(long, value_name = "FILE.html")]
+    report: Option<PathBuf>,
+    #[command(flatten)]
+    settings: ConfigArgs,
+}
+
+impl Args {
+    pub fn run(self) -> anyhow::Result<()> {
+        let config = self.settings.load()?;
+        ensure!(
+            !self.report.iter().any(|file| is_among(file, &self.logs)),
+            "--report would overwrite a log"
+        );
+        let Log { trace, tally } = read_logs(&self.logs, &config)?;
+        eprintln!("{tally}");
+        ensure!(
+            !trace.requests.is_empty(),
+            "there is no successful GET request to replay"
+        );
+
+        let unique_bytes = trace.unique_bytes();
+        let sizes = self.sweep.sizes(unique_bytes);
+        let mut runs = self.sweep.runs(&config, &sizes);
+        // The bounds are for the plots alone, and are not printed.
+        let asked_for = runs.len();
+        if self.report.is_some() {
+            add_bounds(&mut runs, &sizes);
+        }
+        let progress = Progress::new("simulating", (runs.len() * trace.requests.len()) as u64);
+        let rows = simulate(&trace, &config, &runs, &|count| progress.advance(count));
+        drop(progress);
+
+        let subject = format!(
+            "{} requests from {} clients for {} of cacheable objects; the last {} are counted",
+            trace.requests.len(),
+            trace.clients.len(),
+            ByteSize(unique_bytes),
+            rows[0].requests
+        );
+        // The rows go out first, so that a report that cannot be written does not lose them.
+        let printed = &rows[..asked_for];
+        if self.json {
+            print_json(printed)?;
+        } else {
+            print(&format!("{subject}\n\n{}", table::text(printed)))?;
+        }
+        if let Some(file) = &self.report {
+            self.write_report(file, &subject, &rows)?;
+        }
+        Ok(())
+    }
+
+    fn write_report(&self, file: &Path, subject: &str, rows: &[Row]) -> anyhow::Result<()> {
+        // A report gets passed around, so it names the logs without their folders.
+        let names = self.logs.iter().filter_map(|log| log.file_name());
+        let names: Vec<_> = names.map(|name| name.to_string_lossy()).collect();
+        let page = report::html(&format!("{}: {subject}.", names.join(", ")), rows)?;
+        std::fs::write(file, page).with_context(|| format!("cannot write {}", file.display()))
+    }
+}
