@@ -56,6 +56,7 @@ impl Habits {
             clusters.extend(within);
 
             let frequent = site.frequent_pages(settings);
+            // The predictor offers these only from within a cluster, so others would be dead weight.
             if is_clustered && !frequent.is_empty() {
                 frequent_pages.insert(id, frequent);
             }
@@ -86,6 +87,7 @@ impl Browsing {
         let mut browsing = Self::default();
         for (number, visit) in visits.iter().enumerate() {
             let pages: Vec<&Request> = visits::pages(visit).collect();
+            // A stay is a run of pages of one site.
             let stays = || pages.chunk_by(|a, b| site_of(a) == site_of(b));
             browsing
                 .between_sites
@@ -145,13 +147,15 @@ impl Site {
 
     /// The page by which the client most often enters.
     fn entry_page(&self) -> Id {
-        let entry = self.pages.iter().max_by_key(|(_, page)| page.entries);
-        *entry.expect("a site has a page").0
+        let commonest = self.pages.iter().max_by_key(|(_, page)| page.entries);
+        let (&id, _) = commonest.expect("a site has a page");
+        id
     }
 
     fn name(&self, trace: &Trace) -> String {
         let url = &trace.urls[self.pages[&self.entry_page()].url as usize];
-        split_url(&url.text).0.to_owned()
+        let (site, _) = split_url(&url.text);
+        site.to_owned()
     }
 
     /// Whether a page appears in enough of the client's visits to this site.

@@ -63,6 +63,7 @@ fn habits(
     sharing: &[Sharing],
     settings: &Settings,
 ) -> BTreeMap<String, Habits> {
+    // The owner of a visit is its client, or the group that the client is in.
     let mut by_owner: BTreeMap<&str, Vec<&Visit>> = BTreeMap::new();
     for visit in visits {
         let client = trace.client(visit[0]);
@@ -70,9 +71,7 @@ fn habits(
         by_owner.entry(owner).or_default().push(visit);
     }
     let mut owners: Vec<_> = by_owner.into_iter().collect();
-    owners.sort_by_cached_key(|(_, visits)| {
-        Reverse(visits.iter().map(|visit| visit[visit.len() - 1].at).max())
-    });
+    owners.sort_by_cached_key(|(_, visits)| Reverse(last_seen(visits)));
 
     let mut all = BTreeMap::new();
     let mut nodes = 0;
@@ -90,4 +89,9 @@ fn habits(
         }
     }
     all
+}
+
+fn last_seen(visits: &[&Visit]) -> Option<Millis> {
+    let last_requests = visits.iter().filter_map(|visit| visit.last());
+    last_requests.map(|request| request.at).max()
 }

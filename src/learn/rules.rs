@@ -15,6 +15,7 @@ use super::trace::Trace;
 use super::visits::{self, ForwardPath, LONGEST_PATH, Visit};
 use crate::base::traffic::Id;
 
+/// With the next, this bounds the size of a model however long the log is.
 const MOST_HEADS: usize = 16_384;
 const MOST_OUTCOMES: usize = 32;
 const LONGEST_NGRAM: usize = 4;
@@ -100,16 +101,15 @@ impl Rules {
                 .map(|page| trace.url(page).id)
                 .collect()
         };
-        Self::mine(
-            &visits.iter().map(pages).collect::<Vec<_>>(),
-            LONGEST_NGRAM - 1,
-            thresholds,
-        )
+        let sequences: Vec<Vec<Id>> = visits.iter().map(pages).collect();
+        // The last page of an n-gram is the outcome, and the rest are the head.
+        Self::mine(&sequences, LONGEST_NGRAM - 1, thresholds)
     }
 
     /// The embedded-object table: each object that is not a page belongs to the nearest earlier page.
     pub fn embedded_objects(trace: &Trace, visits: &[Visit], thresholds: Thresholds) -> Self {
         let mut counts = Counts::default();
+        // A load is a page with the objects up to the next page.
         let loads = visits
             .iter()
             .flat_map(|visit| visit.chunk_by(|_, next| !next.destination.is_page()));
@@ -120,6 +120,7 @@ impl Rules {
                 .iter()
                 .map(|request| trace.url(request).id)
                 .collect();
+            // An object counts once in a load, or its confidence could exceed 1.
             objects.sort_unstable();
             objects.dedup();
             for next in objects {

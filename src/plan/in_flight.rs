@@ -42,10 +42,12 @@ impl InFlight {
         debug_assert!(earlier.is_none());
     }
 
+    /// The prefetch may have timed out already.
     pub fn finish(&mut self, url: Id) {
         self.0.remove(&url);
     }
 
+    /// Time counts in either direction, so a clock that is set back holds no place for ever.
     pub fn expire(&mut self, now: Millis) {
         while let Some((_, oldest)) = self.0.front()
             && now.abs_diff(oldest.started) > TIMEOUT

@@ -121,6 +121,7 @@ impl Planner {
         );
         self.revise_expectations(client, &step);
         if is_page {
+            // The client has moved on, so the guesses made on its last page are out of date.
             self.queue.drop_guesses_for(client);
         }
         self.enqueue_candidates(&step);
@@ -267,6 +268,7 @@ impl Planner {
         self.safe.restore(state.safe);
     }
 
+    /// With no use for predictions, nothing is learned either.
     fn is_off(&self) -> bool {
         self.settings.predictor == Kind::None && self.settings.policy != policy::Kind::NgramGdsf
     }
@@ -323,6 +325,7 @@ impl Planner {
         }
     }
 
+    /// The next segment has not been seen, so it is taken to be like this one.
     fn enqueue_next_segment(&mut self, client: Id, answer: &Answer) {
         if self.settings.media_segments
             && self.settings.predictor.learns_online()
@@ -341,6 +344,7 @@ impl Planner {
             && self.in_flight.guesses() < GUESSES_AT_ONCE
     }
 
+    /// A guess may be wrong, so it takes only bandwidth that nobody is waiting for.
     fn pop_guess(&mut self, now: Millis) -> Option<Prefetch> {
         if !self.can_start_a_guess() || self.activity.quiet_at(&self.settings) > now {
             return None;
@@ -349,6 +353,7 @@ impl Planner {
             .pop_guess(now, |client| self.activity.idle_at(client, &self.settings))
     }
 
+    /// A URL that was never seen passes unless it is known to be bad. Any other must still be known to be good.
     fn is_allowed(&self, prefetch: &Prefetch, now: Millis) -> bool {
         let is_shareable = match prefetch.reason {
             Reason::Segment | Reason::Preload => !self.safe.is_denied(prefetch.id, &prefetch.url),

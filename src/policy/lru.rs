@@ -1,4 +1,4 @@
-//! Least recently used.
+//! Least recently used: the baseline, and the order within the tiers of the published policies.
 
 use super::interface::{Access, Arrival, Policy, Usage};
 use super::queue::Queue;
@@ -24,6 +24,7 @@ impl Policy for Lru {
     }
 
     fn admit(&mut self, access: &Access, _arrival: Arrival, victims: &mut Vec<Id>) {
+        // It would flush everything else, and then have to go itself.
         if access.size > self.capacity {
             self.remove(access.id);
             victims.push(access.id);

@@ -13,6 +13,7 @@ mod lfu;
 mod lfuda;
 mod lru;
 mod ngram_gdsf;
+mod pool;
 mod published;
 mod queue;
 mod s3_fifo;

@@ -13,6 +13,7 @@ use indexmap::IndexMap;
 
 use super::expected::Expected;
 use super::interface::{Access, Arrival, Policy, Usage};
+use super::pool::{POOL_SIZE, Pool};
 use super::queue::Queue;
 use super::settings::{HISTORY_RECORDS, Objective, Settings};
 use super::window::Window;
@@ -26,8 +27,6 @@ use crate::learn::horizons::Horizons;
 /// Objects are sampled in runs of neighbours, which costs a large cache few trips to memory.
 const RUN_LENGTH: usize = 8;
 const RUNS_PER_SAMPLE: usize = 4;
-/// The lowest objects of one eviction stand again in the next, so a small sample goes a long way.
-const POOL_SIZE: usize = 8;
 /// A predicted request comes within seconds, so it counts for more than one somewhere in the window.
 const URGENCY: f32 = 4.0;
 /// What a score is multiplied by for a host in `cache.prefer`.
@@ -41,17 +40,13 @@ const AMPLE_WINDOW: f32 = 4096.0;
 
 struct Entry {
     record: Record,
+    /// Predictors name an object by this, whichever variant of it is held.
     url: Id,
     size: u64,
     fetch_ms: u16,
     is_page: bool,
     is_preferred: bool,
     is_short_term: bool,
-}
-
-struct Candidate {
-    score: f32,
-    id: Id,
 }
 
 /// An object on its way out, which may yet be put back.
@@ -72,9 +67,10 @@ pub struct TwoTier {
     expected: Expected,
     window: Window,
     horizons: Horizons,
+    /// The model's classifier for the present window. Without one, decayed counts give the score.
     ranker: Option<Svm>,
-    /// At most `POOL_SIZE` long-term objects, the lowest score last.
-    pool: Vec<Candidate>,
+    /// Of long-term objects only.
+    pool: Pool,
     random: fastrand::Rng,
 }
 
@@ -97,7 +93,7 @@ impl TwoTier {
             window: Window::new(settings.capacity),
             horizons: Horizons::default(),
             ranker: None,
-            pool: Vec::new(),
+            pool: Pool::default(),
             random: fastrand::Rng::with_seed(1),
         }
     }
@@ -126,32 +122,23 @@ impl TwoTier {
         let Some((&id, entry)) = self.entries.get_index(index) else {
             return;
         };
-        if entry.is_short_term {
-            return;
+        if !entry.is_short_term {
+            self.pool.offer(id, self.score(entry));
         }
-        let score = self.score(entry);
-        let is_contender = self.pool.len() < POOL_SIZE || score < self.pool[0].score;
-        if is_contender && self.pool.iter().all(|other| other.id != id) {
-            if self.pool.len() == POOL_SIZE {
-                self.pool.remove(0);
-            }
-            let place = self.pool.partition_point(|other| other.score > score);
-            self.pool.insert(place, Candidate { score, id });
-        }
-        debug_assert!(self.pool.len() <= POOL_SIZE);
     }
 
     /// Scores the runners-up again, since they have aged and may have been requested or removed.
     fn rescore_pool(&mut self) {
         let mut earlier = [None; POOL_SIZE];
-        for (index, candidate) in earlier.iter_mut().zip(self.pool.drain(..)) {
-            *index = self.entries.get_index_of(&candidate.id);
+        for (index, id) in earlier.iter_mut().zip(self.pool.drain()) {
+            *index = self.entries.get_index_of(&id);
         }
         for index in earlier.into_iter().flatten() {
             self.nominate(index);
         }
     }
 
+    /// Samples the long-term tier, and takes out the lowest object that the pool then knows.
     fn take_lowest(&mut self) -> Option<Victim> {
         let held = self.entries.len();
         if held > self.short_term.len() {
@@ -167,7 +154,7 @@ impl TwoTier {
             let oldest = self.graduate()?;
             self.nominate(oldest);
         }
-        let id = self.pool.pop()?.id;
+        let id = self.pool.pop_lowest()?;
         let entry = self.take(id)?;
         Some(Victim { id, entry })
     }
@@ -272,6 +259,7 @@ impl Policy for TwoTier {
             is_preferred: access.preferred,
             is_short_term,
         };
+        // A newcomer to the long-term tier stands for eviction at once, so it need not displace a better object.
         let index = self.put(id, entry);
         if is_short_term {
             self.short_term.push(id, size, ());

@@ -1,130 +1,19 @@
 //! Counts of what comes after what, learned as requests arrive. Old counts fade.
 //!
-//! The table has a row for each leader, and in it a tally for each object that has followed. A tally never has more
-//! hits than trials, even when it is read from a file, so an estimate is below 1 and the counts fit their bytes.
+//! The table has a row for each leader, and in it a [`Follower`] for each object that has come after it. The table
+//! stays within its budget and a row within its width, even when they are read from a file.
 
 use serde::{Deserialize, Serialize};
 
 use super::bounded::{Bounded, Weigh};
+use super::follower::{Follower, Holding};
 use super::interface::Estimate;
 use crate::base::traffic::Id;
 
 /// Only so many earlier occasions count against a new follower, which may not have existed then.
 const MOST_MISSED: u8 = 6;
-/// Added to the trials, so that a few hits do not make a certainty.
-const PRIOR_MISSES: f32 = 0.5;
-const PRIOR_MISSES_IF_HELD: f32 = 1.0;
 /// A row grows by this many places at a time. Doubling would waste the budget, as most rows stay short.
 const ROW_GROWTH: usize = 4;
-
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-#[serde(from = "[u8; 2]", into = "[u8; 2]")]
-struct Tally {
-    hits: u8,
-    trials: u8,
-}
-
-impl From<[u8; 2]> for Tally {
-    fn from([hits, trials]: [u8; 2]) -> Self {
-        let trials = trials.min(Self::MEMORY);
-        Self {
-            hits: hits.min(trials),
-            trials,
-        }
-    }
-}
-
-impl From<Tally> for [u8; 2] {
-    fn from(tally: Tally) -> Self {
-        [tally.hits, tally.trials]
-    }
-}
-
-impl Tally {
-    /// Both counts halve when the trials reach this.
-    const MEMORY: u8 = 48;
-
-    fn add_trial(&mut self) {
-        if self.trials >= Self::MEMORY {
-            *self = Self {
-                hits: self.hits / 2,
-                trials: self.trials / 2,
-            };
-        }
-        self.trials += 1;
-        debug_assert!(self.trials <= Self::MEMORY);
-    }
-
-    fn add_hit(&mut self) {
-        if self.hits == self.trials {
-            self.add_trial();
-        }
-        self.hits += 1;
-        debug_assert!(self.hits <= self.trials);
-    }
-}
-
-/// A client with a fresh copy of its own seldom asks again, so those occasions are counted apart.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-#[serde(from = "SavedFollower", into = "SavedFollower")]
-struct Follower {
-    id: Id,
-    lacking: Tally,
-    holding: Tally,
-    is_part: bool,
-}
-
-/// Field names would be most of a saved state.
-type SavedFollower = (Id, Tally, Tally, bool);
-
-impl From<SavedFollower> for Follower {
-    fn from((id, lacking, holding, is_part): SavedFollower) -> Self {
-        Self {
-            id,
-            lacking,
-            holding,
-            is_part,
-        }
-    }
-}
-
-impl From<Follower> for SavedFollower {
-    fn from(follower: Follower) -> Self {
-        (
-            follower.id,
-            follower.lacking,
-            follower.holding,
-            follower.is_part,
-        )
-    }
-}
-
-impl Follower {
-    /// For a client that has a fresh copy.
-    fn if_holding(&self) -> Estimate {
-        self.estimate(self.holding, PRIOR_MISSES_IF_HELD)
-    }
-
-    /// For a client that has none. Whoever asks in spite of a fresh copy would have asked without one.
-    fn if_lacking(&self) -> Estimate {
-        let tally = Tally {
-            hits: self.lacking.hits + self.holding.hits,
-            trials: self.lacking.trials + self.holding.hits,
-        };
-        self.estimate(tally, PRIOR_MISSES)
-    }
-
-    fn estimate(&self, tally: Tally, prior_misses: f32) -> Estimate {
-        let probability = f32::from(tally.hits) / (f32::from(tally.trials) + prior_misses);
-        debug_assert!((0.0..1.0).contains(&probability));
-        Estimate {
-            id: self.id,
-            probability,
-            trials: tally.trials.into(),
-            is_part: self.is_part,
-        }
-    }
-}
 
 /// A request that came after a leader.
 #[derive(Clone, Copy)]
@@ -180,6 +69,7 @@ impl Followers {
     }
 
     /// Counts an occurrence of `leader`, and reports what came after the earlier ones.
+    /// `holds` says whether the client has a fresh copy of an object.
     pub fn lead(
         &mut self,
         leader: Id,
@@ -189,19 +79,12 @@ impl Followers {
         self.rows.update_or_default(leader, |row| {
             row.trials = row.trials.saturating_add(1);
             row.followers.retain_mut(|follower| {
-                let estimate;
-                if holds(follower.id) {
-                    estimate = follower.if_holding();
-                    follower.holding.add_trial();
-                } else {
-                    estimate = follower.if_lacking();
-                    follower.lacking.add_trial();
-                }
+                let estimate = follower.add_trial(Holding::from(holds(follower.id)));
                 if estimate.probability > 0.0 {
                     report(estimate);
                 }
                 // One whose hits have faded away gives up its place.
-                follower.lacking.hits > 0 || follower.holding.hits > 0
+                follower.has_hits()
             });
         });
     }
@@ -216,22 +99,14 @@ impl Followers {
             };
             let follower = &mut row.followers[index];
             follower.is_part = seen.is_part;
-            if seen.was_held {
-                follower.holding.add_hit();
-            } else {
-                follower.lacking.add_hit();
-            }
+            follower.add_hit(Holding::from(seen.was_held));
             debug_assert!(row.followers.len() <= widest_row);
         });
     }
 
     pub fn save(&self) -> SavedRows {
-        SavedRows(
-            self.rows
-                .iter()
-                .map(|(id, row)| (id, row.clone()))
-                .collect(),
-        )
+        let rows = self.rows.iter().map(|(id, row)| (id, row.clone()));
+        SavedRows(rows.collect())
     }
 
     pub fn restore(&mut self, saved: SavedRows) {
@@ -251,12 +126,7 @@ impl Row {
             .trials
             .min(MOST_MISSED)
             .saturating_sub(u8::from(was_held));
-        let newcomer = Follower {
-            id,
-            lacking: Tally { hits: 0, trials },
-            holding: Tally::default(),
-            is_part: false,
-        };
+        let newcomer = Follower::new(id, trials);
         if self.followers.len() < widest {
             if self.followers.len() == self.followers.capacity() {
                 self.followers.reserve_exact(ROW_GROWTH);
@@ -269,7 +139,7 @@ impl Row {
             .iter()
             .map(|follower| follower.if_lacking().probability)
             .enumerate();
-        let (weakest, chance) = chances.min_by(|a, b| a.1.total_cmp(&b.1))?;
+        let (weakest, chance) = chances.min_by(|(_, a), (_, b)| a.total_cmp(b))?;
         // With its first hit, the newcomer's own chance is about 1 in `trials + 1`.
         if chance * f32::from(trials + 1) >= 1.0 {
             return None;

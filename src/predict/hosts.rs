@@ -9,6 +9,7 @@ use super::followers::{Followers, SavedRows, Sighting};
 use super::interface::Estimate;
 use crate::base::traffic::{Id, Millis};
 
+/// A tunnel counts as following those that the client opened this recently, up to `WINDOW_TARGETS` of them.
 const WINDOW: Millis = 10_000;
 const WINDOW_TARGETS: usize = 12;
 const MOST_GUESSES: usize = 4;
@@ -63,6 +64,7 @@ impl Recent {
 
 pub struct Hosts {
     table: Followers,
+    /// The table knows targets only by hash, and a connection needs the text.
     names: Bounded<Arc<str>>,
     clients: Bounded<Recent>,
 }
@@ -86,6 +88,7 @@ impl Hosts {
     /// Learns from a CONNECT to `host:port`, and gives the targets likely to come next, the likeliest first.
     pub fn connected(&mut self, client: Id, target: &str, at: Millis) -> Vec<Arc<str>> {
         let id = Id::of(target);
+        // The empty update counts as a use, which keeps a busy name from being forgotten.
         if self.names.update(id, |_| ()).is_none() && target.len() <= LONGEST_TARGET {
             self.names.insert(id, target.into());
         }

@@ -11,6 +11,7 @@ mod blend;
 pub mod bounded;
 mod clusters;
 mod follow;
+mod follower;
 mod followers;
 pub mod hosts;
 mod interface;

@@ -62,6 +62,7 @@ impl Predictors {
     /// Learns from a request, and fills `candidates` with what `kind` expects after it, without duplicates.
     /// `cut_off` ends a chain of association rules.
     pub fn step(&mut self, kind: Kind, cut_off: f32, step: &Step, candidates: &mut Vec<Candidate>) {
+        // Earlier predictions are judged first, as this request comes too late for those whose time is up.
         self.blend.settle(&self.asked, step.at);
         let visit = self.gather_opinions(kind, cut_off, step);
         self.asked.record(visit, step.url);
@@ -75,6 +76,7 @@ impl Predictors {
             let estimates = || opinions.iter().map(|opinion| opinion.estimate);
             let probability = match kind {
                 Kind::Blend => self.blend.combine(opinions, visit, &self.asked, step),
+                // Without learned weights, the most confident source decides.
                 _ => estimates()
                     .map(|estimate| estimate.probability)
                     .fold(0.0, f32::max),

@@ -23,6 +23,7 @@ impl Sequence {
             return None;
         }
         let stride = number - last;
+        // A step of 1 is believed at once. Any other may be a seek, and must come twice.
         let is_steady = stride == self.stride || stride == 1;
         self.stride = stride;
         if is_steady {
@@ -82,6 +83,7 @@ impl<'a> NumberedUrl<'a> {
         })
     }
 
+    /// The same for every number, and different for each client.
     fn sequence_id(&self, client: Id) -> Id {
         Id(client.0 ^ Id::of(self.before).0 ^ Id::of(self.after).0.rotate_left(1))
     }

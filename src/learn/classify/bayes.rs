@@ -31,20 +31,19 @@ impl Bayes {
             .iter()
             .map(|example| u32::from(example.label))
             .collect();
-        let fitted = GaussianNB::fit(
-            &DenseMatrix::from_2d_vec(&rows).ok()?,
-            &labels,
-            Default::default(),
-        )
-        .ok()?;
+        let rows = DenseMatrix::from_2d_vec(&rows).ok()?;
+        let fitted = GaussianNB::fit(&rows, &labels, Default::default()).ok()?;
 
+        // smartcore's tables go by its own order of the classes.
         let no = fitted.classes().iter().position(|&class| class == 0)?;
+        let yes = 1 - no;
+        let prior_odds = fitted.class_priors()[yes] / fitted.class_priors()[no];
         let by_class = |table: &[Vec<f64>]| {
-            [no, 1 - no].map(|class| std::array::from_fn(|i| table[class][i] as f32))
+            [no, yes].map(|class| std::array::from_fn(|i| table[class][i] as f32))
         };
         let variances: [[f32; BASIC]; 2] = by_class(fitted.var());
         Some(Self {
-            prior_logit: (fitted.class_priors()[1 - no] / fitted.class_priors()[no]).ln() as f32,
+            prior_logit: prior_odds.ln() as f32,
             means: by_class(fitted.theta()),
             variances: variances.map(|class| class.map(|variance| variance.max(LEAST_VARIANCE))),
         })

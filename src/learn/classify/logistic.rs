@@ -56,6 +56,7 @@ fn newton_step<const N: usize>(
     debug_assert!(current.len() == N + 1 && start.len() == N + 1);
     let mut gradient = vec![0.0; N + 1];
     let mut hessian = vec![vec![0.0; N + 1]; N + 1];
+    // The last input stays 1, which makes the bias one more weight.
     let mut x = vec![1.0; N + 1];
     for example in examples {
         x[..N].copy_from_slice(&example.features.map(f64::from));
@@ -69,6 +70,7 @@ fn newton_step<const N: usize>(
             }
         }
     }
+    // The penalty pulls each weight back towards its prior.
     for i in 0..N {
         gradient[i] -= penalty * (current[i] - start[i]);
         hessian[i][i] += penalty;

@@ -1,12 +1,14 @@
 //! Every policy against a store that obeys it: the shared contract first, then what sets each apart.
 
-use std::collections::BTreeMap;
+mod cache;
+
 use std::sync::{Arc, LazyLock};
 
 use clap::ValueEnum;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
+use self::cache::{Cache, access};
 use super::*;
 use crate::base::traffic::Id;
 use crate::learn::Model;
@@ -33,72 +35,6 @@ static MODEL: LazyLock<Arc<Model>> = LazyLock::new(|| {
         &|_| (),
     ))
 });
-
-/// A policy, and what a store that obeys it would hold.
-struct Cache {
-    policy: Box<dyn Policy>,
-    held: BTreeMap<Id, u64>,
-}
-
-fn access(name: &str, size: u64) -> Access {
-    let id = Id::of(name);
-    Access {
-        id,
-        url: id,
-        size,
-        fetch_ms: 100,
-        preferred: name.starts_with("preferred"),
-        ..Access::default()
-    }
-}
-
-impl Cache {
-    fn new(kind: Kind, capacity: u64) -> Self {
-        Self::with(Settings {
-            kind,
-            objective: Objective::Balanced,
-            capacity,
-            prefetching: false,
-            promote_after: 2,
-        })
-    }
-
-    fn with(settings: Settings) -> Self {
-        Self {
-            policy: build(&settings),
-            held: BTreeMap::new(),
-        }
-    }
-
-    fn admit(&mut self, name: &str, size: u64, arrival: Arrival) {
-        let mut victims = Vec::new();
-        self.held.insert(Id::of(name), size);
-        self.policy
-            .admit(&access(name, size), arrival, &mut victims);
-        for victim in &victims {
-            assert!(self.held.remove(victim).is_some(), "a victim was not held");
-        }
-    }
-
-    fn request(&mut self, names: &str, size: u64) {
-        for name in names.split(' ') {
-            match self.held.get(&Id::of(name)) {
-                Some(&size) => self.policy.hit(&access(name, size)),
-                None => self.admit(name, size, Arrival::Requested),
-            }
-        }
-    }
-
-    fn scan(&mut self, objects: u32, size: u64) {
-        for number in 0..objects {
-            self.request(&format!("once{number}"), size);
-        }
-    }
-
-    fn holds(&self, name: &str) -> bool {
-        self.held.contains_key(&Id::of(name))
-    }
-}
 
 proptest! {
     #![proptest_config(ProptestConfig { cases: 24, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]

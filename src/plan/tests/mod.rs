@@ -1,169 +1,17 @@
 //! The planner as a browser would drive it, in virtual time.
 
+mod browser;
+
 use std::collections::HashMap;
-use std::net::IpAddr;
 use std::sync::Arc;
 
+use self::browser::{Browser, HOUR, model, stored, url};
 use super::*;
-use crate::base::traffic::{Destination, Id, Millis};
-use crate::config::Config;
-use crate::learn::Model;
+use crate::base::traffic::{Destination, Id};
 use crate::learn::model::FormatError;
-use crate::learn::trace::{Sharing, Trace};
+use crate::learn::trace::Sharing;
 use crate::policy;
 use crate::predict::Kind;
-
-const HOUR: Millis = 3_600_000;
-
-/// One browser on one site, in virtual time. Paths that begin with `/private` are not shareable.
-struct Browser {
-    planner: Planner,
-    client: IpAddr,
-    now: Millis,
-    size: u64,
-    lifetime: Option<Millis>,
-    /// Until when the proxy has a fresh copy.
-    stored: HashMap<Id, Millis>,
-}
-
-fn url(path: &str) -> String {
-    format!("http://site{path}")
-}
-
-impl Browser {
-    fn new(predictor: Kind) -> Self {
-        Self::with(|settings| settings.predictor = predictor)
-    }
-
-    fn with(change: impl FnOnce(&mut Settings)) -> Self {
-        let mut settings = Config::default().planner_settings(256 << 20);
-        change(&mut settings);
-        let client = [10, 0, 0, 1].into();
-        Self {
-            planner: Planner::new(settings),
-            client,
-            now: HOUR,
-            size: 1000,
-            lifetime: None,
-            stored: HashMap::new(),
-        }
-    }
-
-    /// As after a cold start with a model trained on one visit.
-    fn trained(mut self, paths: &str) -> Self {
-        self.planner.set_model(&model(paths, &Default::default()));
-        self
-    }
-
-    fn start(&mut self, path: &str, referrer: Option<&str>) {
-        self.now += 2;
-        let referrer = referrer.map(url);
-        let url = &url(path);
-        let destination = Destination::from_url(url);
-        self.planner.requested(&Request {
-            client: self.client,
-            url,
-            destination,
-            referrer: referrer.as_deref(),
-            at: self.now,
-        });
-    }
-
-    fn end(&mut self, path: &str, sharing: Sharing) {
-        let url = &url(path);
-        self.stored.insert(
-            Id::of(url),
-            self.lifetime
-                .map_or(Millis::MAX, |lifetime| self.now + lifetime),
-        );
-        self.planner.answered(&Answer {
-            client: self.client,
-            url,
-            destination: Destination::from_url(url),
-            at: self.now,
-            status: 200,
-            is_shareable: sharing == Sharing::Shown,
-            size: self.size,
-            sent_bytes: self.size,
-            origin_bytes: self.size,
-            lifetime: self.lifetime,
-            age: 0,
-            fetch_ms: 50,
-        });
-    }
-
-    fn get_from(&mut self, path: &str, referrer: Option<&str>) {
-        self.start(path, referrer);
-        let sharing = if path.starts_with("/private") {
-            Sharing::Forbidden
-        } else {
-            Sharing::Shown
-        };
-        self.end(path, sharing);
-    }
-
-    fn get(&mut self, paths: &str) {
-        for path in paths.split(' ') {
-            self.get_from(path, None);
-        }
-    }
-
-    /// Each visit is followed by an hour in which the cache loses everything.
-    fn visit(&mut self, times: usize, paths: &str) {
-        for _ in 0..times {
-            self.get(paths);
-            self.now += HOUR;
-            self.stored.clear();
-        }
-    }
-
-    fn next(&mut self) -> Option<Prefetch> {
-        self.planner.next(self.now, |id| {
-            self.stored.get(&id).is_some_and(|&until| self.now < until)
-        })
-    }
-
-    /// The paths that are fetched without any time passing.
-    fn at_once(&mut self, outcome: impl Fn(&Prefetch) -> Outcome) -> Vec<String> {
-        let mut paths = Vec::new();
-        while let Some(prefetch) = self.next() {
-            self.planner
-                .finished(&prefetch, outcome(&prefetch), self.now);
-            paths.push(prefetch.url.trim_start_matches("http://site").to_owned());
-        }
-        paths.sort();
-        paths
-    }
-
-    fn when_idle(&mut self) -> Vec<String> {
-        self.now = self.now.max(self.planner.wake_at().unwrap_or(0));
-        self.at_once(stored)
-    }
-}
-
-fn stored(prefetch: &Prefetch) -> Outcome {
-    Outcome::Stored {
-        bytes: prefetch.size,
-    }
-}
-
-fn model(paths: &str, settings: &crate::learn::Settings) -> Arc<Model> {
-    let mut trace = Trace::of(
-        paths
-            .split(' ')
-            .cycle()
-            .take(4 * paths.split(' ').count())
-            .map(url),
-    );
-    for request in trace
-        .requests
-        .iter_mut()
-        .filter(|it| trace.urls[it.url as usize].text.contains("/private"))
-    {
-        request.sharing = Sharing::Forbidden;
-    }
-    Arc::new(crate::learn::navigation(&trace, &trace.requests, settings))
-}
 
 #[test]
 fn after_a_cold_start_the_rest_of_a_cluster_is_fetched_but_never_its_private_page() {
@@ -478,7 +326,7 @@ fn what_follow_learned_is_restored_from_a_saved_state_of_version_one() {
 
     for json in [
         today.as_str(),
-        include_str!("../../tests/fixtures/state-v1.json"),
+        include_str!("../../../tests/fixtures/state-v1.json"),
     ] {
         let mut browser = Browser::new(Kind::Follow);
         browser
