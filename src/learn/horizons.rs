@@ -38,6 +38,7 @@ pub struct Horizons(Vec<Horizon>);
 impl Horizons {
     /// `progress` hears the share of the work that is done.
     pub fn fit(rows: &Rows, progress: &dyn Fn(f32)) -> Self {
+        // A label needs a whole window after its row, so a window near the length of the log leaves too few rows.
         let windows: Vec<usize> = WINDOWS
             .into_iter()
             .filter(|window| window * 2 <= rows.requests())
@@ -67,16 +68,10 @@ impl Horizons {
 
     /// The ranker for any window. It is interpolated between the fitted ones, and goes no further than they do.
     pub fn ranker(&self, window: f32) -> Option<Svm> {
-        let above = self
-            .0
-            .iter()
-            .find(|horizon| horizon.window as f32 >= window)
-            .or(self.0.last())?;
-        let below = self
-            .0
-            .iter()
-            .rfind(|horizon| horizon.window as f32 <= window)
-            .unwrap_or(above);
+        let is_above = |horizon: &&Horizon| horizon.window as f32 >= window;
+        let is_below = |horizon: &&Horizon| horizon.window as f32 <= window;
+        let above = self.0.iter().find(is_above).or(self.0.last())?;
+        let below = self.0.iter().rfind(is_below).unwrap_or(above);
         let low = below.window as f32;
         let high = above.window as f32;
         debug_assert!(0.0 < low && low <= high);
@@ -93,10 +88,8 @@ impl Horizons {
     pub fn published(&self, window: f32) -> Option<&Published> {
         let distance = |horizon: &Horizon| (horizon.window as f32 / window).ln().abs();
         let fitted = self.0.iter().filter(|horizon| horizon.published.is_some());
-        fitted
-            .min_by(|a, b| distance(a).total_cmp(&distance(b)))?
-            .published
-            .as_ref()
+        let nearest = fitted.min_by(|a, b| distance(a).total_cmp(&distance(b)))?;
+        nearest.published.as_ref()
     }
 
     /// How well the ranker does on the held-out rows, at the window that [`test_window`] gives.
@@ -130,6 +123,7 @@ impl Published {
     fn fit(rows: &Rows, window: usize) -> Option<Self> {
         const MOST_ROWS: usize = 10_000;
         let mut examples = rows.basic(window, Split::Training);
+        // The rows are in random order, so the first are a fair sample.
         examples.truncate(MOST_ROWS);
         Some(Self {
             svm: Svm::fit(&examples)?,

@@ -87,6 +87,7 @@ impl NavigationGraph {
         describe: impl Fn(Id) -> Node,
     ) -> Vec<Cluster> {
         let arrivals = self.arrivals();
+        // A node at which walks only start has no arrivals, and must not divide by zero.
         let popularity = |node: Id| arrivals.get(&node).copied().unwrap_or(1);
         let is_strong = |Step { from, to }, support: u32| {
             thresholds.admit(support, popularity(from)) && is_eligible(from) && is_eligible(to)

@@ -69,9 +69,11 @@ impl Rows {
             let record = history.count_kept(url.id, trace.client(request).id, url.place);
             upcoming[request.url as usize] = following[taken];
             debug_assert!(following[taken] > taken);
+            // The history hears of every request, but a long trace gives rows at only a sample of them.
             if random.usize(..requests.len()) >= MOST_POINTS {
                 continue;
             }
+            // The published policies classify an object only on a hit, so a first request gives them no row.
             if record.count > 1 {
                 let features = features::basic(&record, &traits(request));
                 rows.basic.push(Row {
@@ -141,6 +143,7 @@ pub struct NextRequests {
     pub following: Vec<usize>,
 }
 
+/// One pass from the end, in which `first` always holds the nearest later request.
 pub fn next_requests(trace: &Trace, requests: &[&Request]) -> NextRequests {
     let mut first = vec![NEVER; trace.urls.len()];
     let mut following = vec![NEVER; requests.len()];

@@ -32,6 +32,7 @@ struct RateLimit {
 }
 
 impl RateLimit {
+    /// Lets the bucket leak for `elapsed`, and adds one request if there is room.
     fn admits(&self, level: &mut f32, elapsed: Millis) -> bool {
         *level = (*level - elapsed as f32 * self.per_second / 1000.0).max(0.0);
         let has_room = *level + 1.0 <= self.burst;
@@ -43,6 +44,7 @@ impl RateLimit {
 
 #[derive(Default)]
 struct Client {
+    /// Requests that have started and not ended.
     open: u32,
     last_start: Millis,
     last_end: Millis,
@@ -80,6 +82,7 @@ impl Activity {
         let is_human = self.clients.update_or_default(client, |client| {
             let elapsed = at.saturating_sub(client.last_start);
             client.last_start = at;
+            // After a long silence, whatever was still open has timed out.
             client.open = if elapsed > REQUEST_TIMEOUT {
                 1
             } else {
@@ -87,6 +90,7 @@ impl Activity {
             };
             CLIENT_LIMIT.admits(&mut client.bucket, elapsed)
         });
+        // One client's flood must not use up the limit that all share.
         if !is_human {
             return false;
         }
@@ -120,6 +124,7 @@ impl Activity {
 
     /// When the link will be quiet, if nothing more happens.
     pub fn quiet_at(&self, settings: &Settings) -> Millis {
+        // A steady rate leaves a decayed sum of that rate times the half-life over ln 2.
         let bytes_per_second = self.origin_bytes * std::f32::consts::LN_2 * 1000.0 / LINK_HALF_LIFE;
         let load =
             (self.open / QUIET_REQUESTS).max(bytes_per_second / settings.quiet_rate.max(1) as f32);

@@ -27,6 +27,7 @@ pub struct Expectations {
     count: usize,
     /// In thousandths, so that taking a probability back leaves exactly nothing.
     totals: HashMap<Id, u32>,
+    /// URLs whose total the policy has not heard yet. Its order is fixed, which keeps a simulation repeatable.
     changed: IndexSet<Id, foldhash::fast::RandomState>,
 }
 
@@ -78,6 +79,7 @@ impl Expectations {
         debug_assert_eq!(self.count == 0, self.by_client.is_empty());
     }
 
+    /// How many requests for `url` are expected. Over several clients it can exceed 1.
     pub fn weight(&self, url: Id) -> f32 {
         self.totals
             .get(&url)

@@ -23,6 +23,6 @@ mod state;
 #[cfg(test)]
 mod tests;
 
-pub use self::messages::{Answer, Outcome, Prefetch, Reason, Request, Settings};
+pub use self::messages::{Answer, Outcome, Prefetch, Request, Settings};
 pub use self::planner::Planner;
 pub use self::state::State;

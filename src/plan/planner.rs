@@ -71,6 +71,7 @@ impl Planner {
 
     /// Changes the settings and keeps all that was learned.
     pub fn reconfigure(&mut self, settings: Settings) {
+        // What waits was chosen under the old settings.
         self.queue = Queue::default();
         self.settings = settings;
     }
@@ -102,11 +103,12 @@ impl Planner {
         if !is_page && self.safe.is_private(bare_url) && self.safe.get(url).is_none() {
             return;
         }
+        let (site, _) = split_url(request.url);
         let step = Step {
             client: request.client,
             url,
             bare_url,
-            site: Id::of(split_url(request.url).0),
+            site: Id::of(site),
             referrer: request
                 .referrer
                 .map(|referrer| without_query(referrer, Id::of(referrer))),

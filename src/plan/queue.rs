@@ -23,6 +23,7 @@ struct Waiting {
 }
 
 impl Waiting {
+    /// Time counts in either direction, so a clock that is set back keeps nothing waiting for ever.
     fn is_current(&self, now: Millis) -> bool {
         now.abs_diff(self.since) <= MAX_WAIT
     }
@@ -75,6 +76,7 @@ impl Queue {
 
     /// The best guess whose client is idle. `idle_at` says when a client will be.
     pub fn pop_guess(&mut self, now: Millis, idle_at: impl Fn(Id) -> Millis) -> Option<Prefetch> {
+        // Each client becomes idle at its own time, so no heap would help, and the guesses are few.
         let mut best: Option<&Waiting> = None;
         for waiting in self.guesses.values() {
             if best.is_none_or(|best| waiting.priority > best.priority)

@@ -81,6 +81,7 @@ impl Safe {
         }
     }
 
+    /// The query is left out because a beacon or an API call has a new one each time.
     pub fn is_private(&self, bare_url: Id) -> bool {
         self.private[private_slot(bare_url)] == bare_url
     }
@@ -101,17 +102,15 @@ impl Safe {
         }
     }
 
-    /// Leaves the whole site of `url` alone.
+    /// Leaves the whole site of `url` alone. A short rest never cuts a longer one short.
     pub fn back_off(&mut self, url: &str, until: Millis) {
-        let site = Id::of(split_url(url).0);
         self.backing_off
-            .update_or_default(site, |earlier| *earlier = until.max(*earlier));
+            .update_or_default(site_of(url), |earlier| *earlier = until.max(*earlier));
     }
 
     pub fn is_backing_off(&self, url: &str, now: Millis) -> bool {
-        self.backing_off
-            .peek(Id::of(split_url(url).0))
-            .is_some_and(|&until| now < until)
+        let until = self.backing_off.peek(site_of(url));
+        until.is_some_and(|&until| now < until)
     }
 
     pub fn save(&self) -> Saved {
@@ -125,6 +124,7 @@ impl Safe {
         }
     }
 
+    /// The withdrawals go first, since a model may have listed those URLs already.
     pub fn restore(&mut self, saved: Saved) {
         for id in saved.withdrawn {
             self.urls.remove(id);
@@ -134,6 +134,11 @@ impl Safe {
             self.seed(shareable);
         }
     }
+}
+
+fn site_of(url: &str) -> Id {
+    let (site, _) = split_url(url);
+    Id::of(site)
 }
 
 fn private_slot(bare_url: Id) -> usize {
@@ -148,7 +153,8 @@ pub fn without_query(url: &str, id: Id) -> Id {
 /// Whether the path or the query holds one of `words`, whatever the case and with `-` and `_` left out.
 pub fn names_an_action(url: &str, words: &[String]) -> bool {
     let normalise = |text: &str| text.replace(['-', '_'], "").to_ascii_lowercase();
-    let path = normalise(&url[split_url(url).0.len()..]);
+    let (site, _) = split_url(url);
+    let path = normalise(&url[site.len()..]);
     words.iter().any(|word| {
         // Most words are plain, and need no copy.
         if word.bytes().all(|byte| byte.is_ascii_lowercase()) {

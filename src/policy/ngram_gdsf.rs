@@ -77,11 +77,13 @@ impl Policy for NgramGdsf {
     }
 
     fn admit(&mut self, access: &Access, arrival: Arrival, victims: &mut Vec<Id>) {
+        // An expectation names a URL, but an object with `Vary` is held under another id.
         if access.id != access.url {
             self.variants.insert(access.url, access.id);
         }
         self.buffer.remove(access.id);
         let count = self.cache.take(access.id);
+        // A prefetch that only refreshes a requested object leaves it in the cache proper, with its count.
         if arrival == Arrival::Prefetched && count == 0 {
             self.admit_to_buffer(access, victims);
         } else {

@@ -30,6 +30,7 @@ pub enum Classifier {
 /// An object of the short-term tier.
 struct Resident {
     size: u64,
+    /// Since it entered the tier.
     requests: u32,
 }
 
@@ -144,6 +145,7 @@ impl Policy for Published {
         if arrival == Arrival::Requested {
             self.hit(access);
         }
+        // A new version of a long-term object keeps its tier, if it still fits there.
         if self.long_term.remove(access.id).is_some() && access.size <= self.long_capacity {
             self.long_term.push(access.id, access.size, ());
         } else {

@@ -42,6 +42,7 @@ impl S3Fifo {
 }
 
 impl Policy for S3Fifo {
+    /// A hit only counts. Objects move at eviction alone.
     fn hit(&mut self, access: &Access) {
         if let Some(hits) = self
             .main
@@ -64,6 +65,7 @@ impl Policy for S3Fifo {
             victims.push(id);
             return;
         }
+        // A ghost was evicted too soon, so it skips the small queue this time.
         let is_returning = self.ghosts.remove(id).is_some() || in_main.is_some();
         while self.small.bytes() + self.main.bytes() + size > self.capacity {
             victims.extend(self.evict());
@@ -76,6 +78,7 @@ impl Policy for S3Fifo {
         }
     }
 
+    /// Each turn evicts an object, moves it to the main queue or uses up one of its hits, so the loop ends.
     fn evict(&mut self) -> Option<Id> {
         loop {
             let is_small_full = self.small.bytes() >= self.capacity / SMALL_PARTS;

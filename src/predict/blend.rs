@@ -86,6 +86,7 @@ impl Blend {
         ];
         features[FEATURES - SHARED..].copy_from_slice(&shared.map(f32::from));
 
+        // Under load only some predictions are checked, which bounds the memory.
         if self.pending.len() < MOST_PENDING {
             self.pending.push_back(Pending {
                 visit,
@@ -129,6 +130,7 @@ impl Blend {
 /// The features of a source that did not speak, and the shared ones, are left at 0.
 fn source_features(opinions: &[Opinion]) -> Features {
     let mut features = [0.0; FEATURES];
+    // Dividing by the number of sources gives a mean. A sum would count the same evidence several times.
     let share = 1.0 / opinions.len() as f32;
     for Opinion { source, estimate } in opinions {
         debug_assert!((*source as usize) < Source::COUNT);

@@ -76,6 +76,7 @@ impl Index {
             })
         };
         let mut is_clustered = false;
+        // A request may lie in a cluster of pages and in a cluster of sites at once.
         for node in [step.url, step.site] {
             let Some(&place) = self.clusters.get(&Member { owner, node }) else {
                 continue;

@@ -11,6 +11,7 @@ use crate::learn::rules::{Outcome, Rules};
 const MOST_PAGES: usize = 16;
 
 /// A path that the client may take.
+/// Its probability is the product of the confidences of the rules that led to it.
 struct Chain {
     path: Vec<Id>,
     probability: f32,
@@ -43,6 +44,7 @@ pub fn predict(rules: &Rules, path: &[Id], cut_off: f32, mut report: impl FnMut(
 fn fire(rules: &Rules, chain: &Chain, cut_off: f32, found: &mut Vec<Estimate>) {
     for outcomes in rules.matching(&chain.path) {
         for Outcome { id, confidence } in outcomes.iter() {
+            // The client has been there, so it has the page already.
             if chain.path.contains(&id) {
                 continue;
             }

@@ -38,6 +38,7 @@ pub fn predict(model: &Model, pages: &[Id], mut report: impl FnMut(Estimate)) {
     }
 }
 
+/// An object is as likely as its page, times the share of that page's loads in which it came.
 fn report_objects(model: &Model, page: Estimate, report: &mut impl FnMut(Estimate)) {
     for objects in model.embedded_objects.matching(&[page.id]) {
         for object in objects.iter() {

@@ -26,6 +26,7 @@ pub struct Loads(VecDeque<Load>);
 struct Load {
     /// Without its query, as referrers are.
     page: Id,
+    /// When the page or its latest part was requested.
     last: Millis,
     parts: Vec<Part>,
 }

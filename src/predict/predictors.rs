@@ -111,6 +111,7 @@ impl Predictors {
         }
     }
 
+    /// The tables count over all clients, and hold nothing of this one.
     pub fn forget(&mut self, client: IpAddr) {
         self.visits.remove(Id::of_client(client));
         self.clusters.forget(&self.model, client);
@@ -176,6 +177,7 @@ impl Predictors {
             .retain(|opinion| opinion.estimate.id != requested);
         self.opinions
             .sort_unstable_by_key(|Opinion { source, estimate }| {
+                // No probability is negative, so the bits order as the floats do.
                 let likeliest_first = Reverse(estimate.probability.to_bits());
                 (
                     estimate.id,

@@ -102,6 +102,7 @@ impl NeuroFuzzy {
         let outputs = self
             .rules
             .map(|rule| rule[BASIC] + (0..BASIC).map(|i| rule[i] * inputs[i]).sum::<f32>());
+        // The strengths add up to 1, so this is a weighted mean of the rules.
         let logit = strengths
             .iter()
             .zip(outputs)

@@ -38,6 +38,7 @@ impl Svm {
         let plane = average_plane(&examples)?;
         let Linear { weights, bias } = calibrate(&plane, &examples);
 
+        // Undoing the standardisation here saves doing it for every object that is scored.
         let weights: Vec<f32> = weights
             .iter()
             .zip(scaling.spreads)

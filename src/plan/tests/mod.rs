@@ -6,6 +6,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use self::browser::{Browser, HOUR, model, stored, url};
+use super::messages::Reason;
 use super::*;
 use crate::base::traffic::{Destination, Id};
 use crate::learn::model::FormatError;
