@@ -263,6 +263,27 @@ fn a_frozen_redis_is_given_up_and_a_purge_made_meanwhile_follows_later() {
 
 #[test]
 #[ignore = "needs redis-server"]
+fn a_purge_that_redis_has_missed_outlasts_a_restart() {
+    let origin = Origin::replying([fresh("x")]);
+    let redis = Server::redis(free_address());
+    let [mut node, _] = nodes(&redis, "");
+    node.get(origin.url("/old"));
+    redis.await_objects(1);
+    kill_process(Pid::from_child(&redis.child), Signal::STOP).unwrap();
+    node.get(origin.url("/new"));
+    await_shared(&node, false);
+
+    node.purge(&["--all"]);
+    node.kill();
+    kill_process(Pid::from_child(&redis.child), Signal::CONT).unwrap();
+    node.resume();
+
+    await_shared(&node, true);
+    assert!(!node.get(origin.url("/old")).is_hit());
+}
+
+#[test]
+#[ignore = "needs redis-server"]
 fn a_node_that_was_away_catches_up_on_purges() {
     let origin = Origin::replying([fresh("x")]);
     let redis = Server::redis(free_address());

@@ -185,6 +185,92 @@ fn a_flipped_cut_or_deleted_file_is_fetched_again() {
 }
 
 #[test]
+fn a_shortage_of_descriptors_costs_no_stored_object() {
+    let origin = origin();
+    let mut proxy = Proxy::with(SMALL_MEMORY);
+    let path = "/1/900000";
+    fetch(&proxy, &origin, path);
+    proxy.restart();
+    // Both connections are made while they still can be.
+    let mut client = proxy.connect();
+    client
+        .ask(&format!("GET {}", origin.url("/2/10")), "")
+        .response();
+
+    let short = proxy.without_descriptors(|| {
+        client
+            .ask(&format!("GET {}", origin.url(path)), "")
+            .response()
+    });
+
+    assert!(short.body == body_of(path));
+    assert!(short.header("cache-status").ends_with("detail=busy"));
+    assert!(fetch(&proxy, &origin, path).is_hit());
+    assert_eq!(proxy.metric("disk_damaged_total"), 0);
+}
+
+#[test]
+fn a_shortage_of_descriptors_during_a_download_costs_no_slice() {
+    // Far more than the sockets between can hold, so most is read during the shortage.
+    const LENGTH: usize = 40_000_000;
+    let body = noise(1, LENGTH);
+    let served = body.clone();
+    let origin = Origin::new(move |request| match request.target() {
+        "/large" => file(request, &served, "a"),
+        _ => ok(""),
+    });
+    let mut proxy = Proxy::with(SMALL_MEMORY);
+    proxy.get(origin.url("/large"));
+    proxy.restart();
+    proxy.get(origin.url("/leaves-a-connection"));
+    let mut client = proxy.connect();
+    client
+        .ask(&format!("GET {}", origin.url("/large")), "")
+        .head();
+
+    let received = proxy.without_descriptors(|| client.bytes(LENGTH));
+
+    assert!(received == body);
+    let asked = origin.count();
+    assert!(asked > 2, "the shortage was never met");
+    assert!(proxy.get(origin.url("/large")).body == body);
+    assert_eq!(origin.count(), asked);
+    assert_eq!(proxy.metric("disk_damaged_total"), 0);
+}
+
+#[test]
+fn a_purged_object_whose_file_cannot_be_deleted_stays_purged_after_a_restart() {
+    let origin = origin();
+    let mut proxy = Proxy::start();
+    let path = "/1/5000";
+    fetch(&proxy, &origin, path);
+    proxy.restart();
+    let is_object = |file: &PathBuf| file.file_name().unwrap().len() == 16;
+    let object = files_in(&proxy.data("cache"))
+        .into_iter()
+        .find(is_object)
+        .unwrap();
+    assert!(fetch(&proxy, &origin, path).is_hit());
+
+    // A file in the place of its folder fails the deletion, for root too.
+    let folder = object.parent().unwrap();
+    fs::rename(folder, proxy.data("aside")).unwrap();
+    fs::write(folder, "").unwrap();
+    proxy.purge(&[&origin.url(path)]);
+    proxy.kill();
+    fs::remove_file(folder).unwrap();
+    fs::rename(proxy.data("aside"), folder).unwrap();
+    assert!(object.exists());
+    proxy.resume();
+
+    assert!(!fetch(&proxy, &origin, path).is_hit());
+    // The new copy is not taken for the purged one.
+    proxy.restart();
+    assert!(fetch(&proxy, &origin, path).is_hit());
+    assert!(!proxy.data("undeleted.json").exists());
+}
+
+#[test]
 fn a_hundred_kills_during_fills_never_leave_wrong_bytes() {
     let origin = origin();
     let mut proxy = Proxy::with(SMALL_MEMORY);

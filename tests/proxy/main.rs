@@ -10,6 +10,7 @@ mod clients;
 mod cluster;
 mod collapsing;
 mod dashboard;
+mod diagnostics;
 mod disk;
 mod framing;
 mod https;

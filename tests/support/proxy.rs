@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
 use std::sync::{Arc, Mutex};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, prlimit};
 use tempfile::TempDir;
 
 use super::{Message, Wire, eventually};
@@ -106,10 +106,8 @@ impl Proxy {
     /// `name` is without its `forecache_` prefix.
     #[track_caller]
     pub fn metric(&self, name: &str) -> u64 {
-        let (page, start) = (
-            self.admin_get("/metrics").text(),
-            format!("forecache_{name} "),
-        );
+        let page = self.admin_get("/metrics").text();
+        let start = format!("forecache_{name} ");
         page.lines()
             .find_map(|line| line.strip_prefix(&start)?.parse().ok())
             .expect(name)
@@ -167,6 +165,19 @@ impl Proxy {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
+    /// While `act` runs, the proxy can open no file and no socket.
+    pub fn without_descriptors<T>(&self, act: impl FnOnce() -> T) -> T {
+        let pid = Some(Pid::from_child(&self.child));
+        let none = Rlimit {
+            current: Some(0),
+            maximum: getrlimit(Resource::Nofile).maximum,
+        };
+        let before = prlimit(pid, Resource::Nofile, none).unwrap();
+        let outcome = act();
+        prlimit(pid, Resource::Nofile, before).unwrap();
+        outcome
+    }
+
     pub fn stop(&mut self) -> ExitStatus {
         self.signal(Signal::TERM);
         self.wait()
@@ -218,6 +229,7 @@ fn launch(
         .arg("-c")
         .arg(format!("{shell_setup} && exec \"$0\" {serve} 2>&1"))
         .arg(BINARY)
+        .env_remove("RUST_LOG")
         .current_dir(home);
     let mut child = shell.stdout(Stdio::piped()).spawn().unwrap();
     let messages = messages.clone();
