@@ -1,4 +1,5 @@
-//! Name constraints (RFC 5280 §4.2.1.10): writing them into a new CA, and reading which hosts a CA may sign for.
+//! Name constraints (RFC 5280 §4.2.1.10): writing them into a new CA, and reading which hosts a CA
+//! may sign for.
 
 use std::net::IpAddr;
 
@@ -22,7 +23,8 @@ enum Subtree {
 }
 
 impl Constraints {
-    /// From `https.name_constraints`. A kind of name that is not mentioned would be unconstrained, so it is shut out.
+    /// From `https.name_constraints`. A kind of name that is not mentioned would be unconstrained,
+    /// so it is shut out.
     pub fn of_setting(setting: &[String]) -> Self {
         if setting.is_empty() {
             return Self::default();

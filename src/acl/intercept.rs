@@ -33,7 +33,8 @@ impl InterceptRules {
             && self.may_sign(host.trim_end_matches('.'))
     }
 
-    /// Clients would refuse a certificate outside the name constraints, so such hosts are tunnelled.
+    /// Clients would refuse a certificate outside the name constraints, so such hosts are
+    /// tunnelled.
     fn may_sign(&self, host: &str) -> bool {
         let all_permit =
             |constraints: &Vec<Constraints>| constraints.iter().all(|each| each.permit(host));

@@ -17,7 +17,13 @@ pub fn figures(admin: &Admin, shown: &Shown) -> Value {
     let metrics = &admin.metrics;
     let totals = admin.stats.totals();
     let usage = admin.cache.store.usage();
-    let disk = usage.disk.map(|disk| json!({ "capacity": shown.disk_capacity, "bytes": disk.bytes, "objects": disk.objects }));
+    let disk = usage.disk.map(|disk| {
+        json!({
+            "capacity": shown.disk_capacity,
+            "bytes": disk.bytes,
+            "objects": disk.objects,
+        })
+    });
     let model = admin.prefetcher.model();
     let insights = admin.stats.insights.lock();
     json!({

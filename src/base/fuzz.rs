@@ -1,5 +1,5 @@
-//! Feeds parsers with damaged copies of good input. Every test run tries a few thousand, always the same;
-//! `FUZZ_SECONDS=180 cargo test fuzzed` goes on with new ones for that long.
+//! Feeds parsers with damaged copies of good input. Every test run tries a few thousand, always the
+//! same; `FUZZ_SECONDS=180 cargo test fuzzed` goes on with new ones for that long.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::{Duration, Instant};
@@ -30,7 +30,8 @@ const TOKENS: [&[u8]; 20] = [
     b"\xc3\xa9",
 ];
 
-/// `parse` may assert what must hold of its result. A panic is reported with the input that caused it.
+/// `parse` may assert what must hold of its result. A panic is reported with the input that caused
+/// it.
 pub fn fuzz(samples: &[&[u8]], parse: impl Fn(&[u8])) {
     let seconds = std::env::var("FUZZ_SECONDS").map_or(0, |seconds| seconds.parse().unwrap());
     let end = Instant::now() + Duration::from_secs(seconds);
@@ -58,10 +59,8 @@ fn damage(input: &mut Vec<u8>, samples: &[&[u8]], random: &mut Rng) {
         .iter()
         .take_while(|byte| byte.is_ascii_digit())
         .count();
-    let (token, other) = (
-        TOKENS[random.usize(..TOKENS.len())],
-        samples[random.usize(..samples.len())],
-    );
+    let token = TOKENS[random.usize(..TOKENS.len())];
+    let other = samples[random.usize(..samples.len())];
     let (place, replacement) = match random.u8(..8) {
         0 => (start..start + 1, vec![random.u8(..)]),
         1 => (start..start + random.usize(..40), Vec::new()),

@@ -1,7 +1,8 @@
 //! The letter case of field names, which some clients and origins depend on.
 //!
-//! hyper writes names in Title-Case unless a response carries a private extension that only its own parser can
-//! make. So the unusual names are kept as text, and parsed by hyper once for each distinct list of them.
+//! hyper writes names in Title-Case unless a response carries a private extension that only its own
+//! parser can make. So the unusual names are kept as text, and parsed by hyper once for each
+//! distinct list of them.
 
 use std::io::Cursor;
 use std::pin::{Pin, pin};
@@ -36,15 +37,15 @@ impl HeaderCase {
         if let Some(known) = REMEMBERED.get(names) {
             return Some(known.clone());
         }
-        let spelling = Arc::new(Self {
+        let case = Arc::new(Self {
             names: names.into(),
             extensions: parse_with_hyper(names)?,
         });
         if REMEMBERED.len() >= MAX_REMEMBERED {
             REMEMBERED.clear();
         }
-        REMEMBERED.insert(names.into(), spelling.clone());
-        Some(spelling)
+        REMEMBERED.insert(names.into(), case.clone());
+        Some(case)
     }
 
     pub fn names(&self) -> &str {

@@ -6,12 +6,14 @@ use std::path::Path;
 use std::process::Command;
 
 const TUNABLES: &str = "GLIBC_TUNABLES";
-/// glibc empties [`TUNABLES`] for a program with capabilities, so that variable cannot tell a second start.
+/// glibc empties [`TUNABLES`] for a program with capabilities, so that variable cannot tell a
+/// second start.
 const SECOND_START: &str = "_FORECACHE_SECOND_START";
 
-/// Replaces this process with the same command under `glibc.malloc.hugetlb=1`, which can only be set before a start.
-/// A cache is read at random, so huge pages take 5 to 10% off a request. This returns where the system gives them
-/// unasked or not at all, where the operator has set that tunable, and if anything fails.
+/// Replaces this process with the same command under `glibc.malloc.hugetlb=1`, which can only be
+/// set before a start. A cache is read at random, so huge pages take 5 to 10% off a request. This
+/// returns where the system gives them unasked or not at all, where the operator has set that
+/// tunable, and if anything fails.
 pub fn restart_on_huge_pages() {
     let tunables = env::var(TUNABLES).unwrap_or_default();
     let is_needed = cfg!(target_env = "gnu")
@@ -42,7 +44,8 @@ fn huge_pages_must_be_asked_for() -> bool {
     modes.is_ok_and(|modes| modes.contains("[madvise]"))
 }
 
-/// glibc would give each of the disk's threads a heap of its own, and none of those shrinks below about 2 MiB.
+/// glibc would give each of the disk's threads a heap of its own, and none of those shrinks below
+/// about 2 MiB.
 #[cfg_attr(not(target_env = "gnu"), expect(unused_variables))]
 pub fn limit_arenas(cores: usize) {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
@@ -52,8 +55,8 @@ pub fn limit_arenas(cores: usize) {
     );
 }
 
-/// glibc by itself only shrinks a heap from its end, so one live block there keeps all that was freed below it.
-/// This takes each heap's lock while it walks it, so call it seldom.
+/// glibc by itself only shrinks a heap from its end, so one live block there keeps all that was
+/// freed below it. This takes each heap's lock while it walks it, so call it seldom.
 pub fn release() {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     glibc::malloc_trim(0);
@@ -67,14 +70,16 @@ pub fn release() {
 mod glibc {
     pub const M_ARENA_MAX: i32 = -8;
 
-    // SAFETY: these are the signatures in glibc's malloc.h. Neither takes a pointer, and both take glibc's own locks.
+    // SAFETY: these are the signatures in glibc's malloc.h. Neither takes a pointer, and both take
+    // glibc's own locks.
     unsafe extern "C" {
         pub safe fn mallopt(parameter: i32, value: i32) -> i32;
         pub safe fn malloc_trim(kept_at_the_end: usize) -> i32;
     }
 }
 
-/// Tells when to [`release`]: once the load has stopped, and only if there was any since the last time.
+/// Tells when to [`release`]: once the load has stopped, and only if there was any since the last
+/// time.
 #[derive(Default)]
 pub struct Lull {
     requests: u64,
@@ -85,7 +90,8 @@ pub struct Lull {
 impl Lull {
     /// A second with no more requests than this is quiet.
     const QUIET_REQUESTS: u64 = 5;
-    /// A release breaks up the huge pages that requests work in, so a pause between bursts must not cause one.
+    /// A release breaks up the huge pages that requests work in, so a pause between bursts must not
+    /// cause one.
     const QUIET_SECONDS: u32 = 20;
 
     /// To be called once a second, with the number of requests that have ended so far.

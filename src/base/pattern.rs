@@ -1,12 +1,14 @@
 //! Host and path patterns, as written in the config.
 //!
-//! A host pattern is held in the form in which hosts are compared: in lower case, without brackets or a final dot.
+//! A host pattern is held in the form in which hosts are compared: in lower case, without brackets
+//! or a final dot.
 
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-/// `example.com` is that host, `.example.com` that host and all below it, and `*` any run of characters.
+/// `example.com` is that host, `.example.com` that host and all below it, and `*` any run of
+/// characters.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct HostPattern(String);

@@ -1,7 +1,7 @@
 //! Files and folders for their owner's eyes only.
 //!
-//! A file is written under a temporary name, synced and then renamed. So a reader sees the old file or the new one,
-//! never a part, even after a crash.
+//! A file is written under a temporary name, synced and then renamed. So a reader sees the old file
+//! or the new one, never a part, even after a crash.
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, BufWriter, Write};
@@ -54,7 +54,8 @@ pub fn remove_unfinished(folder: &Path) {
     }
 }
 
-/// Such as `model.json.0a1b2c3d.tmp`. The test is strict, since the folder may hold other people's files.
+/// Such as `model.json.0a1b2c3d.tmp`. The test is strict, since the folder may hold other people's
+/// files.
 fn is_unfinished_json(name: &str) -> bool {
     let Some((_, mark)) = name
         .strip_suffix(".tmp")

@@ -1,6 +1,7 @@
 //! Enums whose variants appear in logs and metrics.
 
-/// Declares an enum, with each variant's name and a second text beside it. The last line names that text's getter.
+/// Declares an enum, with each variant's name and a second text beside it. The last line names that
+/// text's getter.
 ///
 /// ```text
 /// str_enum! {

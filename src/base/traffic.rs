@@ -1,6 +1,7 @@
 //! The words that every part uses for a request: ids, times and kinds.
 //!
-//! The functions on URLs run for every request and on any log. So they only slice the text, and accept all of it.
+//! The functions on URLs run for every request and on any log. So they only slice the text, and
+//! accept all of it.
 
 use std::net::IpAddr;
 
@@ -10,7 +11,8 @@ use xxhash_rust::xxh3::xxh3_64;
 /// Milliseconds since the Unix epoch.
 pub type Millis = u64;
 
-/// A hash of a URL, host, directory or client. It is written to disk, so the function must never change.
+/// A hash of a URL, host, directory or client. It is written to disk, so the function must never
+/// change.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize,
 )]
@@ -131,7 +133,8 @@ pub fn split_url(url: &str) -> (&str, &str) {
         let offset = url.bytes().skip(start).position(|byte| byte == b'/')?;
         Some(start + offset)
     };
-    // Only a first slash can belong to a scheme. A web server's log has bare paths, which may hold `//` too.
+    // Only a first slash can belong to a scheme. A web server's log has bare paths, which may hold
+    // `//` too.
     let authority = match slash_from(0) {
         Some(slash) if slash > 0 && url[slash..].starts_with("//") => slash + 2,
         _ => 0,

@@ -1,6 +1,7 @@
 //! Sizes and lengths of time, as people write them.
 //!
-//! Each prints in the largest unit that divides it, so nothing is rounded and the text reads back as the same value.
+//! Each prints in the largest unit that divides it, so nothing is rounded and the text reads back
+//! as the same value.
 
 use std::fmt;
 use std::str::FromStr;

@@ -92,7 +92,8 @@ pub async fn look_up(
             LockOutcome::Write(granted) => {
                 // The last writer may have finished between the search and now.
                 found = find(cache, request).await?;
-                // Waiting for a HEAD, or for a 304 to the client's own validator, would bring nothing.
+                // Waiting for a HEAD, or for a 304 to the client's own validator, would bring
+                // nothing.
                 let brings_body = request.method == Method::GET
                     && (found.is_some() || !conditional::is_conditional(&request.headers));
                 permit = brings_body.then_some(granted);

@@ -24,7 +24,8 @@ use crate::upstream::{
 pub struct RequestHead {
     pub method: Method,
     pub url: Url,
-    /// As the origin will see them, so that a response is stored under the very fields that chose it.
+    /// As the origin will see them, so that a response is stored under the very fields that chose
+    /// it.
     pub headers: HeaderMap,
     /// As the client sent it, for the letter case of its names. May be empty.
     pub raw: Bytes,

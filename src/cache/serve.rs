@@ -167,7 +167,7 @@ impl Cache {
         } else {
             Forward::Stale
         };
-        tracing::debug!(cause = ?forward, tier = ?stale.tier, "the stored response must be validated");
+        tracing::debug!(?forward, tier = ?stale.tier, "validating the stored response");
         let fetching = self.fetch_detached(request, Some(stale.object.clone()), permit);
         let fetched = if may_stand_in(request, &stale.object) {
             let in_time = timeout(self.outages.stale_timeout(&request.url), fetching).await;

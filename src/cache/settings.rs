@@ -33,7 +33,8 @@ impl Settings {
         })
     }
 
-    /// A parameter that a rule ignores may be a signature, which is not for the log, whoever sent it.
+    /// A parameter that a rule ignores may be a signature, which is not for the log, whoever sent
+    /// it.
     pub fn without_ignored_query(&self, url: &Url, request: &HeaderMap) -> Url {
         match self.merged_key(url, request) {
             Some(key) => url.with_query_of(&key),

@@ -1,6 +1,7 @@
 //! `forecache purge` and `forecache health`, which ask a running proxy through its admin port.
 //!
-//! The address and the token come from the proxy's own settings, so on its machine neither command needs a flag.
+//! The address and the token come from the proxy's own settings, so on its machine neither command
+//! needs a flag.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;

@@ -1,4 +1,5 @@
-//! `forecache train`: learns a model from logs, as the proxy does from its own, and writes it to a file.
+//! `forecache train`: learns a model from logs, as the proxy does from its own, and writes it to a
+//! file.
 
 use std::path::{Path, PathBuf};
 

@@ -1,4 +1,5 @@
-//! Layers the defaults, the file, the environment and `--set`, and says where a bad value came from.
+//! Layers the defaults, the file, the environment and `--set`, and says where a bad value came
+//! from.
 
 use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
@@ -85,7 +86,8 @@ fn from_variable(name: &str, text: &str) -> Option<Override> {
     })
 }
 
-/// Reads a small text file as any editor may have saved it: UTF-8 or UTF-16, with or without a byte-order mark.
+/// Reads a small text file as any editor may have saved it: UTF-8 or UTF-16, with or without a
+/// byte-order mark.
 pub fn read_text(path: &Path) -> Result<String> {
     const LARGEST: u64 = 16 << 20;
     let mut bytes = Vec::new();

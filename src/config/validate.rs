@@ -81,7 +81,8 @@ impl Config {
             https,
             ..
         } = self;
-        // Even a listener on loopback serves the internet, behind a load balancer or a port mapping.
+        // Even a listener on loopback serves the internet, behind a load balancer or a port
+        // mapping.
         require(
             !access.admits_the_internet()
                 || access.password_file.is_some()

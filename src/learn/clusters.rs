@@ -1,7 +1,8 @@
 //! Each client's navigation clusters, between sites and within each site.
 //!
-//! The method is that of Pallis, Vakali and Pokorny (2008), as Baskaran and Kalaiarasan use it. This file turns a
-//! client's visits into walks over sites and over pages, and `navigation_graph` finds the clusters in them.
+//! The method is that of Pallis, Vakali and Pokorny (2008), as Baskaran and Kalaiarasan use it.
+//! This file turns a client's visits into walks over sites and over pages, and `navigation_graph`
+//! finds the clusters in them.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -26,7 +27,8 @@ pub struct Habits {
 }
 
 impl Habits {
-    /// `sharing` is by a URL's index. The text of a URL that may not be shared stays out of the model.
+    /// `sharing` is by a URL's index. The text of a URL that may not be shared stays out of the
+    /// model.
     pub fn learn(
         trace: &Trace,
         visits: &[&Visit],
@@ -56,7 +58,8 @@ impl Habits {
             clusters.extend(within);
 
             let frequent = site.frequent_pages(settings);
-            // The predictor offers these only from within a cluster, so others would be dead weight.
+            // The predictor offers these only from within a cluster, so others would be dead
+            // weight.
             if is_clustered && !frequent.is_empty() {
                 frequent_pages.insert(id, frequent);
             }

@@ -1,6 +1,7 @@
 //! What the classifiers see of an object. Changing any of it needs a new model version.
 //!
-//! Training and the policies call the same functions, so a model is scored on what it was fitted to.
+//! Training and the policies call the same functions, so a model is scored on what it was fitted
+//! to.
 
 use super::history::{REUSE_SCALE, Record, log2};
 
@@ -9,7 +10,8 @@ pub const RICH: usize = 13;
 /// How many features [`basic`] gives.
 pub const BASIC: usize = 4;
 
-/// Most rows are of smaller objects. A slope fitted to those would misjudge the few that hold most of the bytes.
+/// Most rows are of smaller objects. A slope fitted to those would misjudge the few that hold most
+/// of the bytes.
 const LARGEST_TELLING_SIZE: u64 = 32 << 10;
 
 /// What is known of an object apart from its requests.
@@ -40,8 +42,8 @@ pub fn rich(record: &Record, traits: &Traits, now: u32) -> [f32; RICH] {
     ]
 }
 
-/// For the published policies, which classify an object as it is requested: recency, frequency, size and
-/// retrieval time.
+/// For the published policies, which classify an object as it is requested: recency, frequency,
+/// size and retrieval time.
 pub fn basic(record: &Record, traits: &Traits) -> [f32; BASIC] {
     [
         record.gap as f32,

@@ -17,7 +17,8 @@ use crate::base::traffic::Millis;
 /// Of all clients together, so that a model stays a few megabytes.
 const MOST_CLUSTERED_NODES: usize = 32_768;
 
-/// Learns from `requests`, which are all of `trace` or its beginning. `rows` were taken from the same requests.
+/// Learns from `requests`, which are all of `trace` or its beginning. `rows` were taken from the
+/// same requests.
 pub fn train(
     trace: &Trace,
     requests: &[Request],

@@ -1,7 +1,7 @@
 //! What is remembered of past requests. Training and the policies keep it with the same code.
 //!
-//! Memory is fixed: records live in a set-associative table, and are known by a 32-bit tag rather than the whole
-//! id. A record with a count of 0 marks an empty slot.
+//! Memory is fixed: records live in a set-associative table, and are known by a 32-bit tag rather
+//! than the whole id. A record with a count of 0 marks an empty slot.
 
 use crate::base::traffic::{Id, Place};
 
@@ -49,7 +49,8 @@ impl Record {
 
     /// Requests for this object per request, judged by its decayed counts alone.
     ///
-    /// A steady rate builds a count of rate × half-life / ln 2, so the three add up to about four times the rate.
+    /// A steady rate builds a count of rate × half-life / ln 2, so the three add up to about four
+    /// times the rate.
     pub fn rate(&self, now: u32) -> f32 {
         self.decayed_at(now)
             .iter()
@@ -199,11 +200,13 @@ fn tag(id: Id) -> u32 {
     (id.0 >> 32) as u32
 }
 
-/// Within 0.01 of the logarithm of a positive number. Scoring takes a dozen of these for each object.
+/// Within 0.01 of the logarithm of a positive number. Scoring takes a dozen of these for each
+/// object.
 pub fn log2(x: f32) -> f32 {
     const MANTISSA_BITS: u32 = 23;
     const EXPONENT_BIAS: i32 = 127;
-    // The height of the parabola that bends a straight line between two powers of two onto the curve.
+    // The height of the parabola that bends a straight line between two powers of two onto the
+    // curve.
     const BEND: f32 = 0.3466;
     let bits = x.to_bits();
     let exponent = (bits >> MANTISSA_BITS) as i32 - EXPONENT_BIAS;

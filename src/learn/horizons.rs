@@ -1,6 +1,8 @@
-//! The classifiers, fitted for several forward windows so that one model serves a cache of any size.
+//! The classifiers, fitted for several forward windows so that one model serves a cache of any
+//! size.
 //!
-//! The windows of a model rise strictly from above 0, which the interpolation between them relies on.
+//! The windows of a model rise strictly from above 0, which the interpolation between them relies
+//! on.
 
 use serde::{Deserialize, Serialize};
 
@@ -38,7 +40,8 @@ pub struct Horizons(Vec<Horizon>);
 impl Horizons {
     /// `progress` hears the share of the work that is done.
     pub fn fit(rows: &Rows, progress: &dyn Fn(f32)) -> Self {
-        // A label needs a whole window after its row, so a window near the length of the log leaves too few rows.
+        // A label needs a whole window after its row, so a window near the length of the log leaves
+        // too few rows.
         let windows: Vec<usize> = WINDOWS
             .into_iter()
             .filter(|window| window * 2 <= rows.requests())
@@ -66,7 +69,8 @@ impl Horizons {
         self.0.last().map_or(0, |horizon| horizon.window)
     }
 
-    /// The ranker for any window. It is interpolated between the fitted ones, and goes no further than they do.
+    /// The ranker for any window. It is interpolated between the fitted ones, and goes no further
+    /// than they do.
     pub fn ranker(&self, window: f32) -> Option<Svm> {
         let is_above = |horizon: &&Horizon| horizon.window as f32 >= window;
         let is_below = |horizon: &&Horizon| horizon.window as f32 <= window;
@@ -111,7 +115,8 @@ impl Horizons {
     }
 }
 
-/// The longest window, up to 4,096 requests, that leaves half of the held-out rows with a known label.
+/// The longest window, up to 4,096 requests, that leaves half of the held-out rows with a known
+/// label.
 pub fn test_window(rows: &Rows) -> usize {
     WINDOWS
         .into_iter()

@@ -1,8 +1,10 @@
-//! Trains a [`Model`] from a [`trace::Trace`] of past requests. Nothing here has I/O or reads a clock.
+//! Trains a [`Model`] from a [`trace::Trace`] of past requests. Nothing here has I/O or reads a
+//! clock.
 //!
-//! A model has two halves. For eviction, `history` and `features` describe an object, `rows` labels those
-//! descriptions, and `horizons` fits the classifiers of `classify` to them. For prefetching, `visits` splits the
-//! trace into sessions, from which `clusters` and `rules` are mined, and `shareable` lists what may be fetched.
+//! A model has two halves. For eviction, `history` and `features` describe an object, `rows` labels
+//! those descriptions, and `horizons` fits the classifiers of `classify` to them. For prefetching,
+//! `visits` splits the trace into sessions, from which `clusters` and `rules` are mined, and
+//! `shareable` lists what may be fetched.
 //!
 //! Every random draw is seeded, so the same trace always gives the same model.
 

@@ -1,7 +1,7 @@
 //! The model and its form as JSON.
 //!
-//! A file may come from anywhere. [`Model::from_json`] checks every index, length and divisor in it, so the code
-//! that uses a model need not.
+//! A file may come from anywhere. [`Model::from_json`] checks every index, length and divisor in
+//! it, so the code that uses a model need not.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -89,7 +89,8 @@ impl Model {
         self.habits.keys().map(String::as_str)
     }
 
-    /// The clusters of a group by its name, or of a client by its address, which may lie in a group.
+    /// The clusters of a group by its name, or of a client by its address, which may lie in a
+    /// group.
     pub fn clusters(&self, client: &str) -> &[Cluster] {
         let habits = self
             .habits

@@ -1,7 +1,8 @@
 //! A directed graph of a client's steps, and the clusters in it.
 //!
-//! An edge's support is its count of steps. Its confidence is that count over the steps into its source. Edges
-//! under either threshold are dropped, and each connected part of what is left is a cluster.
+//! An edge's support is its count of steps. Its confidence is that count over the steps into its
+//! source. Edges under either threshold are dropped, and each connected part of what is left is a
+//! cluster.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -30,7 +31,8 @@ pub struct Cluster {
 pub struct Node {
     /// Of the page or of the site.
     pub id: Id,
-    /// The page to fetch: the node itself, or the page by which this client most often enters the site.
+    /// The page to fetch: the node itself, or the page by which this client most often enters the
+    /// site.
     pub page: Id,
     /// Text for people. It comes from the log, so escape it.
     pub label: String,
@@ -78,7 +80,8 @@ impl NavigationGraph {
         }
     }
 
-    /// The clusters among the nodes that are eligible. One that is too large keeps its most popular nodes.
+    /// The clusters among the nodes that are eligible. One that is too large keeps its most popular
+    /// nodes.
     pub fn clusters(
         &self,
         site: Option<String>,

@@ -1,7 +1,8 @@
 //! Labelled rows for the classifiers, taken while replaying a trace.
 //!
-//! Features come only from the past and labels only from the future. The held-out rows are the end of the trace,
-//! and no training label looks into them. Requests are numbered among the cacheable ones.
+//! Features come only from the past and labels only from the future. The held-out rows are the end
+//! of the trace, and no training label looks into them. Requests are numbered among the cacheable
+//! ones.
 
 use super::classify::Example;
 use super::features::{self, BASIC, RICH, Traits};
@@ -35,7 +36,8 @@ pub enum Split {
     HeldOut,
 }
 
-/// Rows in random order, for either set of features. They are labelled on demand, so they serve every window.
+/// Rows in random order, for either set of features. They are labelled on demand, so they serve
+/// every window.
 pub struct Rows {
     rich: Vec<Row<RICH>>,
     basic: Vec<Row<BASIC>>,
@@ -54,7 +56,8 @@ impl Rows {
         } = next_requests(trace, &requests);
         let mut history = History::new((requests.len() * 2).min(MOST_RECORDS));
         let mut random = fastrand::Rng::with_seed(1);
-        // A log of modest length has more to give than one row a request. A very short one would only repeat itself.
+        // A log of modest length has more to give than one row a request. A very short one would
+        // only repeat itself.
         let draws = (2 * MOST_POINTS / requests.len().max(1))
             .min(requests.len() / REQUESTS_PER_DRAW)
             .clamp(1, MAX_DRAWS);
@@ -69,11 +72,13 @@ impl Rows {
             let record = history.count_kept(url.id, trace.client(request).id, url.place);
             upcoming[request.url as usize] = following[taken];
             debug_assert!(following[taken] > taken);
-            // The history hears of every request, but a long trace gives rows at only a sample of them.
+            // The history hears of every request, but a long trace gives rows at only a sample of
+            // them.
             if random.usize(..requests.len()) >= MOST_POINTS {
                 continue;
             }
-            // The published policies classify an object only on a hit, so a first request gives them no row.
+            // The published policies classify an object only on a hit, so a first request gives
+            // them no row.
             if record.count > 1 {
                 let features = features::basic(&record, &traits(request));
                 rows.basic.push(Row {
@@ -82,7 +87,8 @@ impl Rows {
                     next: following[taken],
                 });
             }
-            // Eviction scores objects of every age, so a row is also taken of one requested at any earlier time.
+            // Eviction scores objects of every age, so a row is also taken of one requested at any
+            // earlier time.
             for _ in 0..draws {
                 let earlier = requests[random.usize(..=taken)];
                 if let Some(record) = history.peek(trace.url(earlier).id) {

@@ -1,8 +1,9 @@
 //! Rules that say which object comes after a sequence of pages, for `markov` and `ngram`.
 //!
-//! A rule's head is the sequence, known only by its hash. The association rules are those of Pandey, Goel and
-//! Sharma (2008), and the n-grams and the embedded-object table those of Yang, Zhang and Li (KDD 2001).
-//! No outcome is counted more often than its head, so a confidence is at most 1.
+//! A rule's head is the sequence, known only by its hash. The association rules are those of
+//! Pandey, Goel and Sharma (2008), and the n-grams and the embedded-object table those of Yang,
+//! Zhang and Li (KDD 2001). No outcome is counted more often than its head, so a confidence is at
+//! most 1.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -106,7 +107,8 @@ impl Rules {
         Self::mine(&sequences, LONGEST_NGRAM - 1, thresholds)
     }
 
-    /// The embedded-object table: each object that is not a page belongs to the nearest earlier page.
+    /// The embedded-object table: each object that is not a page belongs to the nearest earlier
+    /// page.
     pub fn embedded_objects(trace: &Trace, visits: &[Visit], thresholds: Thresholds) -> Self {
         let mut counts = Counts::default();
         // A load is a page with the objects up to the next page.
@@ -161,7 +163,8 @@ impl Rules {
         }
     }
 
-    /// Lengthens the heads by a page at a time. As in Apriori, a head without support has no longer one with it.
+    /// Lengthens the heads by a page at a time. As in Apriori, a head without support has no longer
+    /// one with it.
     fn mine(sequences: &[Vec<Id>], longest_head: usize, thresholds: Thresholds) -> Self {
         let mut occurrences = Vec::new();
         for pages in sequences {
@@ -253,7 +256,8 @@ fn strongest(mut rules: Vec<RuleSet>) -> Vec<RuleSet> {
     rules
 }
 
-/// The hash of a head with one more page at its front. Models hold these, so the function must never change.
+/// The hash of a head with one more page at its front. Models hold these, so the function must
+/// never change.
 fn extend(head: Id, earlier: Id) -> Id {
     Id((head.0.rotate_left(23) ^ earlier.0).wrapping_mul(Id::MIXER))
 }

@@ -1,6 +1,7 @@
 //! The URLs that a log shows to be safe to prefetch.
 //!
-//! Only their text enters a model whole. Rules name objects by hash, so no private URL can be fetched from one.
+//! Only their text enters a model whole. Rules name objects by hash, so no private URL can be
+//! fetched from one.
 
 use std::cmp::Reverse;
 use std::sync::Arc;

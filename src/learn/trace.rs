@@ -1,6 +1,7 @@
 //! A log as the learner and the simulator see it: successful GETs in order of start time.
 //!
-//! URLs and clients are stored once, and a request refers to them by index. Every such index is in range.
+//! URLs and clients are stored once, and a request refers to them by index. Every such index is in
+//! range.
 
 use std::net::{IpAddr, Ipv6Addr};
 
@@ -38,7 +39,8 @@ pub struct Client {
 }
 
 impl Client {
-    /// An address is named in its canonical form, so that `::ffff:10.0.0.1` and `10.0.0.1` are one client.
+    /// An address is named in its canonical form, so that `::ffff:10.0.0.1` and `10.0.0.1` are one
+    /// client.
     pub fn new(name: &str) -> Self {
         let address = address_of(name);
         let name = if name.parse::<IpAddr>().is_ok() {
@@ -66,7 +68,8 @@ pub fn address_of(name: &str) -> IpAddr {
 /// What a log line says about whether a shared cache may store the response.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sharing {
-    /// The line says so, or shows a cache hit or a static type. Only this lets a model offer the URL for prefetch.
+    /// The line says so, or shows a cache hit or a static type. Only this lets a model offer the
+    /// URL for prefetch.
     Shown,
     /// The line says nothing either way. A simulation counts the object as cacheable.
     Assumed,

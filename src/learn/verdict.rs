@@ -22,7 +22,8 @@ impl Verdict {
         }
     }
 
-    /// A small loss is noise, and no reason to stay with old clusters. No classifier at all counts as chance.
+    /// A small loss is noise, and no reason to stay with old clusters. No classifier at all counts
+    /// as chance.
     pub fn is_worse(&self) -> bool {
         const NOISE: f64 = 0.02;
         const CHANCE: f64 = 0.5;

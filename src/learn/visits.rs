@@ -1,6 +1,8 @@
-//! Splits a trace into each client's visits (sessions), and a visit into maximal forward references.
+//! Splits a trace into each client's visits (sessions), and a visit into maximal forward
+//! references.
 //!
-//! Both follow Pandey, Goel and Sharma (2008): the steps `A B C B D` give the references `A B C` and `A B D`.
+//! Both follow Pandey, Goel and Sharma (2008): the steps `A B C B D` give the references `A B C`
+//! and `A B D`.
 
 use super::trace::{Request, Trace};
 use crate::base::traffic::{Id, Millis};
@@ -54,7 +56,8 @@ pub fn pages<'a>(visit: &[&'a Request]) -> impl Iterator<Item = &'a Request> {
         .filter(|request| request.destination.is_page())
 }
 
-/// The pages from the start of a visit to the present one, without the side trips that the client came back from.
+/// The pages from the start of a visit to the present one, without the side trips that the client
+/// came back from.
 #[derive(Clone, Debug, Default)]
 pub struct ForwardPath {
     /// At most [`LONGEST_PATH`], and none twice.
@@ -68,7 +71,8 @@ impl ForwardPath {
     pub fn step(&mut self, page: Id, referrer: Option<Id>, mut finished: impl FnMut(&[Id])) {
         let position = |id: Id| self.pages.iter().position(|&earlier| earlier == id);
         let revisited = position(page);
-        // A referrer further up the path means that the client went back to it through its own cache.
+        // A referrer further up the path means that the client went back to it through its own
+        // cache.
         let referred = referrer.and_then(position);
         let keep = revisited
             .or(referred)
@@ -89,7 +93,8 @@ impl ForwardPath {
         debug_assert_eq!(self.pages.last(), Some(&page));
     }
 
-    /// Passes `finished` the present path, unless it is only the beginning of one that was passed before.
+    /// Passes `finished` the present path, unless it is only the beginning of one that was passed
+    /// before.
     pub fn finish(&mut self, mut finished: impl FnMut(&[Id])) {
         if std::mem::take(&mut self.is_growing) {
             finished(&self.pages);

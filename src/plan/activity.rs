@@ -1,6 +1,7 @@
 //! How busy each client and the link are, so that guesses use only idle time.
 //!
-//! Events may be lost or come out of order. So every count of open requests times out or decays by itself.
+//! Events may be lost or come out of order. So every count of open requests times out or decays by
+//! itself.
 
 use super::messages::Settings;
 use crate::base::traffic::{Id, Millis};
@@ -14,8 +15,8 @@ const QUIET_REQUESTS: f32 = 16.0;
 const LINK_HALF_LIFE: f32 = 1000.0;
 const CLIENTS_BYTES: usize = 512 << 10;
 
-/// Requests beyond these rates teach and trigger nothing. No person browses so fast, and the limits cap the
-/// processor time that prediction can take.
+/// Requests beyond these rates teach and trigger nothing. No person browses so fast, and the limits
+/// cap the processor time that prediction can take.
 const CLIENT_LIMIT: RateLimit = RateLimit {
     per_second: 200.0,
     burst: 2000.0,

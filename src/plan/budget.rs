@@ -2,7 +2,8 @@
 
 use super::messages::Settings;
 
-/// Real traffic earns a share of its bytes. Savings are capped, so a quiet week cannot pay for a flood.
+/// Real traffic earns a share of its bytes. Savings are capped, so a quiet week cannot pay for a
+/// flood.
 pub struct Budget {
     balance: f64,
 }

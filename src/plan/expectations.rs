@@ -1,7 +1,7 @@
 //! For each URL, the sum of the probabilities that all live visits give to it.
 //!
-//! This is W(p) of Yang, Zhang and Li (KDD 2001). `totals` is always the sum of the forecasts in `by_client`, and
-//! `count` the number of candidates in them.
+//! This is W(p) of Yang, Zhang and Li (KDD 2001). `totals` is always the sum of the forecasts in
+//! `by_client`, and `count` the number of candidates in them.
 
 use foldhash::HashMap;
 use hashlink::LinkedHashMap;
@@ -27,7 +27,8 @@ pub struct Expectations {
     count: usize,
     /// In thousandths, so that taking a probability back leaves exactly nothing.
     totals: HashMap<Id, u32>,
-    /// URLs whose total the policy has not heard yet. Its order is fixed, which keeps a simulation repeatable.
+    /// URLs whose total the policy has not heard yet. Its order is fixed, which keeps a simulation
+    /// repeatable.
     changed: IndexSet<Id, foldhash::fast::RandomState>,
 }
 

@@ -145,9 +145,11 @@ impl Prefetch {
 pub enum Outcome {
     /// Fetched or revalidated.
     Stored { bytes: u64 },
-    /// The answer was not a shareable 200, as with a 404, a redirect or `private`. The URL is not tried again.
+    /// The answer was not a shareable 200, as with a 404, a redirect or `private`. The URL is not
+    /// tried again.
     Unshareable { bytes: u64 },
-    /// The origin does not want prefetches, as with 401, 403, 429 or 503. It is left alone for a while.
+    /// The origin does not want prefetches, as with 401, 403, 429 or 503. It is left alone for a
+    /// while.
     Refused,
     /// No whole answer came. The origin gets a short rest.
     Failed { bytes: u64 },

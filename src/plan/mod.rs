@@ -1,13 +1,16 @@
-//! What to prefetch and when. It has no I/O and no clock, so the proxy and the simulator run the same object.
+//! What to prefetch and when. It has no I/O and no clock, so the proxy and the simulator run the
+//! same object.
 //!
-//! Report each request with [`Planner::requested`] and [`Planner::answered`]. After any report, and at
-//! [`Planner::wake_at`], pass on [`Planner::drain_expectations`] and call [`Planner::next`] until it gives `None`.
+//! Report each request with [`Planner::requested`] and [`Planner::answered`]. After any report, and
+//! at [`Planner::wake_at`], pass on [`Planner::drain_expectations`] and call [`Planner::next`]
+//! until it gives `None`.
 //!
 //! A predictor's candidate becomes a fetch by passing, in this order:
 //!
 //! 1. `safe`: the URL is known to be shareable.
 //! 2. `odds`: it is likely enough for its size.
-//! 3. `queue` and `activity`: a part of a page goes at once, and a guess waits for an idle client and a quiet link.
+//! 3. `queue` and `activity`: a part of a page goes at once, and a guess waits for an idle client
+//!    and a quiet link.
 //! 4. `in_flight` and `budget`: there is a free place, and the bytes have been earned.
 
 mod activity;

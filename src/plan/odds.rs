@@ -1,6 +1,7 @@
 //! Whether a candidate is likely enough to be worth its bytes.
 //!
-//! The published predictors have applied their own thresholds in training, so all their candidates pass.
+//! The published predictors have applied their own thresholds in training, so all their candidates
+//! pass.
 
 use crate::predict::{Candidate, Kind};
 
@@ -39,7 +40,8 @@ impl Odds {
         self.typical_size += (size as f32 - self.typical_size) / SIZE_MEMORY;
     }
 
-    /// A prefetch gains a hit if it is right and wastes its size if it is wrong, so a larger one needs better odds.
+    /// A prefetch gains a hit if it is right and wastes its size if it is wrong, so a larger one
+    /// needs better odds.
     pub fn justify(&self, predictor: Kind, candidate: &Candidate, size: u64) -> bool {
         let probability = candidate.probability;
         if !predictor.learns_online() || (candidate.is_part && probability >= SURE_PART) {

@@ -1,6 +1,7 @@
 //! Passes each event to the parts of the plan, and takes each prefetch through their checks.
 //!
-//! Every prefetch leaves through [`Planner::next`], which checks it again, since much can change while it waits.
+//! Every prefetch leaves through [`Planner::next`], which checks it again, since much can change
+//! while it waits.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -99,7 +100,8 @@ impl Planner {
         }
         let bare_url = without_query(request.url, url);
         let is_page = request.destination.is_page();
-        // Beacons and API calls can never be prefetched, and would crowd out what can. A private page still leads.
+        // Beacons and API calls can never be prefetched, and would crowd out what can. A private
+        // page still leads.
         if !is_page && self.safe.is_private(bare_url) && self.safe.get(url).is_none() {
             return;
         }
@@ -153,8 +155,8 @@ impl Planner {
         }
     }
 
-    /// Offers a part that `page` has announced with `Link: rel=preload`. An origin's word is taken for its own URLs,
-    /// so those need not have been seen before.
+    /// Offers a part that `page` has announced with `Link: rel=preload`. An origin's word is taken
+    /// for its own URLs, so those need not have been seen before.
     pub fn suggest(
         &mut self,
         client: IpAddr,
@@ -185,12 +187,14 @@ impl Planner {
         self.queue.push(prefetch, CERTAIN, at);
     }
 
-    /// Learns from a CONNECT to `host:port`, and gives a few targets that this client is likely to want next.
+    /// Learns from a CONNECT to `host:port`, and gives a few targets that this client is likely to
+    /// want next.
     pub fn tunnel_opened(&mut self, client: IpAddr, target: &str, at: Millis) -> Vec<Arc<str>> {
         self.hosts.connected(Id::of_client(client), target, at)
     }
 
-    /// The next fetch to start. `is_at_hand` says whether a fresh copy of a URL is stored or on its way.
+    /// The next fetch to start. `is_at_hand` says whether a fresh copy of a URL is stored or on its
+    /// way.
     pub fn next(&mut self, now: Millis, is_at_hand: impl Fn(Id) -> bool) -> Option<Prefetch> {
         self.in_flight.expire(now);
         self.queue.drop_old_guesses(now);
@@ -205,7 +209,8 @@ impl Planner {
         None
     }
 
-    /// When [`Self::next`], having given `None`, may give more although nothing has been reported since.
+    /// When [`Self::next`], having given `None`, may give more although nothing has been reported
+    /// since.
     pub fn wake_at(&self) -> Option<Millis> {
         if !self.can_start_a_guess() {
             return None;
@@ -239,12 +244,14 @@ impl Planner {
         }
     }
 
-    /// Gives each URL whose expectation has changed, with its new weight, for [`policy::Policy::expect`].
+    /// Gives each URL whose expectation has changed, with its new weight, for
+    /// [`policy::Policy::expect`].
     pub fn drain_expectations(&mut self, apply: impl FnMut(Id, f32)) {
         self.expectations.drain_changes(apply);
     }
 
-    /// Drops all that is tied to a client. Counts over all clients cannot be traced to one, and stay.
+    /// Drops all that is tied to a client. Counts over all clients cannot be traced to one, and
+    /// stay.
     pub fn forget(&mut self, client: IpAddr) {
         let id = Id::of_client(client);
         self.predictors.forget(client);
@@ -355,7 +362,8 @@ impl Planner {
             .pop_guess(now, |client| self.activity.idle_at(client, &self.settings))
     }
 
-    /// A URL that was never seen passes unless it is known to be bad. Any other must still be known to be good.
+    /// A URL that was never seen passes unless it is known to be bad. Any other must still be known
+    /// to be good.
     fn is_allowed(&self, prefetch: &Prefetch, now: Millis) -> bool {
         let is_shareable = match prefetch.reason {
             Reason::Segment | Reason::Preload => !self.safe.is_denied(prefetch.id, &prefetch.url),

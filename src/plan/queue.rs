@@ -1,6 +1,7 @@
 //! Prefetches that wait their turn. It is bounded and holds no URL twice.
 //!
-//! Parts, segments and preloads are urgent, and leave in order of arrival. Guesses leave by priority.
+//! Parts, segments and preloads are urgent, and leave in order of arrival. Guesses leave by
+//! priority.
 
 use std::net::IpAddr;
 

@@ -1,7 +1,8 @@
 //! What may be prefetched at all.
 //!
-//! A URL is listed only after an answer or a log has shown it to be shareable, and a live answer always overrules a
-//! model or a saved state. The text of a URL that was not shareable is never kept.
+//! A URL is listed only after an answer or a log has shown it to be shareable, and a live answer
+//! always overrules a model or a saved state. The text of a URL that was not shareable is never
+//! kept.
 
 use std::sync::Arc;
 
@@ -26,7 +27,8 @@ pub struct Safe {
     urls: Bounded<Shareable>,
     /// URLs that were shareable and no longer are, so that an older model cannot bring them back.
     withdrawn: Bounded<()>,
-    /// URLs, without their queries, whose last answer was not shareable. A newer one may overwrite any other.
+    /// URLs, without their queries, whose last answer was not shareable. A newer one may overwrite
+    /// any other.
     private: Vec<Id>,
     /// By site, until when it is left alone.
     backing_off: Bounded<Millis>,
@@ -150,7 +152,8 @@ pub fn without_query(url: &str, id: Id) -> Id {
     memchr::memchr(b'?', url.as_bytes()).map_or(id, |query| Id::of(&url[..query]))
 }
 
-/// Whether the path or the query holds one of `words`, whatever the case and with `-` and `_` left out.
+/// Whether the path or the query holds one of `words`, whatever the case and with `-` and `_` left
+/// out.
 pub fn names_an_action(url: &str, words: &[String]) -> bool {
     let normalise = |text: &str| text.replace(['-', '_'], "").to_ascii_lowercase();
     let (site, _) = split_url(url);

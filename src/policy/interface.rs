@@ -1,7 +1,8 @@
 //! The contract between a store and its eviction policy.
 //!
-//! A policy holds exactly the objects that were admitted and have been neither removed nor given as victims.
-//! Their sizes add up to its [`Usage`], which is within its capacity whenever a call returns.
+//! A policy holds exactly the objects that were admitted and have been neither removed nor given as
+//! victims. Their sizes add up to its [`Usage`], which is within its capacity whenever a call
+//! returns.
 
 use std::sync::Arc;
 
@@ -52,13 +53,15 @@ pub struct Usage {
     pub long_term: u64,
 }
 
-/// Decides which objects a store keeps. It is told of each use, and never touches the objects themselves.
+/// Decides which objects a store keeps. It is told of each use, and never touches the objects
+/// themselves.
 pub trait Policy: Send {
-    /// A request was answered with a stored object. One that this policy does not hold only adds to its history.
+    /// A request was answered with a stored object. One that this policy does not hold only adds to
+    /// its history.
     fn hit(&mut self, access: &Access);
 
-    /// Takes an object in, or gives a held one its new size, and adds to `victims` all that must leave for the
-    /// rest to fit. The newcomer may be among them.
+    /// Takes an object in, or gives a held one its new size, and adds to `victims` all that must
+    /// leave for the rest to fit. The newcomer may be among them.
     fn admit(&mut self, access: &Access, arrival: Arrival, victims: &mut Vec<Id>);
 
     /// Gives up the object of least worth, for when something other than capacity has run out.
@@ -69,7 +72,8 @@ pub trait Policy: Send {
 
     fn usage(&self) -> Usage;
 
-    /// Sets how many requests for `url` the predictors now expect. The caller bounds how many URLs are above 0.
+    /// Sets how many requests for `url` the predictors now expect. The caller bounds how many URLs
+    /// are above 0.
     fn expect(&mut self, _url: Id, _weight: f32) {}
 
     /// Offers a newly trained model. A policy must work without one.

@@ -1,7 +1,9 @@
-//! The frame of every policy that evicts the smallest key, and among equal keys the least recently used.
+//! The frame of every policy that evicts the smallest key, and among equal keys the least recently
+//! used.
 //!
-//! Each held object has one live item in the heap, with a rank no higher than the object's own. Other items are
-//! stale, and are skipped. So a hit costs O(1), and the first live item that is up to date is the true minimum.
+//! Each held object has one live item in the heap, with a rank no higher than the object's own.
+//! Other items are stale, and are skipped. So a hit costs O(1), and the first live item that is up
+//! to date is the true minimum.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -11,10 +13,12 @@ use indexmap::IndexMap;
 use super::interface::{Access, Arrival, Policy, Usage};
 use crate::base::traffic::Id;
 
-/// Stale items that the heap may hold beyond half the number of objects, so that a small one is seldom swept.
+/// Stale items that the heap may hold beyond half the number of objects, so that a small one is
+/// seldom swept.
 const HEAP_SLACK: usize = 64;
 
-/// Gives a key of at least 0. `clock` is the key of the last victim: GreedyDual's L, and Squid's cache age.
+/// Gives a key of at least 0. `clock` is the key of the last victim: GreedyDual's L, and Squid's
+/// cache age.
 pub type Formula = fn(clock: f64, count: f64, size: f64) -> f64;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -26,7 +30,8 @@ struct Rank {
 }
 
 impl Rank {
-    /// Above every real rank, so that an object's first key counts as a fall and puts it in the heap.
+    /// Above every real rank, so that an object's first key counts as a fall and puts it in the
+    /// heap.
     const UNRANKED: Self = Self {
         key_bits: u64::MAX,
         tick: 0,
@@ -86,7 +91,8 @@ impl Keyed {
         }
     }
 
-    /// Adds `requests` to a held object's count and keys it again, as if the count were higher by `bonus`.
+    /// Adds `requests` to a held object's count and keys it again, as if the count were higher by
+    /// `bonus`.
     pub fn rekey(&mut self, id: Id, requests: u32, bonus: f32) {
         let Some(entry) = self.entries.get_mut(&id) else {
             return;

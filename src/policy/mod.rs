@@ -1,8 +1,9 @@
 //! Eviction policies. A policy sees ids, sizes and the order of requests, and returns victims.
 //!
-//! No policy has I/O, a clock or unseeded randomness, so `simulate` shows exactly what the proxy would do.
-//! To add one, implement [`Policy`] in a file of its own, name it in [`Kind`], and construct it in [`build`].
-//! One that only ranks objects needs no more than a [`keyed::Formula`], as `gdsf` shows.
+//! No policy has I/O, a clock or unseeded randomness, so `simulate` shows exactly what the proxy
+//! would do. To add one, implement [`Policy`] in a file of its own, name it in [`Kind`], and
+//! construct it in [`build`]. One that only ranks objects needs no more than a [`keyed::Formula`],
+//! as `gdsf` shows.
 
 mod expected;
 mod gd_size;

@@ -1,7 +1,8 @@
 //! GDSF that adds the requests which the n-gram rules expect to those that it has counted.
 //!
-//! After Yang, Zhang and Li (KDD 2001), the key is L + (W + F) / S: the last victim's key, the expected requests,
-//! the count and the size. An object is in the prefetch buffer or in the cache proper, never in both.
+//! After Yang, Zhang and Li (KDD 2001), the key is L + (W + F) / S: the last victim's key, the
+//! expected requests, the count and the size. An object is in the prefetch buffer or in the cache
+//! proper, never in both.
 
 use super::expected::Expected;
 use super::gdsf;
@@ -83,7 +84,8 @@ impl Policy for NgramGdsf {
         }
         self.buffer.remove(access.id);
         let count = self.cache.take(access.id);
-        // A prefetch that only refreshes a requested object leaves it in the cache proper, with its count.
+        // A prefetch that only refreshes a requested object leaves it in the cache proper, with its
+        // count.
         if arrival == Arrival::Prefetched && count == 0 {
             self.admit_to_buffer(access, victims);
         } else {

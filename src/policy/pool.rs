@@ -1,7 +1,7 @@
 //! The lowest-scoring objects that sampling has met, as in Redis's eviction pool.
 //!
-//! It holds at most `POOL_SIZE` objects, none twice, with the lowest score last. A score is as it was when the
-//! object was offered, and the object may have left the cache since.
+//! It holds at most `POOL_SIZE` objects, none twice, with the lowest score last. A score is as it
+//! was when the object was offered, and the object may have left the cache since.
 
 use crate::base::traffic::Id;
 

@@ -1,8 +1,10 @@
-//! The two tiers of Baskaran and Kalaiarasan: `svm-lru`, `svm-lfu`, `bayes-lru` and `neuro-fuzzy-lru`.
+//! The two tiers of Baskaran and Kalaiarasan: `svm-lru`, `svm-lfu`, `bayes-lru` and
+//! `neuro-fuzzy-lru`.
 //!
-//! Misses and prefetches enter the short-term tier, which has two thirds of the capacity. An object whose count
-//! passes a threshold moves to the long-term tier. There each hit classifies it: class 1 (it will be requested
-//! again) goes to the top, class 0 to the bottom, and eviction takes from the bottom.
+//! Misses and prefetches enter the short-term tier, which has two thirds of the capacity. An object
+//! whose count passes a threshold moves to the long-term tier. There each hit classifies it: class
+//! 1 (it will be requested again) goes to the top, class 0 to the bottom, and eviction takes from
+//! the bottom.
 //!
 //! An object is in one tier at most, and `residents` lists exactly those of the short-term tier.
 
@@ -100,7 +102,8 @@ impl Published {
         logit >= 0.0
     }
 
-    /// A promotion only moves bytes between the tiers. The next admission brings the long-term tier back to size.
+    /// A promotion only moves bytes between the tiers. The next admission brings the long-term tier
+    /// back to size.
     fn promote_if_due(&mut self, access: &Access) {
         let Some(resident) = self.residents.get_mut(&access.id) else {
             return;

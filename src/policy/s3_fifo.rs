@@ -1,7 +1,8 @@
-//! S3-FIFO: a small queue weeds out objects requested once, and a ghost queue notices those that come back.
+//! S3-FIFO: a small queue weeds out objects requested once, and a ghost queue notices those that
+//! come back.
 //!
-//! The main queue gives an object one more round for each hit, as CLOCK does. An object is in at most one of the
-//! three queues, and the ghosts hold no bytes.
+//! The main queue gives an object one more round for each hit, as CLOCK does. An object is in at
+//! most one of the three queues, and the ghosts hold no bytes.
 
 use super::interface::{Access, Arrival, Policy, Usage};
 use super::queue::{Queue, Removed};
@@ -78,7 +79,8 @@ impl Policy for S3Fifo {
         }
     }
 
-    /// Each turn evicts an object, moves it to the main queue or uses up one of its hits, so the loop ends.
+    /// Each turn evicts an object, moves it to the main queue or uses up one of its hits, so the
+    /// loop ends.
     fn evict(&mut self) -> Option<Id> {
         loop {
             let is_small_full = self.small.bytes() >= self.capacity / SMALL_PARTS;

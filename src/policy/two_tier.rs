@@ -1,11 +1,13 @@
-//! The default: a small LRU tier, above a tier that evicts whatever promises the fewest requests for its size.
+//! The default: a small LRU tier, above a tier that evicts whatever promises the fewest requests
+//! for its size.
 //!
-//! The short-term tier gives a newcomer time to be requested again. In the long-term tier an object's score changes
-//! as it ages, so no heap can hold the order. Eviction scores a random sample instead, and keeps the runners-up in a
-//! pool, as Redis does.
+//! The short-term tier gives a newcomer time to be requested again. In the long-term tier an
+//! object's score changes as it ages, so no heap can hold the order. Eviction scores a random
+//! sample instead, and keeps the runners-up in a pool, as Redis does.
 //!
-//! `entries` holds both tiers, and `used` is the sum of their sizes. An entry is marked short-term exactly while it
-//! is in that queue. A held object's record is in its entry, and goes back to `history` when the object leaves.
+//! `entries` holds both tiers, and `used` is the sum of their sizes. An entry is marked short-term
+//! exactly while it is in that queue. A held object's record is in its entry, and goes back to
+//! `history` when the object leaves.
 
 use std::sync::Arc;
 
@@ -27,14 +29,17 @@ use crate::learn::horizons::Horizons;
 /// Objects are sampled in runs of neighbours, which costs a large cache few trips to memory.
 const RUN_LENGTH: usize = 8;
 const RUNS_PER_SAMPLE: usize = 4;
-/// A predicted request comes within seconds, so it counts for more than one somewhere in the window.
+/// A predicted request comes within seconds, so it counts for more than one somewhere in the
+/// window.
 const URGENCY: f32 = 4.0;
 /// What a score is multiplied by for a host in `cache.prefer`.
 const PREFERENCE: f32 = 16.0;
-/// The short-term tier is one part in this many of the capacity. Prefetched objects need more room to wait in.
+/// The short-term tier is one part in this many of the capacity. Prefetched objects need more room
+/// to wait in.
 const SHORT_TERM_PARTS: u64 = 50;
 const SHORT_TERM_PARTS_WITH_PREFETCH: u64 = 10;
-/// A model is used if its longest window is within this factor of the cache's, or is `AMPLE_WINDOW` requests.
+/// A model is used if its longest window is within this factor of the cache's, or is `AMPLE_WINDOW`
+/// requests.
 const MAX_WINDOW_SHORTFALL: f32 = 8.0;
 const AMPLE_WINDOW: f32 = 4096.0;
 
@@ -98,7 +103,8 @@ impl TwoTier {
         }
     }
 
-    /// The requests to be expected within the window, over what the object costs under the objective.
+    /// The requests to be expected within the window, over what the object costs under the
+    /// objective.
     fn score(&self, entry: &Entry) -> f32 {
         let now = self.history.now();
         let requests = match &self.ranker {
@@ -207,7 +213,8 @@ impl TwoTier {
 
     fn choose_ranker(&mut self) {
         let window = self.window.requests();
-        // A short log knows only short windows, in which recency is all. The decayed counts serve a large cache better.
+        // A short log knows only short windows, in which recency is all. The decayed counts serve a
+        // large cache better.
         let needed = (window / MAX_WINDOW_SHORTFALL).min(AMPLE_WINDOW);
         self.ranker = if self.horizons.longest_window() as f32 >= needed {
             self.horizons.ranker(window)
@@ -259,7 +266,8 @@ impl Policy for TwoTier {
             is_preferred: access.preferred,
             is_short_term,
         };
-        // A newcomer to the long-term tier stands for eviction at once, so it need not displace a better object.
+        // A newcomer to the long-term tier stands for eviction at once, so it need not displace a
+        // better object.
         let index = self.put(id, entry);
         if is_short_term {
             self.short_term.push(id, size, ());
@@ -308,7 +316,8 @@ impl Policy for TwoTier {
 
 /// Turns the log-odds of at least one request into the number to expect, as for a Poisson process.
 fn softplus(logit: f32) -> f32 {
-    // Above this the curve is a straight line, and below the floor its value is subnormal, which is slow.
+    // Above this the curve is a straight line, and below the floor its value is subnormal, which is
+    // slow.
     const LINEAR_FROM: f32 = 15.0;
     const FLOOR: f32 = -60.0;
     if logit > LINEAR_FROM {

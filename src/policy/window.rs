@@ -1,6 +1,7 @@
 //! How far ahead a cache of a given size should look.
 //!
-//! The answer is in requests, and picks among the model's horizons: a larger cache can wait longer for a hit.
+//! The answer is in requests, and picks among the model's horizons: a larger cache can wait longer
+//! for a hit.
 
 /// The window, in cachefuls of requests.
 const MULTIPLE: f32 = 4.0;

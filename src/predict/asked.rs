@@ -1,6 +1,7 @@
 //! What each visit has asked for, and how long the client's own copy stays fresh.
 //!
-//! It is a direct-mapped table of fixed size, so it may forget a request but takes no more memory under load.
+//! It is a direct-mapped table of fixed size, so it may forget a request but takes no more memory
+//! under load.
 
 use crate::base::traffic::{Id, Millis};
 

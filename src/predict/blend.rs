@@ -1,8 +1,8 @@
-//! `blend`: a weighted mean of the predictors' log-odds. Each prediction is checked later against what the client
-//! asked for, and the weights move towards the predictors that were right.
+//! `blend`: a weighted mean of the predictors' log-odds. Each prediction is checked later against
+//! what the client asked for, and the weights move towards the predictors that were right.
 //!
-//! This is online logistic regression. Every weight stays within `MAX_WEIGHT`, even one read from a file, so no run of
-//! bad luck takes long to undo.
+//! This is online logistic regression. Every weight stays within `MAX_WEIGHT`, even one read from a
+//! file, so no run of bad luck takes long to undo.
 
 use std::collections::VecDeque;
 
@@ -130,7 +130,8 @@ impl Blend {
 /// The features of a source that did not speak, and the shared ones, are left at 0.
 fn source_features(opinions: &[Opinion]) -> Features {
     let mut features = [0.0; FEATURES];
-    // Dividing by the number of sources gives a mean. A sum would count the same evidence several times.
+    // Dividing by the number of sources gives a mean. A sum would count the same evidence several
+    // times.
     let share = 1.0 / opinions.len() as f32;
     for Opinion { source, estimate } in opinions {
         debug_assert!((*source as usize) < Source::COUNT);

@@ -1,7 +1,7 @@
 //! An LRU map with a budget in bytes, which bounds every table that clients can make grow.
 //!
-//! `bytes` is the summed weight of the entries, and is within the budget whenever a call returns. So a value can be
-//! changed only through a closure, after which it is weighed again.
+//! `bytes` is the summed weight of the entries, and is within the budget whenever a call returns.
+//! So a value can be changed only through a closure, after which it is weighed again.
 
 use std::sync::Arc;
 

@@ -1,6 +1,7 @@
 //! `clusters`: the other members of the client's clusters, and the frequent pages of the site.
 //!
-//! An owner is a client or a group of them. An [`Index`] is valid only with the model that it was made of.
+//! An owner is a client or a group of them. An [`Index`] is valid only with the model that it was
+//! made of.
 
 use std::net::IpAddr;
 

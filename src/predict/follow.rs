@@ -27,8 +27,8 @@ struct Earlier {
 }
 
 impl Trail {
-    /// Credits the earlier requests with this one, and reports what has followed it before. `holds` says whether
-    /// the client has a fresh copy of its own.
+    /// Credits the earlier requests with this one, and reports what has followed it before. `holds`
+    /// says whether the client has a fresh copy of its own.
     pub fn step(
         &mut self,
         table: &mut Followers,
@@ -38,7 +38,8 @@ impl Trail {
     ) {
         let was_held = holds(step.url);
         let mut is_part = !step.is_page;
-        // Whatever lies before an earlier request for the same URL has been credited with it already.
+        // Whatever lies before an earlier request for the same URL has been credited with it
+        // already.
         let is_open = |earlier: &&Earlier| {
             earlier.url != step.url && step.at.saturating_sub(earlier.at) <= WINDOW
         };

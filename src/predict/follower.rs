@@ -1,7 +1,7 @@
 //! How often one object has come after one leader, and the chance that it will again.
 //!
-//! A tally never has more hits than trials, even when it is read from a file. So an estimate is below 1, and the
-//! counts fit their bytes.
+//! A tally never has more hits than trials, even when it is read from a file. So an estimate is
+//! below 1, and the counts fit their bytes.
 
 use serde::{Deserialize, Serialize};
 
@@ -155,7 +155,8 @@ impl Follower {
         self.estimate(self.holding, PRIOR_MISSES_IF_HELD)
     }
 
-    /// For a client that has none. Whoever asks in spite of a fresh copy would have asked without one.
+    /// For a client that has none. Whoever asks in spite of a fresh copy would have asked without
+    /// one.
     pub fn if_lacking(&self) -> Estimate {
         let tally = Tally {
             hits: self.lacking.hits + self.holding.hits,

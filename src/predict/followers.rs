@@ -1,7 +1,8 @@
 //! Counts of what comes after what, learned as requests arrive. Old counts fade.
 //!
-//! The table has a row for each leader, and in it a [`Follower`] for each object that has come after it. The table
-//! stays within its budget and a row within its width, even when they are read from a file.
+//! The table has a row for each leader, and in it a [`Follower`] for each object that has come
+//! after it. The table stays within its budget and a row within its width, even when they are read
+//! from a file.
 
 use serde::{Deserialize, Serialize};
 
@@ -12,7 +13,8 @@ use crate::base::traffic::Id;
 
 /// Only so many earlier occasions count against a new follower, which may not have existed then.
 const MOST_MISSED: u8 = 6;
-/// A row grows by this many places at a time. Doubling would waste the budget, as most rows stay short.
+/// A row grows by this many places at a time. Doubling would waste the budget, as most rows stay
+/// short.
 const ROW_GROWTH: usize = 4;
 
 /// A request that came after a leader.

@@ -1,4 +1,5 @@
-//! Which hosts a client opens tunnels to soon after which. It is all that can be learned without decrypting.
+//! Which hosts a client opens tunnels to soon after which. It is all that can be learned without
+//! decrypting.
 
 use std::sync::Arc;
 
@@ -9,7 +10,8 @@ use super::followers::{Followers, SavedRows, Sighting};
 use super::interface::Estimate;
 use crate::base::traffic::{Id, Millis};
 
-/// A tunnel counts as following those that the client opened this recently, up to `WINDOW_TARGETS` of them.
+/// A tunnel counts as following those that the client opened this recently, up to `WINDOW_TARGETS`
+/// of them.
 const WINDOW: Millis = 10_000;
 const WINDOW_TARGETS: usize = 12;
 const MOST_GUESSES: usize = 4;
@@ -47,7 +49,8 @@ impl Recent {
         if recent.last().is_some_and(|last| last.target == target) {
             return;
         }
-        // Whatever lies before an earlier tunnel to the same target has been credited with it already.
+        // Whatever lies before an earlier tunnel to the same target has been credited with it
+        // already.
         let repeated = recent.iter().rposition(|earlier| earlier.target == target);
         for earlier in &recent[repeated.map_or(0, |index| index + 1)..] {
             table.follow(earlier.target, Sighting::of(target));
@@ -85,7 +88,8 @@ impl Hosts {
         }
     }
 
-    /// Learns from a CONNECT to `host:port`, and gives the targets likely to come next, the likeliest first.
+    /// Learns from a CONNECT to `host:port`, and gives the targets likely to come next, the
+    /// likeliest first.
     pub fn connected(&mut self, client: Id, target: &str, at: Millis) -> Vec<Arc<str>> {
         let id = Id::of(target);
         // The empty update counts as a use, which keeps a busy name from being forgotten.

@@ -38,8 +38,8 @@ pub struct Estimate {
     pub is_part: bool,
 }
 
-/// The predictor behind an estimate. The order is that of `blend`'s saved weights, so a change needs a new version
-/// of the planner's state.
+/// The predictor behind an estimate. The order is that of `blend`'s saved weights, so a change
+/// needs a new version of the planner's state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Source {
     Follow,

@@ -22,7 +22,8 @@ impl Kind {
         !matches!(self, Self::None | Self::Follow)
     }
 
-    /// Whether it learns from live requests, so that its probabilities are measured rather than mined.
+    /// Whether it learns from live requests, so that its probabilities are measured rather than
+    /// mined.
     pub fn learns_online(self) -> bool {
         matches!(self, Self::Follow | Self::Blend)
     }

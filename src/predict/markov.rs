@@ -1,6 +1,8 @@
-//! `markov`: fires the association rules that the client's path matches, and those that their bodies match.
+//! `markov`: fires the association rules that the client's path matches, and those that their
+//! bodies match.
 //!
-//! This is the forward chaining of Pandey, Goel and Sharma (2008), breadth first and without duplicates.
+//! This is the forward chaining of Pandey, Goel and Sharma (2008), breadth first and without
+//! duplicates.
 
 use std::collections::VecDeque;
 
@@ -40,7 +42,8 @@ pub fn predict(rules: &Rules, path: &[Id], cut_off: f32, mut report: impl FnMut(
     }
 }
 
-/// Adds the bodies of the rules that `chain` matches. A page that is reached twice keeps its better odds.
+/// Adds the bodies of the rules that `chain` matches. A page that is reached twice keeps its better
+/// odds.
 fn fire(rules: &Rules, chain: &Chain, cut_off: f32, found: &mut Vec<Estimate>) {
     for outcomes in rules.matching(&chain.path) {
         for Outcome { id, confidence } in outcomes.iter() {

@@ -1,10 +1,13 @@
-//! Predictors for prefetching. Each sees one request and reports the objects that may follow, with probabilities.
+//! Predictors for prefetching. Each sees one request and reports the objects that may follow, with
+//! probabilities.
 //!
-//! `clusters`, `markov` and `ngram` read a trained model. `follow` and `parts` learn as requests arrive. `blend`
-//! weighs them all. `hosts` and `segments` stand apart: they predict tunnels, and URLs that were never seen.
+//! `clusters`, `markov` and `ngram` read a trained model. `follow` and `parts` learn as requests
+//! arrive. `blend` weighs them all. `hosts` and `segments` stand apart: they predict tunnels, and
+//! URLs that were never seen.
 //!
-//! To add one, give it a file, a [`Kind`] and an [`interface::Source`], and call it where [`Predictors`] gathers
-//! opinions. Nothing here has I/O or reads a clock, and every table has a fixed size or a budget.
+//! To add one, give it a file, a [`Kind`] and an [`interface::Source`], and call it where
+//! [`Predictors`] gathers opinions. Nothing here has I/O or reads a clock, and every table has a
+//! fixed size or a budget.
 
 mod asked;
 mod blend;

@@ -1,4 +1,5 @@
-//! `ngram`: the longest matching head predicts the next pages, which pass their probability to their objects.
+//! `ngram`: the longest matching head predicts the next pages, which pass their probability to
+//! their objects.
 //!
 //! The method is that of Yang, Zhang and Li (KDD 2001).
 

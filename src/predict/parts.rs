@@ -1,6 +1,7 @@
 //! The other half of `follow`: all the parts of a page, however many and however deeply imported.
 //!
-//! A part is an embedded object, such as an image or a script. Each counts once for the page that it was loaded with.
+//! A part is an embedded object, such as an image or a script. Each counts once for the page that
+//! it was loaded with.
 
 use std::collections::VecDeque;
 
@@ -38,7 +39,8 @@ struct Part {
 }
 
 impl Loads {
-    /// A page opens a load and reports its known parts. Anything else is counted as a part of an open load.
+    /// A page opens a load and reports its known parts. Anything else is counted as a part of an
+    /// open load.
     pub fn step(
         &mut self,
         table: &mut Followers,

@@ -1,4 +1,5 @@
-//! Runs the chosen predictors on each request, and merges their opinions into one candidate for each URL.
+//! Runs the chosen predictors on each request, and merges their opinions into one candidate for
+//! each URL.
 
 use std::cmp::Reverse;
 use std::net::IpAddr;
@@ -59,10 +60,11 @@ impl Predictors {
         self.model = model.clone();
     }
 
-    /// Learns from a request, and fills `candidates` with what `kind` expects after it, without duplicates.
-    /// `cut_off` ends a chain of association rules.
+    /// Learns from a request, and fills `candidates` with what `kind` expects after it, without
+    /// duplicates. `cut_off` ends a chain of association rules.
     pub fn step(&mut self, kind: Kind, cut_off: f32, step: &Step, candidates: &mut Vec<Candidate>) {
-        // Earlier predictions are judged first, as this request comes too late for those whose time is up.
+        // Earlier predictions are judged first, as this request comes too late for those whose time
+        // is up.
         self.blend.settle(&self.asked, step.at);
         let visit = self.gather_opinions(kind, cut_off, step);
         self.asked.record(visit, step.url);
@@ -136,7 +138,8 @@ impl Predictors {
         self.opinions.clear();
         let model = &self.model;
         let mut report = |source, estimate| self.opinions.push(Opinion { source, estimate });
-        // Asked again at every part of a page, the clusters would only repeat themselves in a blend.
+        // Asked again at every part of a page, the clusters would only repeat themselves in a
+        // blend.
         if kind == Kind::Clusters || (kind == Kind::Blend && step.is_page) {
             self.clusters
                 .predict(model, step, |it| report(Source::Clusters, it));
@@ -171,7 +174,8 @@ impl Predictors {
         })
     }
 
-    /// Sorts `opinions` by URL, keeping each source's strongest, and none on the URL just requested.
+    /// Sorts `opinions` by URL, keeping each source's strongest, and none on the URL just
+    /// requested.
     fn group_opinions(&mut self, requested: Id) {
         self.opinions
             .retain(|opinion| opinion.estimate.id != requested);

@@ -41,7 +41,8 @@ impl Segments {
         Self(Bounded::new(TABLE_BYTES))
     }
 
-    /// Notes a shareable answer. Two consecutive numbers, or three evenly spaced, give the next URL.
+    /// Notes a shareable answer. Two consecutive numbers, or three evenly spaced, give the next
+    /// URL.
     pub fn advance(&mut self, client: Id, url: &str) -> Option<String> {
         let numbered = NumberedUrl::parse(url)?;
         let number: u64 = numbered.digits.parse().ok()?;

@@ -8,7 +8,8 @@ use crate::learn::visits::{ForwardPath, LONGEST_PATH, VISIT_GAP};
 
 #[derive(Default)]
 pub struct Visit {
-    /// New for each visit, so that what the client asked for in an earlier one no longer counts as held.
+    /// New for each visit, so that what the client asked for in an earlier one no longer counts as
+    /// held.
     pub id: Id,
     last_request: Option<Millis>,
     pub trail: follow::Trail,

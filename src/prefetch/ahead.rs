@@ -24,7 +24,8 @@ pub async fn prefetch(
     planned: &Prefetch,
     likeness: Likeness,
 ) -> Outcome {
-    tracing::debug!(client = %planned.client, url = %Redacted(&planned.url), reason = ?planned.reason, "planned");
+    let url = Redacted(&planned.url);
+    tracing::debug!(client = %planned.client, %url, reason = ?planned.reason, "planned");
     let max_bytes = planned
         .size
         .saturating_mul(GROWTH_ALLOWED)

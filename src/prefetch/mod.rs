@@ -1,4 +1,5 @@
-//! Learns from live requests, and fetches ahead. `plan/` decides, and this connects it to the cache.
+//! Learns from live requests, and fetches ahead. `plan/` decides, and this connects it to the
+//! cache.
 //!
 //! Requests never wait for any of it. A prefetch is made under the access rules of the client that
 //! it is for, and never with that client's credentials.

@@ -1,5 +1,5 @@
-//! The request fields to prefetch with, so that the variant fetched is the one that the browser will
-//! ask for.
+//! The request fields to prefetch with, so that the variant fetched is the one that the browser
+//! will ask for.
 //!
 //! Any field may carry a credential, so only those on a short list are ever replayed.
 

@@ -52,7 +52,8 @@ pub fn add_forwarded_for(headers: &mut HeaderMap, client: IpAddr) {
 
 /// Old clients say this to a proxy in the place of `Connection: close`.
 pub fn says_proxy_close(headers: &HeaderMap) -> bool {
-    // A request has few fields, so a scan is cheaper than hashing a name that is not a standard one.
+    // A request has few fields, so a scan is cheaper than hashing a name that is not a standard
+    // one.
     headers.iter().any(|(name, value)| {
         name.as_str() == "proxy-connection" && value.as_bytes().eq_ignore_ascii_case(b"close")
     })

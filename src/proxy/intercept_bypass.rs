@@ -1,4 +1,5 @@
-//! The clients that have refused our certificate for a host, and until when they are tunnelled to it.
+//! The clients that have refused our certificate for a host, and until when they are tunnelled to
+//! it.
 //!
 //! A program that pins its certificates then fails once, and works when it tries again.
 

@@ -78,8 +78,8 @@ fn response(media_type: &'static str, text: String, settings: &Settings) -> Resp
     response
 }
 
-/// Names the proxy as the client did, which holds behind a port mapping too. WPAD asks on port 80, which is not
-/// where to send proxy requests.
+/// Names the proxy as the client did, which holds behind a port mapping too. WPAD asks on port 80,
+/// which is not where to send proxy requests.
 fn auto_config(request: &HeaderMap, local: SocketAddr) -> String {
     let named =
         fields::text(request, &header::HOST).and_then(|host| Url::from_parts("http", host, "/"));

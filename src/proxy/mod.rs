@@ -1,8 +1,8 @@
 //! What a request means: who sent it, whether it is allowed, and whether it is for the cache, for
 //! a tunnel or for the proxy's own pages.
 //!
-//! `handler.rs` names the steps. Every request gets a response, and `error.rs` alone makes the error
-//! pages. Nothing is fetched for a request before it has passed the access rules.
+//! `handler.rs` names the steps. Every request gets a response, and `error.rs` alone makes the
+//! error pages. Nothing is fetched for a request before it has passed the access rules.
 
 mod error;
 mod handler;

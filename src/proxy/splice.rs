@@ -70,7 +70,8 @@ mod linux {
     const MAX_SPARE: usize = 4;
     static SPARE: Mutex<Vec<Pipe>> = Mutex::new(Vec::new());
 
-    /// Held only while bytes are in it, so that an idle tunnel costs no descriptors but its sockets'.
+    /// Held only while bytes are in it, so that an idle tunnel costs no descriptors but its
+    /// sockets'.
     pub struct Pipe {
         outlet: OwnedFd,
         inlet: OwnedFd,

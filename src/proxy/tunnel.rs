@@ -124,8 +124,8 @@ impl Proxy {
         Ok(pipe)
     }
 
-    /// Whether there is any use in decrypting a tunnel. With nothing stored and no trusted origin, a
-    /// failed handshake lets a browser show its own error, or fall back to HTTP.
+    /// Whether there is any use in decrypting a tunnel. With nothing stored and no trusted origin,
+    /// a failed handshake lets a browser show its own error, or fall back to HTTP.
     pub async fn check_can_serve(
         &self,
         transaction: &Transaction,

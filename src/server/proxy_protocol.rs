@@ -1,4 +1,5 @@
-//! The header by which a load balancer names the client: HAProxy's PROXY protocol, versions 1 and 2.
+//! The header by which a load balancer names the client: HAProxy's PROXY protocol, versions 1 and
+//! 2.
 
 use std::io;
 use std::net::IpAddr;

@@ -1,9 +1,10 @@
 //! Replays a log through the policies, predictors and prefetch decisions that the proxy runs.
 //!
-//! A [`Run`] names what to try. `runner` replays each one, with a model from `models`, through the cache in `replay`.
-//! What that counts becomes a [`Row`], which `table` and `report` show.
+//! A [`Run`] names what to try. `runner` replays each one, with a model from `models`, through the
+//! cache in `replay`. What that counts becomes a [`Row`], which `table` and `report` show.
 //!
-//! No decision may depend on a later request, except the oracle's. The same log and settings give the same rows.
+//! No decision may depend on a later request, except the oracle's. The same log and settings give
+//! the same rows.
 
 mod counts;
 #[cfg(test)]

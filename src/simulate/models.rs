@@ -1,4 +1,5 @@
-//! The models that the runs share. Each is trained once, when first needed, and on the warm-up alone.
+//! The models that the runs share. Each is trained once, when first needed, and on the warm-up
+//! alone.
 
 use std::sync::{Arc, OnceLock};
 
@@ -54,7 +55,8 @@ impl<'a> Models<'a> {
         }
     }
 
-    /// Trains the run's model, or waits for the thread that does. A run that uses none gets an empty one at once.
+    /// Trains the run's model, or waits for the thread that does. A run that uses none gets an
+    /// empty one at once.
     pub fn of(&self, run: &Run) -> Arc<Model> {
         let is_needed = run.policy().uses_classifier() || run.uses_thresholds();
         let slot = self.slots.iter().find(|it| it.thresholds == run.thresholds);
@@ -77,7 +79,8 @@ impl<'a> Models<'a> {
             let fit = || Horizons::fit(&Rows::take(self.trace, warm_up), &|_| ());
             model.horizons = self.horizons.get_or_init(fit).clone();
         }
-        // The planner has seen the whole warm-up for itself. Seeding it only for some runs would be unfair.
+        // The planner has seen the whole warm-up for itself. Seeding it only for some runs would be
+        // unfair.
         model.shareable.clear();
         model
     }

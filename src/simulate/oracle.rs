@@ -1,7 +1,8 @@
 //! A bound: eviction that knows the future, after Belady.
 //!
-//! It tells the time by counting, so it must hear of each cacheable request of its trace once, and in order.
-//! `used` is the sum of the held sizes, and no held object's next request lies in the past.
+//! It tells the time by counting, so it must hear of each cacheable request of its trace once, and
+//! in order. `used` is the sum of the held sizes, and no held object's next request lies in the
+//! past.
 
 use foldhash::HashMap;
 use indexmap::IndexMap;
@@ -19,8 +20,8 @@ struct Held {
     next_request: usize,
 }
 
-/// Evicts, of a sample, the object whose wait for its next request costs most. The true optimum for objects of
-/// different sizes is NP-hard, so this is an estimate of it from below.
+/// Evicts, of a sample, the object whose wait for its next request costs most. The true optimum for
+/// objects of different sizes is NP-hard, so this is an estimate of it from below.
 pub struct Oracle {
     capacity: u64,
     objective: Objective,

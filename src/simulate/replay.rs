@@ -1,7 +1,7 @@
 //! One replay of a trace through a policy and a planner, in the trace's own time.
 //!
-//! `stored` stands in for the cache, and holds what the policy has admitted and not evicted. Time never runs
-//! backwards: all that is due before a request happens before it.
+//! `stored` stands in for the cache, and holds what the policy has admitted and not evicted. Time
+//! never runs backwards: all that is due before a request happens before it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -144,7 +144,8 @@ impl<'a> Replay<'a> {
         }
         let wait = stored.ready_at.saturating_sub(request.at);
         self.policy.hit(&access);
-        // A logged size may include the head, so a new one is no sign of a new version. The policy still needs it.
+        // A logged size may include the head, so a new one is no sign of a new version. The policy
+        // still needs it.
         if stored.size != request.size {
             stored.size = request.size;
             self.admit(&access, Arrival::Restored);
@@ -208,7 +209,8 @@ impl<'a> Replay<'a> {
         }
     }
 
-    /// Stops at each event and each wake-up of the planner on the way, since any of them may start a prefetch.
+    /// Stops at each event and each wake-up of the planner on the way, since any of them may start
+    /// a prefetch.
     fn advance_to(&mut self, time: Millis) {
         debug_assert!(time >= self.now, "the trace is out of order");
         while let Some(next) = self.next_stop()
@@ -230,7 +232,8 @@ impl<'a> Replay<'a> {
 
     fn next_stop(&self) -> Option<Millis> {
         let event = self.events.keys().next().map(|due| due.at);
-        // The planner has been asked at the present time already, and stopping here again would never end.
+        // The planner has been asked at the present time already, and stopping here again would
+        // never end.
         let wake_up = self.planner.wake_at().filter(|&at| at > self.now);
         event.into_iter().chain(wake_up).min()
     }

@@ -1,4 +1,5 @@
-//! The result of one run. Its field names are those of `simulate --json`, so scripts depend on them.
+//! The result of one run. Its field names are those of `simulate --json`, so scripts depend on
+//! them.
 
 use clap::ValueEnum;
 use serde::Serialize;

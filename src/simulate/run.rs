@@ -72,7 +72,8 @@ impl Run {
         }
     }
 
-    /// The config of a proxy that had made this run's choices, so that both derive their settings in one way.
+    /// The config of a proxy that had made this run's choices, so that both derive their settings
+    /// in one way.
     pub(super) fn applied_to(&self, config: &Config) -> Config {
         let mut config = config.clone();
         config.cache.policy = self.policy();

@@ -1,4 +1,5 @@
-//! Makes the runs, on all cores. They share nothing that changes, so the number of threads never shows in a row.
+//! Makes the runs, on all cores. They share nothing that changes, so the number of threads never
+//! shows in a row.
 
 use std::num::NonZero;
 use std::sync::OnceLock;

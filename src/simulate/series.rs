@@ -1,4 +1,5 @@
-//! Joins the rows that differ only in cache size into the lines of a plot, and gives each a name and a style.
+//! Joins the rows that differ only in cache size into the lines of a plot, and gives each a name
+//! and a style.
 
 use indexmap::IndexMap;
 use plotters::element::DashedPathElement;
@@ -18,7 +19,8 @@ const COLOURS: [RGBColor; 7] = [
 ];
 /// The bounds are grey, so that they stand back from the policies.
 const GREY: RGBColor = RGBColor(120, 120, 120);
-/// One for each time round the colours. The first dash is longer than any line, which makes it solid.
+/// One for each time round the colours. The first dash is longer than any line, which makes it
+/// solid.
 const DASHES: [Dashes; 3] = [
     Dashes::new(10_000, 1),
     Dashes::new(12, 4),

@@ -13,7 +13,8 @@ const fn column(title: &'static str, cell: fn(&Row) -> String) -> Column {
     Column { title, cell }
 }
 
-/// These come first and are aligned left, here and by the report's style sheet. The rest hold numbers.
+/// These come first and are aligned left, here and by the report's style sheet. The rest hold
+/// numbers.
 const NAMES: [Column; 3] = [
     column("policy", |row| row.policy.clone()),
     column("prefetch", |row| row.prefetch.clone()),

@@ -51,7 +51,8 @@ impl Stats {
         self.history.lock().add(self.totals());
     }
 
-    /// The totals over the last `minutes`, thinned out to a chart's worth, and ending with the present.
+    /// The totals over the last `minutes`, thinned out to a chart's worth, and ending with the
+    /// present.
     pub fn history(&self, minutes: u64) -> Vec<Totals> {
         self.history.lock().points(minutes, self.totals())
     }

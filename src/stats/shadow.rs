@@ -1,7 +1,7 @@
 //! A plain LRU cache of the same size that holds no bodies, to show what the learning adds.
 //!
-//! Once it would hold too many entries, it follows half as many URLs in half the space, chosen by their hash. The
-//! real cache is then counted on the same URLs.
+//! Once it would hold too many entries, it follows half as many URLs in half the space, chosen by
+//! their hash. The real cache is then counted on the same URLs.
 
 use hashlink::LinkedHashMap;
 use serde::Serialize;
@@ -94,7 +94,8 @@ impl Shadow {
         }
     }
 
-    /// Whether the real cache's hit owes nothing to learning, so that an LRU cache would have had it too.
+    /// Whether the real cache's hit owes nothing to learning, so that an LRU cache would have had
+    /// it too.
     fn is_granted(&self, request: &Ended, held: Option<Entry>) -> bool {
         let is_unmodelled = is_real_hit(request) && request.shareable.is_none();
         is_unmodelled

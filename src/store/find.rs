@@ -48,7 +48,8 @@ impl Store {
         key: &Key,
         request: &HeaderMap,
     ) -> io::Result<Option<Found>> {
-        // A fill enters its tier before it leaves this table, so in this order neither can be missed.
+        // A fill enters its tier before it leaves this table, so in this order neither can be
+        // missed.
         if let Some(object) = self.filling.select(key, request) {
             return Ok(Some(Found {
                 object,
@@ -189,7 +190,8 @@ impl Store {
         })
     }
 
-    /// Purges empty the disk first, so an object that is still there after this has not escaped one.
+    /// Purges empty the disk first, so an object that is still there after this has not escaped
+    /// one.
     fn restore(&self, object: &Arc<Object>) {
         let id = object.head.id();
         let is_current = || {

@@ -89,8 +89,8 @@ impl Key {
     }
 }
 
-/// The ids of one URL's variants differ only in these bits, so they can be found from the URL alone. Ids may
-/// collide: whoever finds an object compares its whole key and selector.
+/// The ids of one URL's variants differ only in these bits, so they can be found from the URL
+/// alone. Ids may collide: whoever finds an object compares its whole key and selector.
 const VARIANT_BITS: u64 = 0xffff;
 
 pub(super) fn family(id: Id) -> RangeInclusive<Id> {

@@ -3,7 +3,8 @@
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-/// A copy in one buffer of its own. As parsed, each value would keep a connection's whole read buffer alive.
+/// A copy in one buffer of its own. As parsed, each value would keep a connection's whole read
+/// buffer alive.
 #[derive(Clone, Debug, PartialEq)]
 pub struct PackedFields {
     /// Each with the length of its value.

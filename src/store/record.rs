@@ -1,4 +1,5 @@
-//! How objects and slices are written down, for the disk and the shared tier. docs/formats.md describes it.
+//! How objects and slices are written down, for the disk and the shared tier. docs/formats.md
+//! describes it.
 //!
 //! A record is a preamble, a description in JSON, and a body. Checksums cover every byte, so a
 //! record that decodes is the one that was written.

@@ -54,7 +54,8 @@ impl Table {
             .is_some_and(|variants| variants.iter().any(|object| wanted(object)))
     }
 
-    /// Returns the objects that this pushes out: the one with its id, or the oldest of too many variants.
+    /// Returns the objects that this pushes out: the one with its id, or the oldest of too many
+    /// variants.
     pub fn insert(&self, object: Arc<Object>) -> Option<Arc<Object>> {
         let id = object.head.id();
         let mut variants = self.0.entry(*family(id).start()).or_default();

@@ -1,4 +1,5 @@
-//! How requests tell the learner what happened: through a bounded queue that drops events under load.
+//! How requests tell the learner what happened: through a bounded queue that drops events under
+//! load.
 //!
 //! Posting never blocks. One thread reads, and is woken only if it has said that it sleeps.
 
@@ -83,7 +84,8 @@ impl EventQueue {
         }
     }
 
-    /// Whether a request that starts now should be told of. Half the room is kept for the ends of those that were.
+    /// Whether a request that starts now should be told of. Half the room is kept for the ends of
+    /// those that were.
     pub fn has_room(&self) -> bool {
         let has_room = self.events.len() < CAPACITY / 2;
         if !has_room {

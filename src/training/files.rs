@@ -1,7 +1,7 @@
 //! The model and the planner's state on disk.
 //!
-//! Both show what people browse, so only their owner may read them. Either may have been damaged or replaced, so
-//! its size is bounded and its content checked before use.
+//! Both show what people browse, so only their owner may read them. Either may have been damaged or
+//! replaced, so its size is bounded and its content checked before use.
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Read};
@@ -42,7 +42,8 @@ pub fn read_state(path: &Path) -> Result<State, FileError> {
     read(path, State::from_json)
 }
 
-/// Writes a model or a state for its owner's eyes only. A reader sees the old file or the new one, never a part.
+/// Writes a model or a state for its owner's eyes only. A reader sees the old file or the new one,
+/// never a part.
 pub fn write(path: &Path, value: &impl Serialize) -> Result<(), FileError> {
     let written = private_file::write_with(path, |file| Ok(serde_json::to_writer(file, value)?));
     written.map_err(|cause| FileError::Write {

@@ -36,8 +36,8 @@ pub struct Summary {
     pub held_out: Option<Quality>,
 }
 
-/// Trains on the newest lines of the proxy's own logs. It blocks for seconds, so call it on a thread of its own.
-/// A model from no requests at all (`summary.tally.used` is 0) is empty.
+/// Trains on the newest lines of the proxy's own logs. It blocks for seconds, so call it on a
+/// thread of its own. A model from no requests at all (`summary.tally.used` is 0) is empty.
 pub fn retrain(
     logs: &[PathBuf],
     settings: &Learn,
@@ -49,7 +49,8 @@ pub fn retrain(
     Ok(train(log, settings, current, now, &|_| ()))
 }
 
-/// Compares a model from elsewhere with the one in use, on the rows that [`retrain`] would hold out.
+/// Compares a model from elsewhere with the one in use, on the rows that [`retrain`] would hold
+/// out.
 pub fn compare_models(
     logs: &[PathBuf],
     settings: &Learn,

@@ -123,7 +123,8 @@ impl Worker {
     fn new(trainer: Arc<Trainer>, data_dir: &Path) -> Self {
         let mut file = ModelFile::new(data_dir);
         let model = file.read_or_last_good();
-        // The interval runs on across restarts, or a proxy that is often restarted would never learn.
+        // The interval runs on across restarts, or a proxy that is often restarted would never
+        // learn.
         let oldest_log = || {
             access_log::files(data_dir)
                 .first()?

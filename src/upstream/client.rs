@@ -88,7 +88,8 @@ impl Upstream {
                     Box::pin(self.connect(url, options, offer, &via)).await?
                 }
             };
-            tracing::debug!(peer = %connection.peer, is_reused = connection.was_used, "sending the request");
+            let is_reused = connection.was_used;
+            tracing::debug!(peer = %connection.peer, is_reused, "sending the request");
             let sent = clock::now();
             match connection
                 .send(request, parent, body, options.settings.response_timeout)

@@ -1,7 +1,7 @@
 //! One HTTP/1.1 or HTTP/2 connection to an origin or to the parent.
 //!
-//! A [`Connection`] carries one exchange at a time. For HTTP/2 it is a handle, of which there may be
-//! many on one socket.
+//! A [`Connection`] carries one exchange at a time. For HTTP/2 it is a handle, of which there may
+//! be many on one socket.
 
 use std::future::poll_fn;
 use std::net::SocketAddr;

@@ -29,7 +29,8 @@ pub struct Upload(Option<Box<Streaming>>);
 struct Streaming {
     body: Incoming,
     progress: Arc<Progress>,
-    /// Reading the body makes hyper send the client its 100 Continue, so that waits for the origin's.
+    /// Reading the body makes hyper send the client its 100 Continue, so that waits for the
+    /// origin's.
     continue_wait: Option<Pin<Box<Sleep>>>,
     stall: Stall,
     timeout: Duration,

@@ -1,4 +1,5 @@
-//! Finds which source files use which. A name counts for the file that defines it, not for one that re-exports it.
+//! Finds which source files use which. A name counts for the file that defines it, not for one that
+//! re-exports it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
@@ -68,7 +69,8 @@ struct Tree<'a> {
 }
 
 impl Tree<'_> {
-    /// The file that defines what `path` names in `module`. A path into another crate stays in its own file.
+    /// The file that defines what `path` names in `module`. A path into another crate stays in its
+    /// own file.
     fn resolve(&self, module: &[String], path: &[String]) -> &str {
         let here = &self.modules[module];
         let Some((first, rest)) = path.split_first() else {
@@ -151,7 +153,8 @@ impl Tree<'_> {
     }
 
     fn add_path(&mut self, path: Segments) {
-        // A lone lower-case name is a variable or a `pub(super)`, even where a module has that name too.
+        // A lone lower-case name is a variable or a `pub(super)`, even where a module has that name
+        // too.
         let is_type = |name: &String| name.starts_with(char::is_uppercase);
         if path.len() > 1 || path.iter().any(is_type) {
             self.module().paths.push(path);

@@ -1,5 +1,5 @@
-//! Holds the source tree to its layers: no import points up, and no files import each other in a circle.
-//! Test code is exempt, as it may build its inputs from any layer.
+//! Holds the source tree to its layers: no import points up, and no files import each other in a
+//! circle. Test code is exempt, as it may build its inputs from any layer.
 
 mod imports;
 
@@ -8,7 +8,8 @@ use std::path::Path;
 
 use self::imports::{Imports, Sources};
 
-/// From the bottom. A folder may import only from those before it. docs/architecture.md says what each is for.
+/// From the bottom. A folder may import only from those before it. docs/architecture.md says what
+/// each is for.
 const LAYERS: &[&str] = &[
     "base",
     "semantics",

@@ -1,4 +1,5 @@
-//! The commands that work on logs and models. They share one test binary, and so one set of helpers.
+//! The commands that work on logs and models. They share one test binary, and so one set of
+//! helpers.
 
 mod logs;
 mod simulate;

@@ -73,7 +73,8 @@ pub fn line(second: usize, client: usize, url: &str, bytes: usize) -> String {
     )
 }
 
-/// Five clients who mostly read on from page to page, each page with an image, and now and then something new.
+/// Five clients who mostly read on from page to page, each page with an image, and now and then
+/// something new.
 pub fn browsing(pages: usize) -> String {
     let mut random = fastrand::Rng::with_seed(1);
     let mut places = [0; 5];

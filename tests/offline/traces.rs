@@ -1,5 +1,5 @@
-//! Figures on three public traces, which are kept beside the repository.
-//! They take minutes unoptimised: run them with `cargo test --profile quick --test offline -- --ignored`.
+//! Figures on three public traces, which are kept beside the repository. They take minutes
+//! unoptimised: run them with `cargo test --profile quick --test offline -- --ignored`.
 
 use serde_json::Value;
 

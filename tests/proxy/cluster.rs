@@ -14,8 +14,8 @@ struct Server {
     address: SocketAddr,
 }
 
-/// These programs cannot report a port of their own choosing. Each gets a loopback address to itself, so that
-/// nothing takes the port in between.
+/// These programs cannot report a port of their own choosing. Each gets a loopback address to
+/// itself, so that nothing takes the port in between.
 fn free_address() -> SocketAddr {
     let any_port = SocketAddr::from(([127, 77, fastrand::u8(..), fastrand::u8(1..255)], 0));
     TcpListener::bind(any_port).unwrap().local_addr().unwrap()

@@ -63,7 +63,8 @@ fn waiters_get_bytes_as_they_arrive_and_a_stalled_one_slows_nobody() {
     for (config, reply) in [
         ("", fresh(&body)),
         ("cache.memory = '1MiB'", fresh(&body).chunked()),
-        // With nowhere to keep the body, the stalled client's slices are fetched again and checked by digest.
+        // With nowhere to keep the body, the stalled client's slices are fetched again and checked
+        // by digest.
         (
             "cache = { memory = '1MiB', disk = 0 }",
             fresh(&body).chunked(),

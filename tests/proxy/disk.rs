@@ -304,7 +304,8 @@ fn a_hundred_kills_during_fills_never_leave_wrong_bytes() {
 #[test]
 fn when_writes_fail_service_goes_on_from_memory() {
     let origin = origin();
-    // A limit on file size fails writes part of the way through, as a full disk does, and holds for root too.
+    // A limit on file size fails writes part of the way through, as a full disk does, and holds for
+    // root too.
     let full = Proxy::under("cache.memory = '8MiB'", "ulimit -f 16");
     let unusable = Proxy::under("cache.memory = '8MiB'", "mkdir data && touch data/cache");
 

@@ -29,7 +29,8 @@ fn chunked_post(url: String) -> String {
 fn a_request_behind_another_arrives_as_sent_wherever_it_is_cut() {
     let origin = echoing_origin();
     let proxy = Proxy::start();
-    let kinds: [(fn(String) -> String, &str); 3] = [(get, ""), (post, BODY), (chunked_post, BODY)];
+    type Writer = fn(String) -> String;
+    let kinds: [(Writer, &str); 3] = [(get, ""), (post, BODY), (chunked_post, BODY)];
 
     for (first, first_body) in kinds {
         for (second, second_body) in kinds {

@@ -1,4 +1,5 @@
-//! Tests of the running proxy. Those that need more than Rust are ignored by default, and say what they need.
+//! Tests of the running proxy. Those that need more than Rust are ignored by default, and say what
+//! they need.
 
 mod access;
 mod admin;

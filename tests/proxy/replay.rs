@@ -1,5 +1,5 @@
-//! Public traces, replayed through the running proxy. Every host becomes a name under `.localhost`, and every
-//! client an address in 127.0.0.0/8. Run with `--nocapture` to see the figures.
+//! Public traces, replayed through the running proxy. Every host becomes a name under `.localhost`,
+//! and every client an address in 127.0.0.0/8. Run with `--nocapture` to see the figures.
 
 use std::collections::HashMap;
 use std::io::Read;
@@ -114,7 +114,8 @@ impl Trace {
         output.stdout
     }
 
-    /// With a model of the first 70%, and without prefetching, which a replay at full speed leaves no time for.
+    /// With a model of the first 70%, and without prefetching, which a replay at full speed leaves
+    /// no time for.
     fn proxy(&self, policy: &str, bytes: usize) -> Proxy {
         let mut proxy = Proxy::with(&format!(
             "cache = {{ memory = {bytes}, disk = 0, policy = '{policy}' }}\nprefetch.predictor = 'none'"

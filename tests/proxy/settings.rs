@@ -2,7 +2,8 @@
 
 use crate::support::*;
 
-/// A unit test holds config/forecache.toml to the settings that exist. Those without a default are comments there.
+/// A unit test holds config/forecache.toml to the settings that exist. Those without a default are
+/// comments there.
 #[test]
 fn the_reference_lists_every_setting_with_its_default() {
     let reference = include_str!("../../docs/settings.md");

@@ -1,5 +1,6 @@
-//! Everything at once: hits, misses, ranges, purges and reloads, with origins that stall, reset and lie about
-//! lengths, and clients that vanish. `SOAK_SECONDS=600` turns the short seeded run into a long one.
+//! Everything at once: hits, misses, ranges, purges and reloads, with origins that stall, reset and
+//! lie about lengths, and clients that vanish. `SOAK_SECONDS=600` turns the short seeded run into a
+//! long one.
 
 use std::ops::Range;
 use std::sync::LazyLock;

@@ -1,4 +1,5 @@
-//! The harness for tests of the running proxy: the real binary, scripted origins and plain sockets, all on loopback.
+//! The harness for tests of the running proxy: the real binary, scripted origins and plain sockets,
+//! all on loopback.
 
 mod http;
 mod origin;

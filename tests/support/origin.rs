@@ -50,7 +50,8 @@ pub fn hang_up() -> Reply {
 
 /// Answers as a file server would, with a 206 for one range and a 304 for a current copy.
 pub fn file(request: &Message, bytes: &[u8], tag: &str) -> Reply {
-    let (quoted, length) = (format!("\"{tag}\""), bytes.len());
+    let quoted = format!("\"{tag}\"");
+    let length = bytes.len();
     let range = request.header("range");
     let range = range
         .strip_prefix("bytes=")
@@ -224,7 +225,8 @@ struct Record {
 impl Origin {
     /// Gives these replies in turn, and then the last again and again.
     pub fn replying(replies: impl Into<Vec<Reply>>) -> Self {
-        let (replies, turn) = (replies.into(), AtomicUsize::new(0));
+        let replies = replies.into();
+        let turn = AtomicUsize::new(0);
         Self::new(move |_| replies[turn.fetch_add(1, SeqCst).min(replies.len() - 1)].clone())
     }
 
@@ -261,7 +263,8 @@ impl Origin {
     }
 
     fn listen(address: &str, converse: impl Fn(Wire, &Record) + Send + Sync + 'static) -> Self {
-        let (listener, converse) = (TcpListener::bind(address).unwrap(), Arc::new(converse));
+        let listener = TcpListener::bind(address).unwrap();
+        let converse = Arc::new(converse);
         let origin = Self {
             address: listener.local_addr().unwrap(),
             record: Arc::default(),
@@ -274,7 +277,8 @@ impl Origin {
                 .take_while(|_| !record.is_closed.load(SeqCst))
             {
                 record.connections.fetch_add(1, SeqCst);
-                let (converse, record) = (converse.clone(), record.clone());
+                let converse = converse.clone();
+                let record = record.clone();
                 std::thread::spawn(move || converse(Wire::on(stream), &record));
             }
         });
@@ -316,7 +320,8 @@ impl Drop for Origin {
     }
 }
 
-/// An address on which nothing listens. Other tests' ports are on 127.0.0.1, so none can come to have it.
+/// An address on which nothing listens. Other tests' ports are on 127.0.0.1, so none can come to
+/// have it.
 pub fn dead_address() -> SocketAddr {
     TcpListener::bind("127.0.0.99:0")
         .unwrap()

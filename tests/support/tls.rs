@@ -1,4 +1,5 @@
-//! TLS for tests: a CA, a front that makes a scripted origin an HTTPS site, and clients of intercepted tunnels.
+//! TLS for tests: a CA, a front that makes a scripted origin an HTTPS site, and clients of
+//! intercepted tunnels.
 
 use std::convert::Infallible;
 use std::io;
@@ -109,7 +110,8 @@ impl Site {
         origin: Origin,
         adjust: impl FnOnce(&mut CertificateParams),
     ) -> Self {
-        let (ca, key) = (Ca::new(), KeyPair::generate().unwrap());
+        let ca = Ca::new();
+        let key = KeyPair::generate().unwrap();
         let mut leaf = CertificateParams::new(HOSTS.map(String::from)).unwrap();
         adjust(&mut leaf);
         let chain = vec![leaf.signed_by(&key, &ca.issuer).unwrap().into()];
@@ -123,11 +125,9 @@ impl Site {
             .unwrap();
         config.alpn_protocols = protocols.iter().map(|&name| name.into()).collect();
 
-        let (front, acceptor, behind) = (
-            runtime(),
-            TlsAcceptor::from(Arc::new(config)),
-            origin.address,
-        );
+        let front = runtime();
+        let acceptor = TlsAcceptor::from(Arc::new(config));
+        let behind = origin.address;
         let listener = front
             .block_on(tokio::net::TcpListener::bind("127.0.0.1:0"))
             .unwrap();
@@ -298,7 +298,8 @@ pub struct Http2 {
 
 impl Http2 {
     pub fn to(site: &Site, proxy: &Proxy) -> Self {
-        let (runtime, socket) = (runtime(), proxy.tunnel(site.at("site.test")).0.into_inner());
+        let runtime = runtime();
+        let socket = proxy.tunnel(site.at("site.test")).0.into_inner();
         let connector = TlsConnector::from(client_config(&proxy.ca(), HTTP2));
         socket.set_nonblocking(true).unwrap();
         let sender = runtime.block_on(async {

@@ -1,4 +1,5 @@
-//! Shows that a long task goes on: by a bar on standard error, or a line every few seconds where that is no terminal.
+//! Shows that a long task goes on: by a bar on standard error, or a line every few seconds where
+//! that is no terminal.
 
 use std::io::{self, IsTerminal, Write};
 use std::sync::atomic::{AtomicU64, Ordering};

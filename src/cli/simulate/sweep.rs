@@ -1,4 +1,5 @@
-//! Turns the lists on the command line into runs, one for each combination. There is always at least one.
+//! Turns the lists on the command line into runs, one for each combination. There is always at
+//! least one.
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
@@ -14,7 +15,8 @@ pub struct Sweep {
     /// Policies to compare [default: cache.policy, lru and gdsf]
     #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = eviction_parser())]
     policy: Vec<Eviction>,
-    /// Predictors to try with each policy [default: prefetch.predictor with cache.policy, none with the others]
+    /// Predictors to try with each policy [default: prefetch.predictor with cache.policy, none with
+    /// the others]
     #[arg(long, value_name = "A,B", value_delimiter = ',')]
     prefetch: Vec<predict::Kind>,
     /// What two-tier and oracle aim for [default: cache.objective]

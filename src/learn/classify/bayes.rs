@@ -7,7 +7,8 @@ use smartcore::naive_bayes::gaussian::GaussianNB;
 use super::example::{Example, are_sound, has_both_classes};
 use crate::learn::features::BASIC;
 
-/// A feature that never varied, such as the fetch time in a web server's log, must not divide by zero.
+/// A feature that never varied, such as the fetch time in a web server's log, must not divide by
+/// zero.
 const LEAST_VARIANCE: f32 = 0.01;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -49,7 +50,8 @@ impl Bayes {
         })
     }
 
-    /// The prior log-odds, plus for each feature the log of the ratio of its two Gaussian densities.
+    /// The prior log-odds, plus for each feature the log of the ratio of its two Gaussian
+    /// densities.
     pub fn logit(&self, features: &[f32; BASIC]) -> f32 {
         let evidence = |i: usize| {
             let surprise = |class: usize| {

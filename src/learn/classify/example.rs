@@ -23,7 +23,8 @@ pub fn has_both_classes<const N: usize>(examples: &[Example<N>]) -> bool {
     positives.min(examples.len() - positives) >= FEWEST_OF_A_CLASS
 }
 
-/// Whether numbers read from a file are as many as expected, and too small for any score to overflow.
+/// Whether numbers read from a file are as many as expected, and too small for any score to
+/// overflow.
 pub fn are_sound(numbers: &[f32], expected: usize) -> bool {
     numbers.len() == expected && numbers.iter().all(|number| number.abs() <= MAX_PARAMETER)
 }

@@ -46,7 +46,8 @@ pub fn fit<const N: usize>(examples: &[Example<N>], prior: Linear<N>, penalty: f
     }
 }
 
-/// `current` and `start` are the weights followed by the bias. `None` where the Hessian is singular.
+/// `current` and `start` are the weights followed by the bias. `None` where the Hessian is
+/// singular.
 fn newton_step<const N: usize>(
     examples: &[Example<N>],
     current: &[f64],

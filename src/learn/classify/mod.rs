@@ -1,6 +1,7 @@
 //! Classifiers of "requested again within a window". Each gives the log-odds of a yes.
 //!
-//! `fit` gives `None` where the examples teach nothing, and `is_sound` checks a classifier that was read from a file.
+//! `fit` gives `None` where the examples teach nothing, and `is_sound` checks a classifier that was
+//! read from a file.
 
 mod bayes;
 mod example;

@@ -1,4 +1,5 @@
-//! A small ANFIS: two Gaussian memberships a feature, and a first-order Sugeno rule for each combination of them.
+//! A small ANFIS: two Gaussian memberships a feature, and a first-order Sugeno rule for each
+//! combination of them.
 
 use serde::{Deserialize, Serialize};
 
@@ -11,7 +12,8 @@ const MOST_PASSES: usize = 15;
 const LEAST_WIDTH: f32 = 0.3;
 /// It falls in a straight line to 0 over the training.
 const LEARNING_RATE: f32 = 0.2;
-/// A membership is shared by half of the rules, so it moves more slowly than they do, and in bounded steps.
+/// A membership is shared by half of the rules, so it moves more slowly than they do, and in
+/// bounded steps.
 const MEMBERSHIP_RATE: f32 = 0.05;
 const MAX_MEMBERSHIP_STEP: f32 = 0.01;
 /// In widths. An outlier pulls no harder than an example this far from the centre.
@@ -25,7 +27,8 @@ pub struct NeuroFuzzy {
     /// Of "low" and of "high", for each standardised feature.
     centres: [[f32; 2]; BASIC],
     widths: [[f32; 2]; BASIC],
-    /// Bit `i` of a rule's index says whether it asks for feature `i` to be high. The last number is the constant.
+    /// Bit `i` of a rule's index says whether it asks for feature `i` to be high. The last number
+    /// is the constant.
     rules: [[f32; BASIC + 1]; RULES],
 }
 
@@ -83,7 +86,8 @@ impl NeuroFuzzy {
     fn forward(&self, features: &[f32; BASIC]) -> Activations {
         let inputs: [f32; BASIC] =
             std::array::from_fn(|i| (features[i] - self.means[i]) / self.spreads[i]);
-        // Normalising each pair of memberships equals normalising the rules, and cannot divide by zero.
+        // Normalising each pair of memberships equals normalising the rules, and cannot divide by
+        // zero.
         let highness: [f32; BASIC] = std::array::from_fn(|i| {
             let distance = |side: usize| {
                 ((inputs[i] - self.centres[i][side]) / self.widths[i][side]).powi(2) / 2.0
@@ -117,7 +121,8 @@ impl NeuroFuzzy {
         }
     }
 
-    /// One step of stochastic gradient descent on the log loss: first the rules, then the memberships.
+    /// One step of stochastic gradient descent on the log loss: first the rules, then the
+    /// memberships.
     fn descend(&mut self, example: &Example<BASIC>, rate: f32) {
         let Activations {
             inputs,

@@ -106,8 +106,8 @@ fn fit_plane<const N: usize>(examples: &[&Example<N>]) -> Option<[f32; N]> {
         .with_seed(Some(1));
     let machine = SVC::fit(&rows, &labels, &parameters).ok()?;
 
-    // The fitted machine borrows its rows and cannot be stored. Its value at each unit vector, less that at the
-    // origin, gives the weights exactly.
+    // The fitted machine borrows its rows and cannot be stored. Its value at each unit vector, less
+    // that at the origin, gives the weights exactly.
     let probes: Vec<Vec<f64>> = (0..=N)
         .map(|probe| (0..N).map(|i| f64::from(i == probe)).collect())
         .collect();
@@ -116,8 +116,9 @@ fn fit_plane<const N: usize>(examples: &[&Example<N>]) -> Option<[f32; N]> {
     Some(std::array::from_fn(|i| (values[i] - values[N]) as f32))
 }
 
-/// Platt scaling of the margin, then a correction of each weight on all the rows, most of which the solver never
-/// saw. The correction is held near the scaled plane, so it matters only where rows are many.
+/// Platt scaling of the margin, then a correction of each weight on all the rows, most of which the
+/// solver never saw. The correction is held near the scaled plane, so it matters only where rows
+/// are many.
 fn calibrate<const N: usize>(plane: &[f32; N], examples: &[Example<N>]) -> Linear<N> {
     let margin = |example: &Example<N>| Example {
         features: [dot(plane, &example.features)],

@@ -1,4 +1,5 @@
-//! Drives a planner as a proxy would, on behalf of one browser. Lists of paths are separated by spaces.
+//! Drives a planner as a proxy would, on behalf of one browser. Lists of paths are separated by
+//! spaces.
 
 use std::collections::HashMap;
 use std::net::IpAddr;

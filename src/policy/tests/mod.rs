@@ -1,4 +1,5 @@
-//! Every policy against a store that obeys it: the shared contract first, then what sets each apart.
+//! Every policy against a store that obeys it: the shared contract first, then what sets each
+//! apart.
 
 mod cache;
 

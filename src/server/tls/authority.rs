@@ -48,7 +48,8 @@ struct Leaf {
 }
 
 impl Authority {
-    /// The operator's CA, or the one in the data directory, which is made if there are hosts to intercept.
+    /// The operator's CA, or the one in the data directory, which is made if there are hosts to
+    /// intercept.
     pub fn for_config(https: &Https, data_dir: Option<&Path>) -> anyhow::Result<Option<Self>> {
         if let Some(certificate) = &https.ca_cert
             && let Some(key) = &https.ca_key
@@ -208,7 +209,8 @@ fn to_pem(certificate: &CertificateDer) -> String {
     )
 }
 
-/// With a random serial, as Firefox refuses one that it has seen before, and a day's allowance for slow clocks.
+/// With a random serial, as Firefox refuses one that it has seen before, and a day's allowance for
+/// slow clocks.
 fn parameters(names: Vec<String>, days: u32) -> anyhow::Result<CertificateParams> {
     let mut serial: [u8; 16] = ring::rand::generate(&SystemRandom::new())
         .map_err(|_| anyhow!("no randomness"))?

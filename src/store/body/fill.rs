@@ -16,7 +16,7 @@ use super::content::Content;
 use super::pool::FillPool;
 use super::slices::{SLICE, slice_span};
 use super::state::{FillId, Mismatch, Pace, Role, State};
-use crate::base::panics::{self, Panicked};
+use crate::base::panics;
 use crate::upstream::UpstreamError;
 
 /// All that a fill or a reader needs of one body.
@@ -93,8 +93,7 @@ impl Fill {
 
         self.body.pool.clone().spawn(async move {
             let ended = panics::catch(self.run(response.body)).await;
-            self.conclude(ended.unwrap_or_else(|Panicked| Err(Stop::Panicked)))
-                .await;
+            self.conclude(ended.unwrap_or(Err(Stop::Panicked))).await;
         });
     }
 
@@ -165,12 +164,15 @@ impl Fill {
 
     /// Waits while too many slices are in memory only for the sake of slow readers.
     async fn keep_pace(&self) -> Result<(), Stop> {
-        while !self.keeps_all_in_memory {
+        if self.keeps_all_in_memory {
+            return Ok(());
+        }
+        loop {
             // Taken before the look, so that no signal is lost between the two.
             let wanted = self.body.content.wanted.notified();
             let pace = self.body.content.state().pace(self.id);
             match pace {
-                Pace::GoOn => break,
+                Pace::GoOn => return Ok(()),
                 Pace::Stop => return Err(Stop::Unwanted),
                 Pace::WaitForReaders => {
                     let limit = self.body.pool.limits().reader_timeout;
@@ -180,7 +182,6 @@ impl Fill {
                 }
             }
         }
-        Ok(())
     }
 
     async fn conclude(self, ended: Result<(), Stop>) {

@@ -1,7 +1,8 @@
 //! Reads a sliced body at the client's own pace, and has missing or damaged slices fetched again.
 //!
 //! Only a verdict on the bytes gives anything up: a damaged slice is forgotten, and a body that the
-//! origin has changed is discarded. Passing trouble with the disk or the origin leaves all as it is.
+//! origin has changed is discarded. Passing trouble with the disk or the origin leaves all as it
+//! is.
 
 use std::ops::Range;
 
@@ -99,7 +100,8 @@ impl Reader {
                     }
                 }
                 (Step::Wait, _) => {
-                    // A fill that is waiting for its readers may not have seen this one come so far.
+                    // A fill that is waiting for its readers may not have seen this one come so
+                    // far.
                     content.wanted.notify_waiters();
                     changed.await;
                 }
@@ -108,7 +110,8 @@ impl Reader {
                     self.fill_gap(fill, gap).await?;
                 }
                 (Step::Fetch(_), None) | (Step::Lost, _) => {
-                    // Fetching slices gets nowhere with this origin, so the next request must start afresh.
+                    // Fetching slices gets nowhere with this origin, so the next request must start
+                    // afresh.
                     self.body.store.discard();
                     return Err(BodyError::Incomplete);
                 }

@@ -2,7 +2,8 @@
 //! It does no I/O and never waits.
 //!
 //! A fill's cursor exists from its claim to its end, so a reader that is told to wait always has a
-//! fill to wait for. Bytes whose source is unverified are read by nobody until their digest matches.
+//! fill to wait for. Bytes whose source is unverified are read by nobody until their digest
+//! matches.
 
 use std::collections::VecDeque;
 use std::ops::Range;

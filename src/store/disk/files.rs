@@ -98,7 +98,8 @@ impl Files {
         Ok(names.iter().filter_map(parse).collect())
     }
 
-    /// The file appears whole or not at all. It is not synced: after a power cut, its checksums tell.
+    /// The file appears whole or not at all. It is not synced: after a power cut, its checksums
+    /// tell.
     pub fn write(&self, path: &Path, front: &[u8], body: &[u8]) -> io::Result<()> {
         let temporary = self.root.join(format!("tmp/{:016x}", fastrand::u64(..)));
         let create = || {

@@ -294,7 +294,8 @@ impl Disk {
                 "free space is under cache.disk_reserve",
             ));
         }
-        // In small steps, because what is evicted only shows as free once the writer has deleted it.
+        // In small steps, because what is evicted only shows as free once the writer has deleted
+        // it.
         let target = index.bytes() - shortfall.min(4 * BYTES_BETWEEN_SPACE_CHECKS);
         while index.bytes() > target && index.evict() {}
         self.written_unchecked.store(0, Relaxed);

@@ -18,7 +18,8 @@ pub struct Tombstones {
 }
 
 impl Tombstones {
-    /// Without the list, any file might be a purged object's. So one that cannot be read is an error.
+    /// Without the list, any file might be a purged object's. So one that cannot be read is an
+    /// error.
     pub fn load(path: PathBuf) -> anyhow::Result<Self> {
         let ids = list_file::read(&path).with_context(|| {
             format!(

@@ -124,7 +124,8 @@ impl Writer {
     }
 }
 
-/// `None` for slices that would be of no use after a restart: incomplete, and impossible to complete.
+/// `None` for slices that would be of no use after a restart: incomplete, and impossible to
+/// complete.
 fn describe_slices(content: &Content) -> Option<Slices> {
     let validator = content
         .validator()

@@ -1,5 +1,5 @@
-//! The recent purges of all nodes, as a stream in the server. Each node keeps its place in a file, so that it
-//! catches up after a restart or a lost connection.
+//! The recent purges of all nodes, as a stream in the server. Each node keeps its place in a file,
+//! so that it catches up after a restart or a lost connection.
 
 use std::fmt;
 use std::path::PathBuf;

@@ -43,7 +43,8 @@ impl LogFile {
         }
     }
 
-    /// The file now at the log's path, and its length. Looking before each batch follows any rename or deletion.
+    /// The file now at the log's path, and its length. Looking before each batch follows any rename
+    /// or deletion.
     pub fn current(&mut self) -> io::Result<(&File, u64)> {
         let path = numbered(&self.data_dir, 0);
         let found = fs::metadata(&path).ok();

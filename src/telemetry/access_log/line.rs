@@ -1,4 +1,5 @@
-//! One line of our access log, in Squid's native form or as JSON. docs/logs.md describes the fields.
+//! One line of our access log, in Squid's native form or as JSON. docs/logs.md describes the
+//! fields.
 
 use std::borrow::Cow;
 use std::io::Write;

@@ -1,4 +1,5 @@
-//! Writes our access log. Requests add lines to a bounded buffer, and a thread of its own takes them to the file.
+//! Writes our access log. Requests add lines to a bounded buffer, and a thread of its own takes
+//! them to the file.
 
 use std::cell::RefCell;
 use std::io::{self, Write};

@@ -79,7 +79,8 @@ impl Http1Connection {
         let progress = body.progress();
         self.to_send.clear();
         request::write_head(&mut self.to_send, request, parent, body.size_hint().exact())?;
-        // An origin may answer early and hang up. The read that follows finds the answer, or the end.
+        // An origin may answer early and hang up. The read that follows finds the answer, or the
+        // end.
         if body.is_end_stream() {
             let is_written = request::flush(&mut writer, &mut self.to_send).await;
             self.writer = is_written.then_some(writer);
@@ -154,8 +155,8 @@ impl Http1Connection {
         is_reusable
     }
 
-    /// Whether the origin has closed this idle connection, or spoken out of turn. Unless it has, the
-    /// runtime knows without a system call.
+    /// Whether the origin has closed this idle connection, or spoken out of turn. Unless it has,
+    /// the runtime knows without a system call.
     pub fn is_closed(&mut self) -> bool {
         if self.is_persistent {
             let mut cx = Context::from_waker(Waker::noop());

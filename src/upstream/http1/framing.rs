@@ -75,7 +75,8 @@ impl Framing {
         }
     }
 
-    /// Takes the next frame out of `arrived`. `None` if more must arrive first, or the body has ended.
+    /// Takes the next frame out of `arrived`. `None` if more must arrive first, or the body has
+    /// ended.
     pub fn next(&mut self, arrived: &mut BytesMut) -> Result<Option<Frame<Bytes>>, UpstreamError> {
         while !arrived.is_empty() && *self != Self::ENDED {
             let here = arrived.len() as u64;

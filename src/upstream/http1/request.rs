@@ -1,4 +1,5 @@
-//! Writes a request. Its target, Host and framing are always ours, whatever the client's fields say.
+//! Writes a request. Its target, Host and framing are always ours, whatever the client's fields
+//! say.
 
 use std::io::Write;
 
@@ -95,7 +96,8 @@ fn write_field(out: &mut Vec<u8>, case: &AsSent, name: &HeaderName, value: &[u8]
     out.extend_from_slice(b"\r\n");
 }
 
-/// The trailer fields that the request announces, less those that only a head may have (RFC 9110 §6.5.1).
+/// The trailer fields that the request announces, less those that only a head may have
+/// (RFC 9110 §6.5.1).
 pub fn trailers(request: &UpstreamRequest) -> Vec<HeaderName> {
     const HEAD_ONLY: [&str; 12] = [
         "authorization",

@@ -1,5 +1,6 @@
-//! Reads the head of a response as leniently as browsers do: odd status lines, bare line feeds, folds, stray lines
-//! and control characters all pass. Only doubt about where the body ends is refused.
+//! Reads the head of a response as leniently as browsers do: odd status lines, bare line feeds,
+//! folds, stray lines and control characters all pass. Only doubt about where the body ends is
+//! refused.
 
 use std::sync::Arc;
 

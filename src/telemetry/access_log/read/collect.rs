@@ -1,6 +1,7 @@
 //! Gathers the entries of several logs into one trace, in order of start time.
 //!
-//! What a line leaves out is filled in from earlier requests alone, so that a simulation never learns from the future.
+//! What a line leaves out is filled in from earlier requests alone, so that a simulation never
+//! learns from the future.
 
 use std::io;
 use std::net::IpAddr;
@@ -17,7 +18,8 @@ pub struct Log {
     pub tally: Tally,
 }
 
-/// A request with where it was found, until all are in order. There is one for each line, so it is kept small.
+/// A request with where it was found, until all are in order. There is one for each line, so it is
+/// kept small.
 struct Found {
     request: Request,
     line: u32,
@@ -147,7 +149,8 @@ impl<'a> Collector<'a> {
             }
             request
         };
-        // Collecting from the vector's own iterator reuses its memory, so a long log is never held twice.
+        // Collecting from the vector's own iterator reuses its memory, so a long log is never held
+        // twice.
         let mut requests: Vec<Request> = self.found.into_iter().filter_map(complete).collect();
         requests.shrink_to_fit();
         debug_assert!(requests.is_sorted_by_key(|request| request.at));

@@ -38,7 +38,8 @@ pub fn parse(line: &str) -> Option<Entry<'_>> {
     })
 }
 
-/// `target` is the request line after the method. Old clients sent no version, and left spaces in their URLs.
+/// `target` is the request line after the method. Old clients sent no version, and left spaces in
+/// their URLs.
 fn url(target: &str) -> Cow<'_, str> {
     let url = match target.rsplit_once(' ') {
         Some((url, version)) if version.starts_with("HTTP/") => url.trim_end(),
@@ -65,7 +66,8 @@ fn quoted(text: &str) -> Option<(&str, &str)> {
     Some((&text[..end], text[end + 1..].trim_start()))
 }
 
-/// A quote closes the field only before a space or the end, since old servers did not escape the others.
+/// A quote closes the field only before a space or the end, since old servers did not escape the
+/// others.
 fn closes_field(text: &[u8], quote: usize) -> bool {
     let before = text[..quote].iter().rev();
     let backslashes = before.take_while(|&&byte| byte == b'\\').count();

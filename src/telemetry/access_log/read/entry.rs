@@ -122,7 +122,8 @@ impl Entry<'_> {
     }
 
     fn was_cached(&self) -> bool {
-        // A negative hit is a remembered error, and a collapsed request shows nothing about storing.
+        // A negative hit is a remembered error, and a collapsed request shows nothing about
+        // storing.
         let is_hit = self.tag.contains("HIT")
             && !self.tag.contains("NEGATIVE")
             && !self.tag.contains("_CF_");
@@ -130,7 +131,8 @@ impl Entry<'_> {
     }
 }
 
-/// Subtypes have many spellings, such as `x-javascript` and `xhtml+xml`, so a word anywhere in one counts.
+/// Subtypes have many spellings, such as `x-javascript` and `xhtml+xml`, so a word anywhere in one
+/// counts.
 fn destination_of_type(content_type: &str) -> Destination {
     let (family, subtype) = content_type.split_once('/').unwrap_or_default();
     let is = |name: &str| family.eq_ignore_ascii_case(name);

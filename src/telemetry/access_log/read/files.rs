@@ -12,7 +12,8 @@ use super::error::ReadError;
 use super::input::Lines;
 use super::scan::{ALL_LINES, scan};
 
-/// Reads whole logs, named in any order. `-` is standard input. `progress` hears how many more bytes were read.
+/// Reads whole logs, named in any order. `-` is standard input. `progress` hears how many more
+/// bytes were read.
 pub fn read(
     paths: &[PathBuf],
     is_excluded: &dyn Fn(IpAddr) -> bool,
@@ -34,8 +35,9 @@ pub fn read(
     Ok(collector.finish())
 }
 
-/// Reads the last `most_lines` of a set of rotated logs. One that is missing, or holds nothing readable, is passed
-/// over, since it will be rotated away in time and must not stop the learning until then.
+/// Reads the last `most_lines` of a set of rotated logs. One that is missing, or holds nothing
+/// readable, is passed over, since it will be rotated away in time and must not stop the learning
+/// until then.
 pub fn read_newest(
     paths: &[PathBuf],
     most_lines: u64,
@@ -45,7 +47,8 @@ pub fn read_newest(
     let mut room = most_lines;
     for OpenLog { path, mut file } in open_newest_first(paths)? {
         let name = path.display().to_string();
-        // A compressed log cannot be read from its end, so a first pass finds where its last lines begin.
+        // A compressed log cannot be read from its end, so a first pass finds where its last lines
+        // begin.
         let lines = count_lines(&mut file).map_err(|error| ReadError::io(&name, error))?;
         let first_wanted = lines.saturating_sub(room) + 1;
         match scan(&name, file, first_wanted..=lines, &mut collector) {

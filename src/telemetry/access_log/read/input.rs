@@ -1,6 +1,7 @@
 //! Turns the bytes of a log into lines of text, whatever its compression and encoding.
 //!
-//! No more than `LONGEST_LINE` bytes of a line are held, so a file without line ends cannot exhaust the memory.
+//! No more than `LONGEST_LINE` bytes of a line are held, so a file without line ends cannot exhaust
+//! the memory.
 
 use std::borrow::Cow;
 use std::io::{self, BufRead, BufReader, Cursor, Read};
@@ -106,7 +107,8 @@ fn decompress(mut stream: Stream) -> io::Result<Stream> {
     }
 }
 
-/// Turns UTF-16 into UTF-8. It shows by its byte order mark, or by ASCII characters with zeros between them.
+/// Turns UTF-16 into UTF-8. It shows by its byte order mark, or by ASCII characters with zeros
+/// between them.
 fn decode(mut stream: Stream) -> io::Result<Stream> {
     let start = read_start(&mut stream)?;
     let stream = put_back(&start, stream);

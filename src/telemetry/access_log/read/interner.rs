@@ -49,7 +49,8 @@ impl<'a> Interner<'a> {
         if !url.starts_with('/') {
             return Some(self.url(&referrer[..site.len() + path.len()]));
         }
-        // A web server logs paths alone. Its own referrers must become paths to match them, and others match nothing.
+        // A web server logs paths alone. Its own referrers must become paths to match them, and
+        // others match nothing.
         let site = Id::of(site);
         self.own_site.cast(site);
         (self.own_site.leader == site).then(|| self.url(path))
@@ -110,7 +111,8 @@ impl MajorityVote {
     }
 }
 
-/// As the proxy logs a URL: without credentials, and with bytes outside printable ASCII percent-encoded.
+/// As the proxy logs a URL: without credentials, and with bytes outside printable ASCII
+/// percent-encoded.
 fn clean_url(url: &str) -> Cow<'_, str> {
     let credentials = credentials(url).unwrap_or(0..0);
     if credentials.is_empty() && url.bytes().all(|byte| byte.is_ascii_graphic()) {

@@ -6,7 +6,8 @@ use super::entry::Entry;
 use super::fields::present;
 use crate::base::traffic::{Destination, Millis};
 
-/// The fields that learning needs. Others are passed over, so that a log of a later version can be read.
+/// The fields that learning needs. Others are passed over, so that a log of a later version can be
+/// read.
 #[derive(Deserialize)]
 struct Line {
     /// In seconds since the Unix epoch.

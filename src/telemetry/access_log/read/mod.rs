@@ -1,9 +1,12 @@
-//! Reads access logs, ours and other people's. Compression, encoding and format are known by content.
+//! Reads access logs, ours and other people's. Compression, encoding and format are known by
+//! content.
 //!
-//! `files` opens the logs, `input` turns their bytes into lines, and `format` turns a line into an `entry`.
-//! `scan` takes one log through those steps, and `collect` gathers the entries of all logs into a trace.
+//! `files` opens the logs, `input` turns their bytes into lines, and `format` turns a line into an
+//! `entry`. `scan` takes one log through those steps, and `collect` gathers the entries of all logs
+//! into a trace.
 //!
-//! A log is untrusted. A damaged line is counted in the [`Tally`] and passed over, and never ends the reading.
+//! A log is untrusted. A damaged line is counted in the [`Tally`] and passed over, and never ends
+//! the reading.
 
 mod collect;
 mod common;

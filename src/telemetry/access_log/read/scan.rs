@@ -88,8 +88,8 @@ impl Parser {
     }
 }
 
-/// Besides spaces: a byte order mark, the zeros that a log truncated under its writer begins with, and DOS's
-/// end-of-file mark.
+/// Besides spaces: a byte order mark, the zeros that a log truncated under its writer begins with,
+/// and DOS's end-of-file mark.
 fn is_padding(c: char) -> bool {
     c.is_whitespace() || matches!(c, '\u{feff}' | '\0' | '\x1a')
 }

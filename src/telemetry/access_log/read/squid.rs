@@ -33,7 +33,8 @@ pub fn parse(line: &str) -> Option<Entry<'_>> {
     fields.nth(1)?;
     for (position, field) in fields.enumerate() {
         match field.split_once('=') {
-            // A slash before the `=` marks a type with a parameter, as in `text/html;charset=utf-8`.
+            // A slash before the `=` marks a type with a parameter, as in
+            // `text/html;charset=utf-8`.
             Some((key, value)) if !key.contains('/') => extend(&mut entry, key, value),
             _ if position == 0 && field.contains('/') => entry.content_type = present(field),
             _ => {}

@@ -1,6 +1,7 @@
 //! How many lines were read, and why some were left out.
 //!
-//! In the end each line is either used or skipped for one reason. The names here are those of `train --json`.
+//! In the end each line is either used or skipped for one reason. The names here are those of
+//! `train --json`.
 
 use std::collections::BTreeMap;
 use std::fmt;
