@@ -25,6 +25,7 @@ pub fn check<B>(request: &Request<B>, settings: &Settings) -> Result<(), Problem
     if settings.is_on_loopback && !text(headers, &header::HOST).is_none_or(names_loopback) {
         return forbidden("the Host field must name this machine's loopback, as in localhost");
     }
+    // Another site's page cannot read what a GET returns, but a POST acts without being read.
     if !matches!(*request.method(), Method::GET | Method::HEAD) && is_cross_site(headers) {
         return forbidden("a page of another site may not post here");
     }

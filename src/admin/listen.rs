@@ -16,8 +16,10 @@ use super::page::Problem;
 use super::routes;
 use super::state::Admin;
 
+/// Any more wait in the listener's backlog.
 const MAX_CONNECTIONS: usize = 256;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
+/// For a connection's whole life, which bounds a client that stops reading too.
 const LONGEST_CONNECTION: Duration = Duration::from_secs(600);
 const ACCEPT_BACK_OFF: Duration = Duration::from_millis(100);
 

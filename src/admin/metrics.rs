@@ -10,6 +10,7 @@ use super::state::Admin;
 pub const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 pub fn text(admin: &Admin) -> String {
+    // Only `encode` writes the `# EOF` that ends a page, so it comes last.
     let mut page = String::new();
     // Writing to a string cannot fail.
     _ = text::encode_registry(&mut page, &admin.metrics.registry);

@@ -9,6 +9,7 @@ use crate::cache::Cache;
 use crate::semantics::rules::{Rule, merged_key, possible_keys};
 use crate::store::{Content, Found, Key, Tier};
 
+/// A rule may merge a URL for some programs only, so its copies can lie under several keys.
 pub async fn describe(cache: &Cache, rules: &[Rule], url: &str) -> Result<Page, Problem> {
     let url = parse_url(url)?;
     let now = clock::now();

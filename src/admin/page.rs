@@ -64,6 +64,7 @@ pub fn json(value: &Value) -> Page {
     page("application/json", format!("{value}\n"))
 }
 
+/// The first value of this name in the query. A `+` stays as it is, as the value may be a URL.
 pub fn parameter(uri: &Uri, name: &str) -> Option<String> {
     let mut pairs = uri
         .query()?

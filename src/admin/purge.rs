@@ -16,6 +16,7 @@ use crate::semantics::rules::{Rule, possible_keys, possible_prefixes};
 use crate::semantics::url::Url;
 use crate::store::{Purge, Store};
 
+/// Room for the longest URL that `limits.url` can allow.
 const LARGEST_BODY: usize = 128 << 10;
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -75,6 +76,7 @@ fn parse_prefix(text: &str) -> Result<String, Problem> {
     }
     // It ends inside the scheme, host or port, so there is nothing to normalise but case.
     let lower = text.to_ascii_lowercase();
+    // Either may be the longer, so `http` and the empty prefix are taken too.
     let fits = |scheme: &str| scheme.starts_with(text) || lower.starts_with(scheme);
     if fits("http://") || fits("https://") {
         return Ok(lower);

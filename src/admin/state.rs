@@ -23,12 +23,14 @@ pub struct Admin {
     pub stats: Arc<Stats>,
     pub metrics: Arc<Metrics>,
     pub health: Health,
+    /// As it was bound, which differs from the setting if that has port 0.
     pub proxy_address: SocketAddr,
     pub started: Millis,
 }
 
 pub struct Settings {
     pub(super) token: Option<String>,
+    /// There the port may have no token, so the Host field is checked against DNS rebinding.
     pub(super) is_on_loopback: bool,
     /// For the rules that merge URLs, and for our name in Via.
     pub(super) cache: Arc<cache::Settings>,

@@ -40,6 +40,7 @@ impl Cache {
                 Outcome::Refused
             }
             Ok(Fetched::StaleIfError(_)) => Outcome::Refused,
+            // `Stored` comes here only after a 304 that forbids keeping the response.
             Ok(Fetched::Stored(_) | Fetched::Uncached(..)) => Outcome::Unshareable { bytes: 0 },
             Err(UpstreamError::Denied(_) | UpstreamError::Offline) => Outcome::Skipped,
             Err(cause) => {
@@ -57,6 +58,7 @@ impl Cache {
         max_bytes: u64,
     ) -> Outcome {
         let mut bytes = 0;
+        // The body was here already, so none of it counts against the budget.
         if stored.origin_status == StatusCode::NOT_MODIFIED {
             return Outcome::Stored { bytes };
         }
@@ -70,6 +72,7 @@ impl Cache {
                 return Outcome::Failed { bytes };
             };
             bytes += frame.data_ref().map_or(0, |data| data.len() as u64);
+            // Without an interest the body came whole with its head, and there is no fill to stop.
             if bytes > max_bytes
                 && let Some(interest) = stored.interest.take()
             {
@@ -81,6 +84,7 @@ impl Cache {
     }
 }
 
+/// Statuses by which an origin may be turning away the prefetch itself, whatever its URL.
 fn is_refusal(status: StatusCode) -> bool {
     matches!(status.as_u16(), 401 | 403 | 429 | 500..)
 }

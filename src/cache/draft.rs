@@ -21,6 +21,7 @@ pub struct Draft {
     pub pieces: Pieces,
 }
 
+/// `All` is apart from `Some` so that a plain hit allocates no list, and needs no length.
 pub enum Pieces {
     None,
     All,
@@ -97,6 +98,8 @@ fn select_ranges(
     if !conditional::range_applies(&request.headers, &stored) {
         return None;
     }
+    // `held` is the part of the representation that is stored, and `length` that of all of it.
+    // While a length is unknown no range can be stated, so the client gets everything.
     let (held, length) = match object.head.status {
         StatusCode::OK => object.length().map(|length| (0..length, length))?,
         StatusCode::PARTIAL_CONTENT => range::delivered(&stored)?,
@@ -120,7 +123,9 @@ fn select_ranges(
         }
     };
 
+    // A digest of the whole content would not match a part of it.
     range::drop_digests(headers);
+    // The lookup gives a fragment only to requests whose ranges lie within it.
     let in_stored_body = |span: &Range<u64>| {
         debug_assert!(held.start <= span.start && span.end <= held.end);
         Piece::Span(span.start - held.start..span.end - held.start)

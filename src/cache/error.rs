@@ -7,10 +7,12 @@ use crate::upstream::UpstreamError;
 pub enum CacheError {
     #[error(transparent)]
     Upstream(#[from] UpstreamError),
+    /// The origin is out of reach, and the stale copy may not stand in (§5.2.2.2).
     #[error("{0} The stored copy is stale, and its origin forbids using it unchecked.")]
     MustRevalidate(UpstreamError),
     #[error("The request said only-if-cached, and there is no usable stored copy.")]
     NotCached,
+    /// Slices are missing and cannot be had. Nothing has been sent to the client yet.
     #[error("The response could not be completed: {0}.")]
     Incomplete(BodyError),
 }

@@ -27,18 +27,21 @@ use crate::upstream::{Upload, UpstreamError, UpstreamResponse};
 pub enum Fetched {
     /// Stored or being stored, so it can be read like a hit.
     Stored(Box<StoredResponse>),
+    /// To be passed on to this client alone. Its body is still unread.
     Uncached(Box<UpstreamResponse>, Uncached),
     /// An error in whose place the stale copy may be served.
     StaleIfError(StatusCode),
 }
 
 /// The permit is given up on return, when the response can be found or is known not to be stored.
+/// `stale` is the stored response that this is to confirm or replace.
 pub async fn fetch(
     cache: &Cache,
     request: &CacheRequest,
     stale: Option<&Arc<Object>>,
     _permit: Option<WritePermit>,
 ) -> Result<Fetched, UpstreamError> {
+    // Before anything is sent, so that a purge from now on keeps the response out.
     let context = request.begin_fetch(&cache.store);
     let stored_fields = stale.map(|stale| stale.head.fields.unpack());
     let mut validating = stored_fields
@@ -73,6 +76,7 @@ pub async fn fetch(
                 return Ok(Fetched::Stored(refreshed.await));
             }
         }
+        // Before `place`, so that an error which may be stored does not displace the stale copy.
         if stale.is_some_and(|stale| may_replace_error(request, &response, stale)) {
             return Ok(Fetched::StaleIfError(status));
         }
@@ -131,6 +135,7 @@ fn changed_headers<'a>(
 /// Whole slices to ask for instead of the client's first range, so that the response can be joined
 /// to others. `None` if the client's own range is to be sent.
 fn widened_range(cache: &Cache, request: &CacheRequest) -> Option<HeaderValue> {
+    // Where a suffix range begins is not known until the origin has told the length.
     let &Wanted::From { start, end } = range::requested(&request.headers)?.first()? else {
         return None;
     };
@@ -138,6 +143,7 @@ fn widened_range(cache: &Cache, request: &CacheRequest) -> Option<HeaderValue> {
     let is_useful = request.method == Method::GET
         // Some schemes sign the Range field.
         && !request.has_credentials()
+        // With a length of 0 this only asks whether there is a disk that takes slices now.
         && cache.store.keeps_parts(0)
         && cache.recent_refusal(&request.key, clock::now()).is_none()
         && request.headers.get(header::RANGE) != Some(&widened);
@@ -195,6 +201,7 @@ fn head_confirms(
         && fields::content_length(new).is_none_or(|length| Some(length) == stale.length())
 }
 
+/// Whether the stale copy may be served in the place of this response (RFC 5861 §4).
 fn may_replace_error(request: &CacheRequest, response: &UpstreamResponse, stale: &Object) -> bool {
     let freshness = stale.head.freshness;
     let now = response.timing.received;
@@ -217,6 +224,7 @@ fn note_refusal(
     stale: Option<&Arc<Object>>,
 ) {
     let status = response.head.status.as_u16();
+    // These answer the request's conditions, credentials or range, or tell of passing trouble.
     if matches!(status, 304 | 401 | 403 | 408 | 412 | 416 | 429 | 500..)
         || matches!(
             reason,
@@ -225,6 +233,7 @@ fn note_refusal(
     {
         return;
     }
+    // A HEAD or a prefetch may go unstored for reasons that a client's GET would not meet.
     if request.method == Method::GET && request.purpose == Purpose::Request {
         cache
             .hit_for_miss

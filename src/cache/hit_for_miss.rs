@@ -36,6 +36,7 @@ impl HitForMiss {
         }
     }
 
+    /// Why this URL's response was not stored, if that was within `REMEMBERED_MINUTES`.
     pub fn recent(&self, url: Id, now: Millis) -> Option<Uncached> {
         let entry = self.entry(url)?;
         let minutes_ago = (now / 60_000).wrapping_sub(entry >> 8) & MINUTE_BITS;
@@ -48,6 +49,7 @@ impl HitForMiss {
         (entry & ID_BITS == url.0 & ID_BITS).then_some(entry)
     }
 
+    /// The id's lowest 16 bits choose the slot, and its highest 32 tell whose entry is in it.
     fn slot(&self, url: Id) -> &AtomicU64 {
         &self.0[usize::from(url.0 as u16)]
     }

@@ -31,6 +31,7 @@ pub struct StoredResponse {
     pub object: Arc<Object>,
     /// For this client alone: with its Set-Cookie, and whatever else is not stored.
     pub own_headers: HeaderMap,
+    /// As the origin sent it. The object has another after a 304, or for a 206 that is joined.
     pub origin_status: StatusCode,
     pub validators: Validators,
     /// Set if a revalidated response may no longer be stored.
@@ -48,6 +49,7 @@ pub enum Validators {
     Ours,
 }
 
+/// Returns as soon as the object can be found. Its body may still be arriving.
 pub async fn insert(
     cache: &Cache,
     request: &CacheRequest,
@@ -111,6 +113,7 @@ fn stored_head(
     let origin = &mut response.head;
     let mut status = origin.status;
     let mut reason = origin.extensions.remove();
+    // Each reply states the length of what it carries, which may be a range.
     origin.headers.remove(header::CONTENT_LENGTH);
     // Slices are stored as an incomplete 200 (§3.3).
     if status == StatusCode::PARTIAL_CONTENT && !placement.is_fragment {
@@ -126,6 +129,8 @@ fn stored_head(
     Head {
         key: request.key.clone(),
         selector: Selector::of(&origin.headers, &request.headers),
+        // Random, as it must differ from those of earlier processes and other nodes. The disk's
+        // index keeps 0 for a file that it has not read.
         version: fastrand::u64(1..),
         status,
         reason,
@@ -157,10 +162,12 @@ fn take_whole(mut body: OriginBody, length: Option<u64>) -> Result<Bytes, FillBo
         // A copy, so that the store does not hold the connection's whole read buffer.
         return Ok(Bytes::copy_from_slice(data));
     }
+    // The frame that was taken to look at is put back in front.
     let frames = stream::iter(first).chain(BodyStream::new(body));
     Err(StreamBody::new(frames).boxed_unsync())
 }
 
+/// What the first response shows of whether missing slices could be fetched by themselves.
 fn range_support(
     request: &CacheRequest,
     status: StatusCode,
@@ -197,6 +204,7 @@ pub async fn refresh(
 
     let mut head = stale.head.clone();
     head.fields = PackedFields::of(&stored_fields(&own_headers));
+    // Even what may no longer be stored answers this one request, and needs an age for that.
     head.freshness = freshness.unwrap_or(Freshness {
         received: response.timing.received,
         ..Freshness::default()
@@ -214,6 +222,7 @@ pub async fn refresh(
         Some(Uncached::Authorization | Uncached::SetCookie) => {}
         Some(_) => cache.store.discard(stale),
     }
+    // It has gone into the freshness, from which the reply's own Age is worked out.
     own_headers.remove(header::AGE);
     Box::new(StoredResponse {
         object,

@@ -15,6 +15,7 @@ use crate::base::traffic::Id;
 pub struct CacheLock(Arc<DashMap<Id, CancellationToken, foldhash::fast::RandomState>>);
 
 pub enum LockOutcome {
+    /// Nobody else is fetching it, so the caller is to.
     Write(WritePermit),
     /// Cancelled when the writer's response can be found, or is known not to be stored.
     Wait(CancellationToken),

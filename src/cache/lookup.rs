@@ -34,6 +34,7 @@ pub enum Lookup {
     },
     /// Must be validated.
     Stale(Found, Option<WritePermit>),
+    /// Nothing is stored, or nothing that may go to this request.
     Absent(Option<WritePermit>),
 }
 
@@ -76,6 +77,7 @@ pub async fn look_up(
         return Ok(usable);
     }
 
+    // A request that has waited enough, or gains nothing by waiting, fetches without a permit.
     let mut permit = None;
     if is_worth_collapsing(cache, request, found.as_ref(), now) {
         let variant = cache.store.likely_variant(&request.key, &request.headers);
@@ -100,6 +102,7 @@ pub async fn look_up(
             }
         }
     }
+    // Asked only now, under the cache lock, so that simultaneous misses share one round trip.
     if cache.store.is_shared()
         && usable(request, found.as_ref(), now).is_none()
         && cache.recent_refusal(&request.key, now).is_none()
@@ -129,6 +132,7 @@ async fn find(cache: &Cache, request: &CacheRequest) -> io::Result<Option<Found>
     Ok(found.filter(|found| suits(cache, request, &found.object)))
 }
 
+/// `None` if the origin must be asked before `found` is served.
 fn usable(request: &CacheRequest, found: Option<&Found>, now: Millis) -> Option<Lookup> {
     let found = found?;
     let usable = request
@@ -143,6 +147,7 @@ fn usable(request: &CacheRequest, found: Option<&Found>, now: Millis) -> Option<
     will_do.then(|| Lookup::Usable(found.clone(), usable))
 }
 
+/// Whether one fetch could answer both this request and others for the same URL (§4).
 fn is_worth_collapsing(
     cache: &Cache,
     request: &CacheRequest,

@@ -15,6 +15,7 @@ use crate::upstream::UpstreamError;
 const STALE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The same, once it has just failed to.
 const OUTAGE_TIMEOUT: Duration = Duration::from_millis(250);
+/// After this, a request gives the site the full `STALE_TIMEOUT` again.
 const REMEMBERED_FOR: Millis = 30_000;
 const MAX_SITES: usize = 1024;
 

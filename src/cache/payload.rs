@@ -16,12 +16,15 @@ use crate::upstream::{OriginBody, UpstreamError};
 
 pub struct Reply {
     pub response: Response<Payload>,
+    /// For the access log, the metrics and the learner.
     pub served: Served,
 }
 
 pub enum Payload {
     Whole(Bytes),
+    /// Straight from the origin's connection, with any trailers.
     Relayed(Box<OriginBody>),
+    /// Slices from the store, the parts of a multipart body, or a range cut from a wider one.
     Pieces {
         pieces: BoxStream<'static, Result<Bytes, BodyError>>,
         /// The bytes still to come, where that is known.

@@ -18,7 +18,8 @@ use crate::upstream::UpstreamResponse;
 
 pub struct Placement {
     pub freshness: Freshness,
-    /// What the origin's body holds of the stored one.
+    /// What the origin's body holds of the stored one. It ends at `u64::MAX` for a response that is
+    /// not a 206.
     pub span: Range<u64>,
     /// Of the stored body.
     pub length: Option<u64>,
@@ -33,6 +34,7 @@ pub fn place(
 ) -> Result<Placement, Uncached> {
     let status = response.head.status;
     let headers = &response.head.headers;
+    // It has no body with which to answer a later GET.
     if request.method == Method::HEAD {
         return Err(Uncached::Method);
     }
@@ -41,6 +43,7 @@ pub fn place(
         return Err(Uncached::Status);
     }
     let freshness = cacheability(request, status, headers, response.timing)?;
+    // NTLM and Negotiate sign in a connection, so the request need not show whose this is.
     if connection_auth::is_offered(headers) {
         return Err(Uncached::Authorization);
     }
@@ -57,6 +60,7 @@ pub fn place(
     })
 }
 
+/// A 206 is stored as slices of the whole if it can be, or else by itself if it is small.
 fn place_part(
     store: &Store,
     request: &CacheRequest,

@@ -47,6 +47,7 @@ impl OriginRanges {
         }
         let mut headers = self.request.headers.clone();
         headers.insert(header::RANGE, range::request_value(&wanted));
+        // An origin that has another version then answers 200 (RFC 9110 §13.1.5).
         if let Some(validator) = self.validator() {
             headers.insert(header::IF_RANGE, validator.clone());
         }
@@ -83,7 +84,8 @@ impl OriginRanges {
         self.object.content().and_then(Content::validator)
     }
 
-    /// This client may have been sent bytes of its own.
+    /// This client may have been sent bytes of its own. So a name in Vary that the stored response
+    /// lacks is refused too, as other requests are not matched on that field.
     fn may_share(&self, response: &UpstreamResponse) -> bool {
         let exchange = Exchange {
             method: &self.request.method,

@@ -14,6 +14,7 @@ use super::request::CacheRequest;
 use super::state::Cache;
 use crate::store::{Body, BodyError, Object, Reader, Supply};
 
+/// For a body that is in memory in one piece. Ranges share its buffer.
 pub fn whole(draft: Draft, body: &Bytes) -> Response<Payload> {
     let within = |offset: u64| (offset as usize).min(body.len());
     let bytes = |piece| match piece {
@@ -65,6 +66,7 @@ pub async fn any(
             spans.push(span.clone());
         }
     }
+    // `None` if any piece's size is, and the response then has no Content-Length.
     let left = pieces.iter().map(size).sum();
 
     let fetcher = Box::new(OriginRanges::new(

@@ -32,6 +32,7 @@ pub fn relay(
         source,
         ..
     } = response;
+    // A proxy sends its own version, whatever the origin spoke (RFC 9112 §2.3).
     head.version = Version::HTTP_11;
     if let Some(header_case) = header_case {
         head.extensions.extend(header_case.extensions());
@@ -66,6 +67,7 @@ pub fn relay(
 
 /// Cuts a 206 down to the client's range, where more than that was asked of the origin.
 struct Narrowing {
+    /// What the origin's body has of the representation.
     held: Range<u64>,
     wanted: Range<u64>,
     /// Of the whole representation.
@@ -73,6 +75,7 @@ struct Narrowing {
 }
 
 impl Narrowing {
+    /// `None` if the response is to pass as it is: it is just what was wanted, or cannot be cut.
     fn of(request: &HeaderMap, response: &HeaderMap) -> Option<Self> {
         let (held, length) = range::delivered(response)?;
         let Selection::Parts(spans) = range::select(&range::requested(request)?, length) else {

@@ -35,7 +35,10 @@ pub struct RequestHead {
 pub enum Purpose {
     /// Somebody is waiting for it.
     Request,
+    /// A client's guess, marked by Sec-Purpose or Purpose. It is served, but is no request to the
+    /// policies or the planner.
     BrowserPrefetch,
+    /// Our own guess, which no client reads.
     Prefetch,
 }
 
@@ -44,10 +47,13 @@ pub struct CacheRequest {
     pub(super) settings: Arc<Settings>,
     client: Principal,
     pub(super) method: Method,
+    /// What the origin is asked for.
     pub(super) url: Url,
+    /// What the response is stored under. A rule may give several URLs the same one.
     pub(super) key: Key,
     pub headers: HeaderMap,
     raw_head: Bytes,
+    /// The request's own, as in its Cache-Control.
     pub(super) directives: Directives,
     /// By the operator's own rules. Presets are only consulted when a response is stored.
     pub(super) treatment: Treatment,
@@ -150,6 +156,7 @@ impl CacheRequest {
             .at_most(self.treatment.longest_lifetime_ms())
     }
 
+    /// To be called before the request is sent: see [`Store::begin_fetch`].
     pub(super) fn begin_fetch(&self, store: &Store) -> FillContext {
         let arrival = match self.purpose {
             Purpose::Request => Arrival::Requested,

@@ -33,6 +33,8 @@ pub fn at_once(cache: &Cache, request: &CacheRequest, found: Found, now: Millis)
     ))
 }
 
+/// For a response that was found in the store. If the origin has to be asked for slices, it counts
+/// as a miss.
 pub async fn hit(
     cache: &Cache,
     request: &CacheRequest,
@@ -41,6 +43,7 @@ pub async fn hit(
 ) -> Result<Reply, BodyError> {
     let now = clock::now();
     let object = &found.object;
+    // A request that comes after the head has waited at no lock, but still shares the fetch.
     let is_arriving = found.tier == Tier::Filling
         && object
             .content()
@@ -97,6 +100,7 @@ pub async fn fetched(
     response
         .headers_mut()
         .append(header::CACHE_STATUS, cache_status);
+    // A 304 is no hit if slices had to be fetched after it.
     let outcome = if is_revalidated && supply == Supply::HeldOrComing {
         Outcome::Revalidated
     } else if !is_revalidated && validators == Validators::Ours {
@@ -164,6 +168,7 @@ fn shareable(request: &CacheRequest, object: &Object, now: Millis) -> Option<Sha
     }
     let freshness = request.freshness_of(object);
     Some(Shareable {
+        // For an unstated length, the record puts in the bytes that were sent.
         size: object.length().unwrap_or(0),
         lifetime_ms: freshness.lifetime_ms,
         age_ms: freshness.age_ms(now),

@@ -83,12 +83,14 @@ impl Cache {
                     break (found, HitReason::Fresh);
                 }
                 Ok(Lookup::Usable(found, Usable::Fresh)) => break (found, HitReason::Collapsed),
+                // Stale, but allowed by `max-stale` or `stale-while-revalidate`.
                 Ok(Lookup::Usable(found, usable)) => {
                     if usable == Usable::StaleWhileRevalidating {
                         self.validate_behind(request, &found.object);
                     }
                     break (found, HitReason::AllowedStale);
                 }
+                // Every arm below would wait for an origin (§5.2.1.7).
                 _ if request.directives.only_if_cached => return Err(CacheError::NotCached),
                 Ok(Lookup::Locked { released, stale }) => {
                     if let Some(stand_in) = self.wait(request, released, stale).await {
@@ -139,6 +141,7 @@ impl Cache {
         permit: Option<WritePermit>,
     ) -> Result<Reply, CacheError> {
         tracing::debug!(holds_lock = permit.is_some(), "nothing usable is stored");
+        // Without a permit nobody waits for this fetch, so it may end with its client.
         let fetched = match permit {
             Some(_) => Box::pin(self.fetch_detached(request, None, permit)).await?,
             None => fetch(self, request, None, None).await?,
@@ -154,6 +157,7 @@ impl Cache {
         }
     }
 
+    /// `stale` may in fact be fresh, if the request has insisted on a check (§4.3).
     async fn validate(
         self: &Arc<Self>,
         request: &Arc<CacheRequest>,
@@ -168,6 +172,7 @@ impl Cache {
             Forward::Stale
         };
         tracing::debug!(?forward, tier = ?stale.tier, "validating the stored response");
+        // Detached even without a permit, so that it still refreshes the store after a timeout.
         let fetching = self.fetch_detached(request, Some(stale.object.clone()), permit);
         let fetched = if may_stand_in(request, &stale.object) {
             let in_time = timeout(self.outages.stale_timeout(&request.url), fetching).await;
@@ -238,6 +243,7 @@ impl Cache {
         self.forward_plainly(request, Uncached::Partial).await
     }
 
+    /// The last resort: the client's own request goes to the origin, and nothing is stored.
     async fn forward_plainly(
         &self,
         request: &CacheRequest,
@@ -267,6 +273,7 @@ impl Cache {
     /// RFC 5861 §3
     fn validate_behind(self: &Arc<Self>, request: &CacheRequest, stale: &Arc<Object>) {
         let variant = self.store.likely_variant(&request.key, &request.headers);
+        // Whoever holds the lock is refreshing it already.
         let LockOutcome::Write(permit) = self.lock.acquire(variant) else {
             return;
         };

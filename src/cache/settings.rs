@@ -15,6 +15,7 @@ pub struct Settings {
     pub status: StatusValues,
     /// The operator's own.
     pub rules: Vec<Rule>,
+    /// The rules for package managers that the config has chosen.
     pub(super) presets: Vec<Rule>,
     pub(super) max_heuristic_lifetime: Millis,
     pub(super) collapses: bool,

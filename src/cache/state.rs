@@ -17,6 +17,7 @@ pub struct Cache {
     pub(super) lock: CacheLock,
     pub(super) hit_for_miss: HitForMiss,
     pub(super) outages: Outages,
+    /// For telling the prefetcher which request fields a response varies on.
     pub(super) events: Arc<EventQueue>,
 }
 

@@ -45,6 +45,7 @@ pub enum HitReason {
 }
 
 impl HitReason {
+    /// What the access log and the metrics call it.
     pub fn outcome(self, tier: Tier) -> Outcome {
         match (self, tier) {
             (Self::Fresh, Tier::Memory | Tier::Filling) => Outcome::MemoryHit,

@@ -22,6 +22,7 @@ use crate::telemetry::diagnostics::Diagnostics;
 use crate::upstream::Listeners;
 use crate::{admin, server};
 
+/// What the predictors have learned since the last save is lost in a crash.
 const SAVE_EVERY_SECONDS: u64 = 300;
 /// For each of the disk, the learner and the log, once requests have stopped.
 const LAST_WRITE_TIMEOUT: Duration = Duration::from_millis(1500);
@@ -132,6 +133,7 @@ fn listen(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
 }
 
 impl Running {
+    /// Once a second: closes idle connections, samples the totals, and gives memory back in a lull.
     async fn keep_house(self: Arc<Self>) {
         let parts = &self.parts;
         let mut seconds = interval(Duration::from_secs(1));
@@ -183,6 +185,7 @@ impl Running {
         Ok(())
     }
 
+    /// Lets requests and fills finish within `server.stop_timeout`, and then saves what it can.
     async fn stop(&self) {
         tracing::info!("stopping");
         let Parts {

@@ -35,6 +35,7 @@ pub struct Settings {
     trainer: training::Settings,
     prefetch: prefetch::Settings,
     admin: admin::Settings,
+    /// In bytes. The dashboard's shadow LRU is given as many.
     largest_tier: u64,
 }
 

@@ -24,8 +24,10 @@ pub struct ConfigArgs {
     flags: Vec<Override>,
 }
 
+/// One setting from outside the file. Of several for one key, the last wins.
 #[derive(Clone, Debug)]
 struct Override {
+    /// The flag or variable that gave it, for messages.
     source: String,
     key: String,
     text: String,
@@ -64,6 +66,7 @@ impl ConfigArgs {
     }
 }
 
+/// `FORECACHE_CACHE__MEMORY` sets `cache.memory`. Two underscores part them, as a key may hold one.
 fn from_variable(name: &str, text: &str) -> Option<Override> {
     let rest = name.strip_prefix("FORECACHE_")?;
     // No error, as Kubernetes sets such names for a service called forecache or forecache-admin.
@@ -117,6 +120,7 @@ pub fn read_text(path: &Path) -> Result<String> {
     }
 }
 
+/// `text` is the file's, and `path` only names it in messages.
 fn layer(path: &Path, text: &str, overrides: &[Override]) -> Result<Config> {
     let mut table: Table = text.parse().map_err(|error: toml::de::Error| {
         let line = line_at(text.as_bytes(), error.span().map_or(0, |span| span.start));
@@ -146,6 +150,7 @@ fn layer(path: &Path, text: &str, overrides: &[Override]) -> Result<Config> {
     deserialize(table)
         .and_then(|config| config.validate().map(|()| config))
         .map_err(|Invalid { key, problem }| {
+            // The last override of a key is the one in force, and so the one to blame.
             let overridden = overrides
                 .iter()
                 .rev()
@@ -204,6 +209,7 @@ impl Override {
     }
 }
 
+/// Tables are merged key by key. Anything else, a list too, is replaced whole.
 fn merge(base: &mut Table, over: Table) {
     for (key, value) in over {
         match (base.get_mut(&key), value) {

@@ -22,6 +22,7 @@ pub struct Config {
     pub limits: sections::Limits,
     pub log: sections::Log,
     pub shared: sections::Shared,
+    /// The `[[rules]]` tables, in the order of the file.
     pub rules: Vec<Rule>,
 }
 

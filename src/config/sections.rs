@@ -66,6 +66,7 @@ impl Access {
             .allow
             .iter()
             .filter(|network| !local.iter().any(|range| range.0.contains(&network.0)));
+        // A /n network is one part in 2^n of its family's addresses.
         let share: f64 = public
             .map(|network| 0.5_f64.powi(network.0.prefix_len().into()))
             .sum();

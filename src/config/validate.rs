@@ -29,6 +29,7 @@ fn require(holds: bool, key: &str, problem: &str) -> Result<(), Invalid> {
 }
 
 impl Config {
+    /// This config as a reload of `running`: what only a start can change keeps its old value.
     pub fn after(mut self, running: &Self) -> anyhow::Result<Reloaded> {
         let mut deferred = Vec::new();
         macro_rules! fixed_at_start {
@@ -146,6 +147,7 @@ impl Config {
             "must be from 8 to 4096",
         )?;
         require(
+            // `http::Uri` holds less than 64 KiB.
             (256..=65_000).contains(&limits.url.0),
             "limits.url",
             "must be from 256 to 65000 bytes",

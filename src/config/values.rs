@@ -33,6 +33,7 @@ impl Network {
     }
 }
 
+/// An IPv4 address in IPv6 form, as a listener on `[::]` reports it, counts as IPv4.
 pub fn any_contains(networks: &[Network], address: IpAddr) -> bool {
     let address = address.to_canonical();
     networks.iter().any(|network| network.0.contains(&address))
@@ -110,6 +111,7 @@ pub struct Parent {
     pub port: u16,
     /// The value for Proxy-Authorization.
     pub authorization: Option<String>,
+    /// With its password, so neither `Display` nor `Debug` is fit for a message.
     written: String,
 }
 
@@ -123,6 +125,7 @@ impl FromStr for Parent {
             .strip_prefix("http://")
             .unwrap_or(text)
             .trim_end_matches('/');
+        // At the last `@`, as a password may hold one.
         let (credentials, address) = rest
             .rsplit_once('@')
             .map_or((None, rest), |(left, right)| (Some(left), right));

@@ -16,6 +16,7 @@ use crate::upstream::Upstream;
 
 /// An object may have grown since it was last seen, but the budget was charged for its old size.
 const GROWTH_ALLOWED: u64 = 4;
+/// For an object that was small, or whose size is not known.
 const BYTES_ALWAYS_ALLOWED: u64 = 1 << 20;
 
 pub async fn prefetch(
@@ -42,6 +43,7 @@ pub async fn prefetch(
     outcome
 }
 
+/// The rules may have been reloaded since the client's own request, so all are applied again.
 fn admit(settings: &Settings, planned: &Prefetch, likeness: Likeness) -> Option<CacheRequest> {
     let Likeness {
         client,
@@ -59,6 +61,7 @@ fn admit(settings: &Settings, planned: &Prefetch, likeness: Likeness) -> Option<
     if url.is_secure() && !settings.intercept.intercepts(client.address, url.host()) {
         return None;
     }
+    // As browsers mark theirs, so that an origin can decline it or leave it out of its counts.
     headers.insert(SEC_PURPOSE, HeaderValue::from_static("prefetch"));
     let head = RequestHead {
         method: Method::GET,

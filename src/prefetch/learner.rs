@@ -31,6 +31,7 @@ use crate::training::{Models, files};
 /// the batch counts towards it.
 const PAUSE_PER_EVENT: Duration = Duration::from_micros(200);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
+/// Without events the thread still wakes this often, to apply hits and expire prefetches.
 const LONGEST_WAIT: Millis = 5000;
 
 impl Prefetcher {
@@ -50,6 +51,7 @@ impl Prefetcher {
 
     /// Blocks while it writes what the predictors have learned.
     pub fn save(&self) {
+        // What is still queued would otherwise be lost at a stop.
         self.take_events();
         let state = self.state.lock().planner.save();
         if let Err(error) = files::write(&self.state_file, &state) {
@@ -143,6 +145,7 @@ impl Prefetcher {
                         .began(planned.id, now);
                     self.spawn_prefetch(planned, likeness);
                 }
+                // The planner gets its slot back at once.
                 _ => planner.finished(&planned, Outcome::Skipped, now),
             }
         }

@@ -37,6 +37,7 @@ pub struct Prefetcher {
     pub(super) state_file: PathBuf,
     /// Bounded by the number of prefetches in flight.
     pub(super) finished: SegQueue<(Prefetch, Outcome)>,
+    /// The learner's thread is outside the runtime, and starts its prefetches through this.
     pub(super) runtime: Handle,
     pub(super) is_stopping: AtomicBool,
     model: ArcSwapOption<Model>,

@@ -111,6 +111,8 @@ impl Profiles {
                 }
             }
             _ => {
+                // This program has made no request of the kind, and another kind's Accept could
+                // choose the wrong variant.
                 let varied_on = headers.remove(header::ACCEPT);
                 profile.accept = Some(varied_on.unwrap_or(HeaderValue::from_static("*/*")));
             }
@@ -135,6 +137,7 @@ impl Profiles {
     }
 }
 
+/// Fields that choose a variant and carry no credential.
 fn is_impersonal(name: &HeaderName) -> bool {
     const NAMES: [&str; 7] = [
         "origin",

@@ -32,6 +32,7 @@ pub enum ProxyError {
     HeadTimeout,
     #[error("This proxy needs a user name and a password.")]
     PasswordNeeded,
+    /// Inside a decrypted tunnel (RFC 9110 §15.5.20).
     #[error("The request names another site than the one that this connection was opened to.")]
     Misdirected,
     #[error("The request has already passed through this proxy: the proxies are in a loop.")]
@@ -88,6 +89,7 @@ impl ProxyError {
         StatusCode::from_u16(self.classify().0).unwrap_or(StatusCode::BAD_GATEWAY)
     }
 
+    /// Whether the log calls it `TCP_DENIED`.
     pub(super) fn is_denial(&self) -> bool {
         matches!(self, Self::Denied(_) | Self::PasswordNeeded)
     }

@@ -36,6 +36,7 @@ pub struct ClientRequest {
 }
 
 impl Proxy {
+    /// Always gives a response: an error or a panic becomes a page of our own.
     pub async fn handle(
         &self,
         transaction: &mut Transaction,
@@ -94,10 +95,12 @@ impl Proxy {
         if head.method == Method::CONNECT {
             return Box::pin(self.open_tunnel(transaction, url, &head.headers)).await;
         }
+        // Counts down the Max-Forwards of an OPTIONS or TRACE (RFC 9110 §7.6.2).
         if hops::count(&head.method, &mut head.headers) == Hop::Last {
             return Ok(local::last_hop(transaction).into());
         }
 
+        // Before `cache_request`, which strips Upgrade with the other hop-by-hop fields.
         let protocol = upgrade::wanted(head);
         let upload = take(&mut request.upload);
         let request = cache_request(transaction, request, url);
@@ -131,6 +134,8 @@ impl Proxy {
     }
 }
 
+/// Checks the password, loops, and the rules on hosts and ports. Addresses are judged later, when
+/// they are dialled or a stored response is found.
 async fn admit(
     transaction: &mut Transaction,
     ingress: &Ingress,
@@ -149,6 +154,7 @@ async fn admit(
         }
         (Ingress::Explicit, None) => None,
     };
+    // Our own name in Via (RFC 9110 §7.6.3).
     if hops::has_passed(&request.headers, &settings.cache.upstream.pseudonym) {
         return Err(ProxyError::Loop);
     }
@@ -185,6 +191,7 @@ fn cache_request(
         headers::add_forwarded_for(&mut fields, client.address);
     }
 
+    // The log and the learner get this one. The origin is still sent the whole URL.
     let logged_url = settings.cache.without_ignored_query(&url, &fields);
     record.destination = headers::destination(&logged_url, &fields);
     record.url = Some(logged_url);

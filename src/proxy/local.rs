@@ -36,6 +36,7 @@ pub fn answer(
     } = transaction;
     let path = request.uri.path();
     record.served = Served::locally(Outcome::Local);
+    // Asked as of a web server, the request has only a path, and the log wants a URL.
     if record.url.is_none() {
         record.url = Url::from_parts("http", &local.to_string(), path);
     }

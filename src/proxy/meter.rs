@@ -98,6 +98,8 @@ impl<'a> Meter<'a> {
 
 impl Drop for Meter<'_> {
     fn drop(&mut self) {
+        // As for a response, only the bytes towards the client count. What a tunnel carries is not
+        // read, so no end of it is known to be early.
         self.record.body_bytes = self.down.bytes.load(Relaxed);
         self.record.is_complete = true;
     }

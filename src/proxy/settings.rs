@@ -21,9 +21,12 @@ pub struct Settings {
     pub(super) ca_pem: Option<String>,
     pub(super) longest_url: u64,
     pub(super) adds_forwarded_for: bool,
+    /// How long a request's body may pause.
     pub upload_timeout: Duration,
     pub(super) tunnel_timeout: Duration,
+    /// How long a client that has refused our certificate is tunnelled to that host.
     pub(super) tunnel_after_refusal: Span,
+    /// `log.exclude`
     excluded: Vec<Network>,
     /// For every client that is not excluded.
     audience: Audience,

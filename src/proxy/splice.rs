@@ -20,6 +20,7 @@ pub async fn pump(from: &TcpStream, to: &TcpStream, flow: &Flow) -> io::Result<(
         #[cfg(not(target_os = "linux"))]
         let moved = copy_once(from, to, flow).await;
         match moved {
+            // The end of the stream. `to` stays open for the other direction.
             Ok(0) => return Ok(rustix::net::shutdown(to, Shutdown::Write)?),
             Err(error) if error.kind() != io::ErrorKind::WouldBlock => {
                 _ = rustix::net::shutdown(to, Shutdown::Write);

@@ -18,6 +18,8 @@ pub fn find(request: &Parts, ingress: &Ingress, longest: u64) -> Result<Option<U
     let is_connect = request.method == Method::CONNECT;
     let url = match (ingress, uri.authority()) {
         (Ingress::Intercepted { site, .. }, _) => within_tunnel(request, site)?,
+        // CONNECT names only a host and port (RFC 9112 §3.2.3). They are kept as an https URL,
+        // whatever the tunnel turns out to carry.
         (Ingress::Explicit, Some(authority)) if is_connect => {
             Url::from_parts("https", authority.as_str(), "/")
         }

@@ -31,6 +31,7 @@ pub enum Ingress {
 
 /// Dropping it reports the request.
 pub struct Transaction {
+    /// As they were when the request began.
     pub settings: Arc<Settings>,
     pub client: Principal,
     pub record: RecordGuard,

@@ -17,6 +17,7 @@ use crate::upstream::{Pipe, UpstreamError};
 
 pub struct Handled {
     pub response: Response<Payload>,
+    /// Set for an accepted CONNECT or a 101, after which the connection no longer carries HTTP.
     pub takeover: Option<Takeover>,
 }
 
@@ -31,7 +32,9 @@ impl From<Response<Payload>> for Handled {
 
 /// What a client's connection becomes once its response is sent.
 pub enum Takeover {
+    /// Carried unread to this origin, which is connected already.
     Tunnel(Pipe),
+    /// To be decrypted if the client speaks HTTPS. The origin has not been dialled yet.
     Intercept(TunnelTarget),
 }
 

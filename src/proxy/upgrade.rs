@@ -22,6 +22,7 @@ pub fn wanted(request: &Parts) -> Option<HeaderValue> {
     (is_asked && !has_member(&request.headers, &header::UPGRADE, "h2c")).then(|| protocol.clone())
 }
 
+/// The store is not asked. If the origin declines, its response is passed on like any other.
 pub async fn forward(
     upstream: &Upstream,
     record: &mut AccessRecord,
@@ -32,6 +33,7 @@ pub async fn forward(
     let mut headers = request.headers.clone();
     name_protocol(&mut headers, protocol.clone());
     let mut answer = request.send(upstream, &headers, upload).await?;
+    // Before `clean` strips it.
     let chosen = answer.head.headers.get(header::UPGRADE).cloned();
     let source = answer.source;
     let origin = match answer.head.status {

@@ -17,11 +17,13 @@ pub struct Connection {
     pub info: ConnectionInfo,
     /// `None` for HTTP/2.
     pub gate: Option<Arc<GateControl>>,
+    /// Those in progress. While there is none, the connection is idle.
     pub requests: Gauge,
     /// Of the last request.
     pub is_http10: AtomicBool,
     /// Where a request leaves what the connection is to become.
     pub handover: Mutex<Option<Handover>>,
+    /// A random number that keeps this connection's origin connections apart in the pool.
     pin: OnceLock<u64>,
 }
 

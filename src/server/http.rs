@@ -65,6 +65,7 @@ pub async fn serve_http1<S: Duplex>(
         let parts = { hyper }.into_parts();
         gate = parts.io.into_inner().into_inner();
         match ended {
+            // Put away while idle. The next head gets a new one.
             None => {}
             Some(Ok(())) => match connection.handover.lock().take() {
                 Some(handover) => {
@@ -93,6 +94,7 @@ pub async fn serve_http1<S: Duplex>(
 fn http1_builder(settings: &Settings) -> http1::Builder {
     let mut builder = http1::Builder::new();
     builder
+        // A client may shut its side after its request, and still want the response.
         .half_close(true)
         .title_case_headers(true)
         .allow_multiple_spaces_in_request_line_delimiters(true)

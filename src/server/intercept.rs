@@ -40,6 +40,7 @@ pub async fn intercept(
 ) -> Option<Decrypted> {
     let host = target.site.host().trim_end_matches('.');
     let hello = timeout(HELLO_TIMEOUT, hello::read(&mut socket, &mut received, host)).await;
+    // The CONNECT has had its whole response, so its line is not `_ABORTED` whatever follows.
     transaction.record.is_complete = true;
     let hello = hello.unwrap_or(Some(Hello::Foreign))?;
     tracing::debug!(?hello, "the client has begun");

@@ -25,6 +25,7 @@ pub struct Accepted {
     pub peer: IpAddr,
     /// Whether there were `limits.connections` already.
     pub is_over_limit: bool,
+    /// Counts against `limits.connections` until the connection's task ends.
     pub _counted: GaugeGuard,
 }
 
@@ -60,6 +61,7 @@ pub async fn run(server: Arc<Server>, mut socket: TcpStream, accepted: Accepted)
     };
     let taking_over = match serve_http1(socket, server.clone(), info()).await {
         Ending::Closed => return Ok(()),
+        // With no time to linger, closing the socket sends a reset.
         Ending::NeedsReset(socket) => return socket.set_zero_linger(),
         Ending::TakenOver(released, handover) => {
             Box::pin(take_over(server.clone(), released, handover, info()))

@@ -8,6 +8,7 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 
 /// Of version 2.
 const SIGNATURE: &[u8; 12] = b"\r\n\r\n\0\r\nQUIT\n";
+/// Of version 1's line, with its CRLF.
 const LONGEST_TEXT: usize = 107;
 
 /// Reads the header and no byte more. `None` if the peer speaks for itself, as in a health check.

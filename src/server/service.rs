@@ -24,6 +24,7 @@ impl hyper::service::Service<Request<Incoming>> for Service {
     fn call(&self, request: Request<Incoming>) -> Self::Future {
         let connection = self.0.clone();
         let (mut head, body) = request.into_parts();
+        // Not in the future below: the gate must know of the body before hyper reads again.
         let raw_head = match &connection.gate {
             Some(gate) => gate.begin_request(&body),
             None => Default::default(),
@@ -60,6 +61,7 @@ impl hyper::service::Service<Request<Incoming>> for Service {
     }
 }
 
+/// Gives the request to whatever will end it: the response's body, or the connection's handover.
 fn finish(
     connection: &Connection,
     mut request: Box<InProgress>,

@@ -20,6 +20,7 @@ pub struct Server {
     pub(super) timeouts: Arc<ArcSwap<Timeouts>>,
     pub(super) proxy: Arc<Proxy>,
     pub(super) connections: Gauge,
+    /// What a stop waits for: see [`Load::unfinished`].
     pub(super) unfinished: Gauge,
     pub(super) limiter: ConnectionLimiter,
     /// Of connections over a limit.

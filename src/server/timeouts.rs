@@ -43,6 +43,7 @@ impl Timeouts {
         }
     }
 
+    /// How often the limits are looked at, and so how coarsely they are kept.
     fn tick(&self) -> Duration {
         let shortest = self.head.min(self.idle).min(self.body);
         (shortest / 8).clamp(Duration::from_millis(10), Duration::from_secs(5))
@@ -54,6 +55,7 @@ impl Timeouts {
 pub enum Wait {
     NextRequest,
     RestOfHead,
+    /// A request is in progress, and the wait is for the proxy or its origin.
     Response,
     ClientToRead,
 }
@@ -99,6 +101,7 @@ pub struct TimedStream<S> {
     since_progress: Stopwatch,
     /// While a head is arriving. Progress does not reset it, or a head could trickle in for ever.
     since_head_began: Option<Stopwatch>,
+    /// Set from a write that blocks until the next flush succeeds.
     blocked_write: Option<GaugeGuard>,
     /// Read only to learn whether the client is still there.
     probed: Option<u8>,
@@ -196,6 +199,7 @@ impl<S: Duplex> TimedStream<S> {
         }
     }
 
+    /// hyper does not read while it waits for a response, so only a read here can tell.
     fn has_hung_up(&mut self, cx: &mut Context) -> bool {
         if self.probed.is_some() {
             return false;

@@ -10,6 +10,7 @@ use crate::telemetry::metrics::Metrics;
 
 /// A prefetch that nobody has asked for by then was wasted.
 const USED_WITHIN: Millis = 600_000;
+/// Beyond this, the oldest count as wasted before their time.
 const MAX_AWAITED: usize = 16_384;
 
 pub struct Prefetches {

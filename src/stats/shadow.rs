@@ -10,6 +10,7 @@ use crate::base::traffic::{Id, Millis};
 use crate::telemetry::access_log::Outcome;
 use crate::telemetry::events::Ended;
 
+/// Beyond this, the share of URLs that are followed is halved.
 const MAX_ENTRIES: usize = 28_000;
 /// Roughly what the real cache spends on an object besides its body.
 const OVERHEAD: u64 = 1400;
@@ -36,6 +37,7 @@ pub struct Shadow {
     entries: LinkedHashMap<Id, Entry, foldhash::fast::RandomState>,
     used: u64,
     capacity: u64,
+    /// One URL in two to this power is followed.
     halvings: u32,
     pub comparison: Comparison,
 }
@@ -64,6 +66,7 @@ impl Shadow {
             request.at < entry.fresh_until && request.shareable.is_some() && !was_forced
         });
 
+        // Each URL that is followed stands for those that are not.
         let weight = 1 << self.halvings.min(20);
         let bytes = request.bytes.saturating_mul(weight);
         let is_lru_hit = fresh.is_some() || self.is_granted(request, held);
@@ -97,6 +100,7 @@ impl Shadow {
     /// Whether the real cache's hit owes nothing to learning, so that an LRU cache would have had
     /// it too.
     fn is_granted(&self, request: &Ended, held: Option<Entry>) -> bool {
+        // Such as a stored redirect or 404, of which the shadow keeps no entry.
         let is_unmodelled = is_real_hit(request) && request.shareable.is_none();
         is_unmodelled
             || match request.outcome {

@@ -21,6 +21,7 @@ const FINDS_BETWEEN_PROMOTIONS: u32 = 16;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tier {
     Memory,
+    /// Its first response is still arriving, and it has not settled in another tier yet.
     Filling,
     Disk,
     Shared,
@@ -141,6 +142,7 @@ impl Store {
         self.memory.table.any_variant(url, is_fresh) || self.filling.any_variant(url, is_fresh)
     }
 
+    /// Whether this node has anything of a site, fresh or not. `site` has its scheme and port.
     pub fn holds_site(&self, site: &str) -> bool {
         let site = Id::of(site);
         self.memory.holds_site(site) || self.disk.as_ref().is_some_and(|disk| disk.holds_site(site))
@@ -154,6 +156,7 @@ impl Store {
         else {
             return;
         };
+        // A small object has just been read whole, so it returns at once.
         let Some(sliced) = object.sliced().cloned() else {
             return self.restore(object);
         };

@@ -45,6 +45,7 @@ impl Store {
         });
     }
 
+    /// In this node's own tiers only.
     pub(super) async fn insert_here(&self, object: &Arc<Object>, context: FillContext) {
         let access = self.access(&object.head, context.client);
         self.apply_hits();
@@ -57,7 +58,9 @@ impl Store {
             Body::Whole(body) if body.len() as u64 <= self.fills.largest_in_memory => {
                 self.memory.insert(object.clone(), access, context.arrival);
             }
+            // Too large for memory, where an older version would hide it.
             Body::Whole(_) => _ = self.memory.remove_if(access.id, |_| true),
+            // If its body is still arriving, the fill is to commit this newer head.
             Body::Sliced(_) => self.filling.replace(object),
         });
         if let Some(disk) = &self.disk {
@@ -73,6 +76,7 @@ impl Store {
         }
     }
 
+    /// Runs `enter`, which puts the object in a tier, and undoes that if a purge has come between.
     pub(super) fn unless_purged(
         &self,
         object: &Object,

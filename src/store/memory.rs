@@ -13,7 +13,9 @@ use crate::policy::{self, Access, Arrival, Policy};
 
 pub struct Memory {
     pub table: Table,
+    /// The policy, and the counts that must change together with it.
     ledger: RankedMutex<Ledger>,
+    /// The policy's own bookkeeping for an object, which counts against the capacity too.
     bytes_per_entry: u64,
 }
 
@@ -61,6 +63,7 @@ impl Memory {
         ledger.sites.add(access.place.host);
         if let Some(displaced) = self.table.insert(object) {
             ledger.count_out(&displaced);
+            // Another variant made way. To the policy, one with the same id only changes its size.
             if displaced.head.id() != access.id {
                 ledger.policy.remove(displaced.head.id());
             }

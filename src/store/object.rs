@@ -62,10 +62,12 @@ pub struct Head {
     /// Tells this body from every other that the URL has had. Revalidation keeps it.
     pub version: u64,
     pub status: StatusCode,
+    /// `None` where the origin gave the usual phrase for the status.
     pub reason: Option<ReasonPhrase>,
     pub fields: PackedFields,
     pub header_case: Option<Arc<HeaderCase>>,
     pub freshness: Freshness,
+    /// Who sent it. It is served only to clients that may reach that address themselves.
     pub source: Source,
     /// What a miss would cost again, which the policies weigh.
     pub fetch_ms: u32,
@@ -93,6 +95,7 @@ impl Key {
 /// alone. Ids may collide: whoever finds an object compares its whole key and selector.
 const VARIANT_BITS: u64 = 0xffff;
 
+/// Every id that a variant of the same URL could have.
 pub(super) fn family(id: Id) -> RangeInclusive<Id> {
     Id(id.0 & !VARIANT_BITS)..=Id(id.0 | VARIANT_BITS)
 }
@@ -102,10 +105,12 @@ pub(super) fn variant_id(url: Id, selector: Selector) -> Id {
 }
 
 impl Head {
+    /// Of this variant, by which the tiers and their policies know it.
     pub fn id(&self) -> Id {
         variant_id(self.key.id, self.selector)
     }
 
+    /// By the key and Vary alone. Freshness and access are for the caller to judge.
     pub fn answers(&self, key: &Key, request: &HeaderMap) -> bool {
         self.key == *key
             && (self.selector == Selector::ANY || self.selector == self.selector_for(request))
@@ -173,6 +178,7 @@ impl Object {
             ..
         } = &self.head;
         let body = self.length().unwrap_or(0) as usize;
+        // An `Arc` has 16 bytes of counts in front of its content.
         let blocks = [
             size_of::<Self>() + 16,
             key.text.len() + 16,

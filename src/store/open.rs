@@ -66,6 +66,8 @@ impl Store {
                 .ok()
         });
         let memory = settings.memory.capacity;
+        // With a disk to fall back on, no one object may take much of the memory. Without one, what
+        // memory refuses is not stored at all.
         let largest_in_memory = match disk {
             Some(_) => (memory / 4).min(LARGE_OBJECT),
             None => memory.min(LARGE_OBJECT).max(memory / 2),

@@ -1,7 +1,8 @@
 //! Removes objects on request, from every tier and every node.
 //!
-//! A purge is recorded first, so that no fetch in progress can undo it, and then goes from the
-//! furthest tier to the nearest, so that no tier can refill another behind it.
+//! A purge goes from the furthest tier to the nearest, so that no tier can refill another behind
+//! it. It is recorded before this node's own tiers are emptied, so that no fetch in progress can
+//! undo it there.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

@@ -6,12 +6,15 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+/// A fetch that outlasts more purges than this is taken to be covered by one of them.
 const REMEMBERED: usize = 4096;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Purge {
+    /// A key, with all its variants.
     Url(String),
+    /// Matched as text against keys. The empty one covers everything.
     Prefix(String),
 }
 

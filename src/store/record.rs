@@ -74,6 +74,7 @@ pub struct Slices {
     pub digests: Vec<u64>,
 }
 
+/// Says which slice of which body a file holds. `version` is that of its [`Head`].
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct SliceDescription {
     pub key: Arc<str>,

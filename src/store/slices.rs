@@ -34,6 +34,7 @@ impl Store {
         response: FetchedRange,
         context: FillContext,
     ) -> Filling {
+        // Missing parts are fetched with Range, which applies only to a 200 (RFC 9110 §14.2).
         let validator = strong_validator(&head.fields.unpack())
             .cloned()
             .filter(|_| head.status == StatusCode::OK);
@@ -111,6 +112,7 @@ impl ObjectSlices {
             return false;
         };
         let access = store.access(&object.head, context.client);
+        // The first slice to be written enters the object in the disk's index.
         if sliced.directory.get().is_none()
             && disk.accepts(sliced.content.length().unwrap_or(0))
             && let Some(current) = self.still_filling()
@@ -137,6 +139,7 @@ impl ObjectSlices {
             return;
         };
         let mut head = current.head.clone();
+        // So far `fetch_ms` is the wait for the head, and a miss would wait for the body too.
         let body_ms = clock::now().saturating_sub(self.object.head.freshness.received);
         head.fetch_ms = head
             .fetch_ms

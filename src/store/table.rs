@@ -15,6 +15,7 @@ use crate::base::traffic::Id;
 /// Most URLs have one, which then takes no further trip to memory.
 type Variants = SmallVec<[Arc<Object>; 2]>;
 
+/// Keyed by the first id of a URL's family, so one lookup gives all its variants.
 #[derive(Default)]
 pub struct Table(DashMap<Id, Variants, foldhash::fast::RandomState>);
 
@@ -54,7 +55,7 @@ impl Table {
             .is_some_and(|variants| variants.iter().any(|object| wanted(object)))
     }
 
-    /// Returns the objects that this pushes out: the one with its id, or the oldest of too many
+    /// Returns the object that this pushes out: the one with its id, or the oldest of too many
     /// variants.
     pub fn insert(&self, object: Arc<Object>) -> Option<Arc<Object>> {
         let id = object.head.id();

@@ -15,6 +15,7 @@ use crate::base::pattern::HostPattern;
 use crate::base::traffic::Id;
 use crate::policy::{Access, Arrival, Policy};
 
+/// Further hits are served as ever, but the policies do not hear of them.
 pub(super) const MAX_BUFFERED_HITS: usize = 1024;
 
 pub struct Store {

@@ -1,8 +1,8 @@
 //! The messages on standard error, and which of them are written.
 //!
-//! Debug lines are safe to share. They are written only inside a span, and a client in
-//! `log.exclude` is given none. They name a URL by [`Redacted`], and hold no field's value. The
-//! libraries' own debug lines make no such promise, so they are never written.
+//! Debug lines show who asked for which path, but no query and no field's value: they name a URL
+//! by [`Redacted`]. They are written only inside a span, and a client in `log.exclude` is given
+//! none. The libraries' own debug lines make no such promise, so they are never written.
 //!
 //! While debug lines are off, each costs one comparison, and no span is made.
 
@@ -71,6 +71,7 @@ impl Diagnostics {
         self.filter
             .0
             .store(Arc::new(self.overrides.clone().with_default(default)));
+        // Each line's call site remembers whether it is wanted, and must be asked again.
         tracing::callsite::rebuild_interest_cache();
     }
 }

@@ -36,6 +36,7 @@ pub enum Event {
         parts: Vec<(Url, Destination)>,
         at: Millis,
     },
+    /// A tunnel is about to be dialled, from which the planner guesses the next ones.
     Tunnel {
         client: Principal,
         site: Url,

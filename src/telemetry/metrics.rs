@@ -1,6 +1,6 @@
 //! Every counter, under its Prometheus name. Released names never change.
 //!
-//! They are for reporting: no limit or decision reads one. Gauges are in `admin/metrics.rs`.
+//! They are for reporting: no request's handling reads one. Gauges are in `admin/metrics.rs`.
 
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;

@@ -47,8 +47,10 @@ pub struct AccessRecord {
     /// Zero if the client left before the response.
     pub status: u16,
     content_type: Option<HeaderValue>,
+    /// An estimate, as hyper writes the head.
     head_bytes: u64,
     pub body_bytes: u64,
+    /// Whether hyper has taken all of the response. If not, the log adds `_ABORTED`.
     pub is_complete: bool,
 }
 
@@ -59,6 +61,7 @@ pub struct Served {
     /// Where this very request went.
     pub source: Option<Source>,
     pub shareable: Option<Shareable>,
+    /// Why the origin's response was not stored, if it was not.
     pub uncached: Option<Uncached>,
 }
 
@@ -163,7 +166,9 @@ impl AccessRecord {
 /// Who may hear of a request, apart from the metrics.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Audience {
+    /// The client is in `log.exclude`.
     Nobody,
+    /// `log.output` is `none`.
     Learner,
     LearnerAndLog(LogFormat),
 }
@@ -173,6 +178,7 @@ pub struct RecordGuard {
     /// Whatever is done for this request runs in it, in any task.
     pub span: Span,
     audience: Audience,
+    /// Whether the learner has heard of its start, and so expects its end.
     was_announced: bool,
     telemetry: Arc<Telemetry>,
 }

@@ -1,4 +1,7 @@
 //! From logs on disk to a model on disk, for `train` and for the proxy's own retraining.
+//!
+//! All of it blocks, and no request waits for it. The trainer calls nobody: it publishes each model
+//! on a channel, which the prefetcher follows.
 
 pub mod files;
 mod model_file;

@@ -214,6 +214,7 @@ impl Worker {
         self.trained_at = clock::now();
         let newest = logs.last().and_then(|newest| Stamp::of(newest));
         let is_empty = newest.is_none_or(|stamp| stamp.length == 0 && logs.len() == 1);
+        // An idle proxy would only learn the same model again.
         let is_unchanged = std::mem::replace(&mut self.log_seen, newest) == newest;
         if is_empty || is_unchanged && occasion == Occasion::Interval {
             return Ok(());

@@ -38,6 +38,7 @@ pub struct Upstream {
 pub struct UpstreamResponse {
     pub head: http::response::Parts,
     pub body: OriginBody,
+    /// How the origin wrote its field names, where that was not Title-Case.
     pub header_case: Option<Arc<HeaderCase>>,
     pub source: Source,
     pub timing: Timing,
@@ -72,6 +73,7 @@ impl Upstream {
         } else {
             Offer::Either
         };
+        // A pinned request needs the very connection that has signed in, however long it was idle.
         let idle_at_most = if is_repeatable || is_pinned {
             IDLE_LIFETIME
         } else {
@@ -126,6 +128,7 @@ impl Upstream {
                         timing,
                     });
                 }
+                // The origin has seen nothing of it, so any method may go again.
                 Err(SendError::Unsent { body: unsent, .. }) if connection.was_used => body = unsent,
                 // RFC 9112 §9.3.1
                 Err(SendError::Unanswered(_)) if connection.was_used && is_repeatable => {
@@ -229,6 +232,7 @@ impl Upstream {
 fn pool_key<'a>(url: &'a Url, options: ConnectOptions) -> Cow<'a, str> {
     match options.pinned_to {
         Some(connection) => format!("{} {connection}", url.site()).into(),
+        // The parent is sent whole URLs, so its connections serve every site.
         None if options.forwarding_parent(url).is_some() => "parent".into(),
         None => url.site().into(),
     }

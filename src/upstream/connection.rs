@@ -116,6 +116,7 @@ impl Connection {
         };
         let protocol = Protocol::Http2(sender.clone(), None);
         let mut shared = Self::new(self.key.clone(), self.peer, protocol);
+        // So that a request which finds the socket closed is tried again on a new one.
         shared.was_used = true;
         Some(shared)
     }
@@ -152,6 +153,7 @@ impl Connection {
             let frames_before = frames();
             match poll_fn(|cx| self.stall.watch(head.as_mut().poll(cx), limit, cx)).await {
                 Some(result) => return result,
+                // The origin cannot be expected to answer while it is still taking the upload.
                 None if frames() > frames_before => {}
                 None => return Err(SendError::Failed(UpstreamError::ResponseTimeout)),
             }

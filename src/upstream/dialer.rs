@@ -125,6 +125,7 @@ impl Dialer {
         self.warm.sweep();
     }
 
+    /// The refusals that need no DNS. They apply to a pooled or warm connection too.
     pub(super) fn check_before_dialling(
         &self,
         url: &Url,
@@ -155,6 +156,8 @@ impl Dialer {
         Ok(())
     }
 
+    /// A new byte stream to the host of `url`: its own socket, or a CONNECT through the parent. The
+    /// address is that of the next hop.
     pub(super) async fn open_pipe(
         &self,
         url: &Url,
@@ -239,6 +242,7 @@ impl Dialer {
         let addresses = resolved.map_err(|_| UpstreamError::DnsTimeout(host.to_owned()))??;
         Ok(addresses
             .into_iter()
+            // An IPv4 address in IPv6 form must meet the rules for IPv4.
             .map(|address| (address.to_canonical(), port).into())
             .collect())
     }

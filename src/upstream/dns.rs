@@ -19,6 +19,7 @@ const MAX_ADDRESSES: usize = 16;
 const MAX_LOOKUPS: usize = 64;
 /// The system's resolver does not tell a record's own lifetime.
 const FOUND_LIFETIME: Duration = Duration::from_secs(60);
+/// Short, as a lookup that failed because the link was down counts as missing too.
 const MISSING_LIFETIME: Duration = Duration::from_secs(3);
 
 /// `upstream.hosts`
@@ -31,6 +32,7 @@ struct Answer {
 }
 
 pub struct Resolver {
+    /// A cell is empty while its lookup runs, and others who want that name wait at it.
     answers: Mutex<LruCache<String, Arc<OnceCell<Answer>>>>,
     lookups: Arc<Semaphore>,
     /// It blocks.

@@ -30,6 +30,7 @@ pub enum UpstreamError {
     Closed,
     #[error("The server's answer was not valid HTTP: {0}.")]
     BadResponse(String),
+    /// It refused a CONNECT, or our credentials. Its other answers are passed on as responses.
     #[error("The parent proxy answered {0}.")]
     Parent(StatusCode),
     #[error("The proxy is offline, and has no usable copy.")]
@@ -75,6 +76,7 @@ impl UpstreamError {
         }
     }
 
+    /// For HTTP/2, the only version that hyper speaks to origins.
     pub(super) fn exchanging(error: &hyper::Error) -> Self {
         if error.is_parse() {
             Self::BadResponse(error.to_string())

@@ -56,6 +56,7 @@ impl Pool {
         Some(site.remove(position).connection)
     }
 
+    /// A full pool closes the newcomer, and a full site its oldest connection.
     pub fn put(&self, connection: Box<Connection>) {
         let Sites { idle, count } = &mut *self.0.lock();
         if *count >= MAX_IDLE {
@@ -89,6 +90,7 @@ impl Pool {
 pub struct Lease {
     pub pool: Arc<Pool>,
     pub connection: Box<Connection>,
+    /// `None` for a request without a body.
     pub upload: Option<Arc<Progress>>,
 }
 

@@ -31,6 +31,7 @@ pub struct Settings {
     pub(super) is_offline: bool,
     destinations: DestinationRules,
     pub(super) trust: Trust,
+    /// The most that may wait for their tunnels at once.
     pub(super) warm_sockets: usize,
 }
 
@@ -76,6 +77,7 @@ impl Settings {
 #[derive(Clone, Copy)]
 pub struct ConnectOptions<'a> {
     pub settings: &'a Settings,
+    /// Whose rules decide which addresses may be reached.
     pub client: Principal,
     /// The client connection that has these origin connections to itself, as NTLM needs.
     pub pinned_to: Option<u64>,

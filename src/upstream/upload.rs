@@ -39,9 +39,12 @@ struct Streaming {
 /// What the task that sends an upload shares with those that wait for the response.
 #[derive(Default)]
 pub struct Progress {
+    /// While this grows, the wait for the response does not time out.
     frames: AtomicU64,
     is_finished: AtomicBool,
+    /// Why the client's body broke off, so that the origin is not blamed for it.
     failure: Mutex<Option<UpstreamError>>,
+    /// Set by the origin's 100 Continue (RFC 9110 §10.1.1).
     may_continue: AtomicBool,
     waker: AtomicWaker,
 }
@@ -137,6 +140,7 @@ impl Streaming {
         progress.frames.fetch_add(1, Relaxed);
         match &frame {
             Some(Err(failure)) => *progress.failure.lock() = Some(failure.clone()),
+            // More is to come. Otherwise this is the end, and the reader need not poll again.
             Some(Ok(frame)) if frame.is_data() && !self.body.is_end_stream() => {}
             _ => progress.is_finished.store(true, Relaxed),
         }

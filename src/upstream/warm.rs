@@ -18,6 +18,7 @@ const LIFETIME: Duration = Duration::from_secs(10);
 type Dialled = (TcpStream, SocketAddr);
 
 struct WarmSocket {
+    /// Empty while it connects, and closed if that has failed.
     dialled: oneshot::Receiver<Dialled>,
     since: Instant,
 }

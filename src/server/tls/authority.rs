@@ -28,6 +28,7 @@ use crate::upstream::crypto;
 const DAY: Duration = Duration::from_secs(24 * 3600);
 const CA_DAYS: u32 = 3650;
 const LEAF_DAYS: u32 = 30;
+/// Well within `LEAF_DAYS`, so that no client is shown a certificate about to expire.
 const LEAF_REUSE_DAYS: u32 = 7;
 const MAX_LEAVES: usize = 1024;
 

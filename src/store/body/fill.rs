@@ -27,6 +27,7 @@ pub struct BodyHandle {
     pub pool: Arc<FillPool>,
 }
 
+/// Dropping it gives up its claim and wakes the readers, even if it was never started.
 pub struct Fill {
     body: BodyHandle,
     id: FillId,
@@ -99,6 +100,7 @@ impl Fill {
 
     async fn run(&mut self, mut response: FillBody) -> Result<(), Stop> {
         while let Some(frame) = response.frame().await {
+            // Trailers are not stored (RFC 9111 §3.1).
             let Ok(mut data) = frame?.into_data() else {
                 continue;
             };
@@ -153,6 +155,7 @@ impl Fill {
         };
         content.changed.notify_waiters();
 
+        // With room neither on disk nor in memory, the body goes on for its present readers alone.
         if let Some(slice) = slice_to_write
             && !store.write(slice).await
             && !self.keeps_all_in_memory
@@ -199,6 +202,7 @@ impl Fill {
             Err(cause) => tracing::debug!(%cause, can_resume, "the fill has stopped early"),
         }
 
+        // A fill for a gap adds to an object that is in its tier already, so it commits nothing.
         if is_suspect || !(is_complete || can_resume) {
             self.body.store.discard();
         } else if self.role != Role::Gap {

@@ -10,6 +10,7 @@ use tracing::Instrument;
 
 use super::slices::SLICE;
 
+/// With this many running, new responses are passed on without being stored.
 const MAX_TASKS: usize = 8192;
 /// What all fills together may hold on to for the memory tiers, unless one object may be larger.
 const BYTES_IN_FLIGHT: u64 = 40 << 20;

@@ -23,6 +23,7 @@ pub struct Reader {
     body: BodyHandle,
     fetcher: Box<dyn RangeFetcher>,
     fruitless_fetches: u32,
+    /// A response that is supplying slices which the disk holds and cannot give just now.
     detour: Option<Detour>,
     _interest: Interest,
 }

@@ -20,6 +20,7 @@ const WITHIN_REACH: u64 = 8 * SLICE;
 /// this many behind that reader for the others. One that falls further back fetches them again.
 const SLICES_AHEAD: u64 = 2;
 const SLICES_BEHIND: u64 = 6;
+/// In slices, for one body.
 const MAX_LEFTOVERS: usize = 32;
 /// An origin that ignores Range would have to send everything again, so going on pays more there.
 const ABANDONED_FACTOR_WITHOUT_RANGES: u64 = 16;
@@ -32,6 +33,7 @@ pub struct State {
     pub slices: SliceMap,
     fills: Vec<Cursor>,
     last_fill: FillId,
+    /// Each [`Interest`](super::Interest) counts as one.
     readers: usize,
     /// Set where a fill is not to outlive its readers at all.
     is_unwanted: bool,
@@ -248,6 +250,7 @@ impl State {
                 .find(|cursor| cursor.ahead.contains(&(index * SLICE)));
             index = match covering {
                 _ if self.slices.is_held(index) => index + 1,
+                // By the time a reader has got past the first slice, that fill will have moved on.
                 Some(cursor) if index > first || self.is_coming(index) => {
                     cursor.ahead.end.div_ceil(SLICE)
                 }
@@ -257,6 +260,7 @@ impl State {
         None
     }
 
+    /// Whether a slice that is fetched again could be shown to belong to this body.
     fn can_fetch(&self, index: u64) -> bool {
         self.is_resumable() || self.slices.digest(index).is_some()
     }
@@ -397,6 +401,7 @@ impl State {
         if !is_storing {
             slices.trim_digests();
         }
+        // The next slice is stored already, and any gap after it can be fetched by itself.
         let has_caught_up = slices.is_on_disk(next) && self.ranges == RangeSupport::Honoured;
         if cursor.ahead.is_empty() {
             Pace::GoOn
@@ -427,6 +432,7 @@ impl State {
         } else {
             0
         };
+        // An unknown length leaves nothing to foresee, and only what has arrived counts.
         let end = length.map_or(0, |length| length.min(cursor.ahead.end));
         let remaining = end.saturating_sub(cursor.ahead.start);
         cursor.bytes_unread == 0 || cursor.bytes_unread.max(remaining) <= limit

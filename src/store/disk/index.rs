@@ -48,9 +48,11 @@ pub struct Index {
 #[derive(Clone, Default)]
 pub struct Entry {
     pub version: u64,
+    /// For the counts by site, and to narrow a purge by prefix without reading files.
     pub site: Id,
     /// Until its file is written.
     pub unwritten: Option<Arc<Object>>,
+    /// For a large object. Every request that finds it shares this, and so its fills.
     pub sliced: Option<Arc<SlicedBody>>,
 }
 
@@ -113,6 +115,7 @@ impl Index {
             .collect()
     }
 
+    /// Leaves an entry that is there already, as a request may have stored it since the start.
     pub fn note_unread(&mut self, id: Id) {
         self.entries.entry(id).or_default();
     }
@@ -173,6 +176,7 @@ impl Index {
         }
     }
 
+    /// Removes an entry that the policy has let go of already. False if there was none.
     fn take(&mut self, id: Id) -> bool {
         let Some(old) = self.entries.remove(&id) else {
             return false;

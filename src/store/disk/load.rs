@@ -166,6 +166,7 @@ impl Disk {
         Ok(())
     }
 
+    /// The head's file does not list the slices. Those held are those with a file in the folder.
     fn find_slices(&self, head: &Head, slices: &Slices) -> io::Result<Arc<SlicedBody>> {
         let validator = slices
             .validator
@@ -203,6 +204,7 @@ impl Disk {
     /// prefix's site.
     fn remove_prefix(&self, prefix: &str) -> Vec<Id> {
         let (site, path) = split_url(prefix);
+        // A prefix that ends before the path could match several sites.
         let site = (!path.is_empty()).then(|| Id::of(site));
         let may_match =
             |entry: &Entry| entry.is_unread() || site.is_none_or(|site| entry.site == site);

@@ -23,10 +23,12 @@ use crate::store::directory::SliceDirectory;
 use crate::store::object::{Body, Object, SlicedBody};
 use crate::telemetry::metrics::Metrics;
 
+/// What a file system is taken to round each file up to.
 const BLOCK: u64 = 4096;
 /// A slice's file, with its own head.
 const SLICE_ON_DISK: u64 = SLICE + BLOCK;
 const MAX_QUEUED_BYTES: usize = 4 << 20;
+/// Of the blocking pool, for reads and slice writes together.
 const MAX_THREADS: usize = 8;
 /// How long a request waits for room in the write queue.
 const QUEUE_TIMEOUT: Duration = Duration::from_millis(250);
@@ -53,7 +55,9 @@ pub struct Disk {
     /// One permit for each byte that may wait for the writer.
     queue_room: Arc<Semaphore>,
     threads: Arc<Semaphore>,
+    /// The time before which no new object is taken.
     rests_until: AtomicU64,
+    /// Bytes since the free space was last looked at.
     written_unchecked: AtomicU64,
     metrics: Arc<Metrics>,
 }
@@ -116,6 +120,8 @@ impl Disk {
         }
     }
 
+    /// Whether a body of this length would fit, and the disk is not resting. A length of 0 asks
+    /// only the latter.
     pub fn accepts(&self, length: u64) -> bool {
         let capacity = self.settings.policy.capacity;
         let longest = capacity / SLICE_ON_DISK * SLICE + capacity % SLICE_ON_DISK;
@@ -124,6 +130,7 @@ impl Disk {
 
     /// Waits briefly for room in the write queue, which [`Self::put`] then uses.
     pub async fn reserve(&self, object: &Object) -> Option<OwnedSemaphorePermit> {
+        // A larger body is in slice files already, and only its head will be queued.
         let bytes = object.footprint().min(2 * SLICE) as u32;
         let room = self.queue_room.clone().acquire_many_owned(bytes);
         timeout(QUEUE_TIMEOUT, room).await.ok()?.ok()
@@ -285,6 +292,7 @@ impl Disk {
         let Some(space) = self.files.space() else {
             return Ok(());
         };
+        // Or the default reserve could be all that a small file system has.
         let reserve = self.settings.reserve.min(space.size / 10);
         let shortfall = (reserve + BYTES_BETWEEN_SPACE_CHECKS + bytes).saturating_sub(space.free);
         let mut index = self.index.lock();

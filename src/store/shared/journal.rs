@@ -45,6 +45,7 @@ impl Journal {
         let mut command = redis::cmd("XADD");
         command
             .arg(&self.name)
+            // `~` lets the server trim in whole blocks, and `*` lets it choose the entry's id.
             .arg(("MAXLEN", "~", KEPT, "*", "purge"));
         command.arg(serde_json::json!([self.node, purge]).to_string());
         command
@@ -75,6 +76,7 @@ impl Journal {
     ) -> RedisResult<Option<Batch>> {
         let range = (
             &self.name,
+            // The parenthesis leaves out that entry itself.
             format!("({last_seen}"),
             "+",
             "COUNT",

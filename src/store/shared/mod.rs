@@ -30,6 +30,7 @@ use crate::config::sections;
 use crate::telemetry::metrics::Metrics;
 
 const RECONNECT_PAUSE: Duration = Duration::from_secs(1);
+/// The longest wait on the journal, so that a server which has gone silent is noticed.
 const HEARTBEAT: Duration = Duration::from_secs(1);
 const MAX_BYTES_IN_FLIGHT: usize = 64 << 20;
 /// A stale object is still worth revalidating.
@@ -62,6 +63,7 @@ pub struct Shared {
     settings: Settings,
     journal: Journal,
     outbox: Outbox,
+    /// `None` while the server is out of reach, and until the purges have caught up.
     connection: ArcSwapOption<MultiplexedConnection>,
     /// One permit for each byte on its way to the server.
     room: Semaphore,
@@ -130,6 +132,7 @@ impl Shared {
             .expire(&name, seconds as i64)
             .ignore()
             .hlen(&name);
+        // A hash has no order to tell its oldest variant by, so one with too many starts afresh.
         if let Some((variants,)) = self.run::<(usize,)>(&commands).await
             && (variants > MAX_VARIANTS || is_purged())
         {
@@ -270,6 +273,7 @@ impl Shared {
 }
 
 async fn unlink_prefix(connection: &mut MultiplexedConnection, prefix: &str) -> RedisResult<()> {
+    // MATCH takes a glob, and a URL may hold its special characters.
     let mut pattern = String::new();
     for character in prefix.chars() {
         if "\\*?[]".contains(character) {

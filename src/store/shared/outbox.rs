@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use crate::store::list_file;
 use crate::store::purges::Purge;
 
+/// Beyond this the oldest are lost, and their objects stay in the server until they expire.
 const MAX_UNSENT: usize = 4096;
 
 pub struct Outbox {
@@ -50,6 +51,7 @@ impl Outbox {
         self.unsent.lock().front().cloned()
     }
 
+    /// It may have been pushed out of a full queue while it was being sent.
     pub fn note_sent(&self, purge: &Purge) {
         self.unsent.lock().pop_front_if(|oldest| oldest == purge);
     }

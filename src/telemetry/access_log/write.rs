@@ -29,6 +29,7 @@ pub struct AccessLog {
 struct Waiting {
     lines: Vec<u8>,
     settings: Log,
+    /// The thread has taken a batch and not finished it, which a flush must wait for too.
     is_writing: bool,
 }
 

@@ -38,6 +38,7 @@ pub struct Http1Connection {
     arrived: BytesMut,
     read_size: usize,
     heads: HeadReader,
+    /// What is left of the present response's body. `ENDED` between responses.
     framing: Framing,
     /// Whether the origin means to keep the connection after this response.
     is_persistent: bool,

@@ -20,10 +20,13 @@ const LONGEST_BODY: u64 = i64::MAX as u64;
 /// What comes next of a body.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Framing {
+    /// This many more bytes, and then the end.
     Length(u64),
     UntilClose,
     ChunkSize,
+    /// This many more bytes of one chunk's data.
     Chunk(u64),
+    /// The line break after a chunk's data.
     ChunkEnd,
     Trailer,
 }
@@ -49,6 +52,7 @@ impl Framing {
                 Self::UntilClose
             });
         }
+        // The last coding decides, and overrides any Content-Length.
         if let Some(framing) = by_coding {
             return Ok(framing);
         }
@@ -141,6 +145,7 @@ fn trailer_length(text: &[u8]) -> Option<usize> {
     }
 }
 
+/// `length` finds where the text ends. `None` until all of it has arrived.
 fn take_text(
     arrived: &mut BytesMut,
     length: fn(&[u8]) -> Option<usize>,

@@ -41,6 +41,7 @@ pub enum Head {
 #[derive(Default)]
 pub struct HeadReader {
     limits: HeadLimits,
+    /// After a first response, bytes without a head are left over from it, and no HTTP/0.9 page.
     has_answered: bool,
     /// Counted against [`MAX_SKIPPED`].
     skipped: usize,
@@ -70,6 +71,7 @@ impl HeadReader {
         while let Some(text) = self.take_text(arrived, has_ended)? {
             let (mut parts, mut is_persistent) = self.parse(&text)?;
             let code = parts.status.as_u16();
+            // Interim responses (RFC 9110 §15.2). A 101 is the last that HTTP has to say here.
             if matches!(code, 100 | 102..200) {
                 self.skipped += text.len();
                 if code == 100 {
@@ -130,6 +132,7 @@ impl HeadReader {
             // An HTTP/0.9 page. Anything else without a head is more likely another protocol.
             return Ok(Some(Bytes::from_static(b"HTTP/1.0 200 OK\r\n\r\n")));
         }
+        // SHOUTcast radio servers say `ICY 200 OK`.
         if !may_start_with(arrived, b"HTTP") && !may_start_with(arrived, b"ICY ") {
             return Err(UpstreamError::malformed(
                 "it does not start with a status line",
@@ -164,6 +167,7 @@ impl HeadReader {
         let line_end = memchr::memchr(b'\n', text).unwrap_or_default();
         let (version, rest) = first_word(&text[..line_end]);
         let mut parts = parse_status(rest)?;
+        // HTTP/1.1 or later, whose connections persist unless they say otherwise.
         let is_modern = version.get(5..).is_some_and(|number| number > &b"1.0"[..]);
         let mut says_keep_alive = false;
         let mut must_close = false;
@@ -216,6 +220,7 @@ fn parse_status(line: &[u8]) -> Result<Parts, UpstreamError> {
     let (mut parts, ()) = Response::new(()).into_parts();
     parts.status = StatusCode::from_bytes(code)
         .map_err(|_| UpstreamError::malformed("its status is not a number"))?;
+    // hyper writes the usual phrase by itself, so only another one is kept.
     if parts.status.canonical_reason().map(str::as_bytes) != Some(reason) {
         let printable = |&byte: &u8| if byte.is_ascii_control() { b' ' } else { byte };
         let reason: Vec<_> = reason.iter().map(printable).collect();
