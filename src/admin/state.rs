@@ -9,6 +9,7 @@ use crate::base::traffic::Millis;
 use crate::cache::{self, Cache};
 use crate::config::Config;
 use crate::prefetch::Prefetcher;
+use crate::proxy::Proxy;
 use crate::server::Server;
 use crate::stats::Stats;
 use crate::telemetry::health::Health;
@@ -18,6 +19,7 @@ use crate::{policy, predict};
 pub struct Admin {
     pub settings: ArcSwap<Settings>,
     pub server: Arc<Server>,
+    pub proxy: Arc<Proxy>,
     pub cache: Arc<Cache>,
     pub prefetcher: Arc<Prefetcher>,
     pub stats: Arc<Stats>,

@@ -72,6 +72,7 @@ pub fn figures(admin: &Admin, shown: &Shown) -> Value {
             "wasted": metrics.warm_wasted.get(),
         },
         "handshakes_refused": metrics.handshakes_refused.get(),
+        "tunnelled_hosts": tunnelled_hosts(admin),
         "shadow": insights.shadow.comparison,
         "model": model.map(|model| describe_model(&model, totals.time_ms)),
         "top_hosts": ranking(&insights.hosts.largest(TOP)),
@@ -105,6 +106,11 @@ fn uncached(metrics: &Metrics) -> Vec<Value> {
         })
     };
     Uncached::ALL.iter().map(describe).collect()
+}
+
+fn tunnelled_hosts(admin: &Admin) -> Vec<Value> {
+    let hosts = admin.proxy.tunnelled_hosts.latest(TOP).into_iter();
+    hosts.map(|host| json!({ "name": host.name, "reason": host.reason.name(), "tunnels": host.tunnels })).collect()
 }
 
 fn describe_model(model: &Model, now: Millis) -> Value {

@@ -13,6 +13,7 @@ use crate::semantics::invalidation;
 use crate::semantics::rules::possible_keys;
 use crate::semantics::storing::Uncached;
 use crate::store::Purge;
+use crate::telemetry::diagnostics::Redacted;
 use crate::upstream::Upload;
 
 pub async fn bypass(
@@ -32,13 +33,14 @@ pub async fn bypass(
     let status = response.head.status;
     let headers = &response.head.headers;
     for url in invalidation::invalidated(&request.method, &request.url, status, headers) {
+        tracing::debug!(url = %Redacted(url.as_str()), "invalidating");
         for key in possible_keys(&request.settings.rules, url.as_str()) {
             cache.store.purge(&Purge::Url(key)).await;
         }
     }
     // Such a response to a POST may answer later GETs (RFC 9110 §9.3.3).
     if request.method == Method::POST
-        && request.pinned_to.is_none()
+        && request.pin.is_none()
         && invalidation::represents(&request.url, status, headers)
         && let Ok(placement) = placement::place(&cache.store, request, &response)
     {

@@ -8,7 +8,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use http::header::{self, HeaderMap, HeaderValue};
+use http::header::{self, HeaderMap};
 use http::{Method, StatusCode};
 
 use super::insert::{self, StoredResponse, Validators};
@@ -16,12 +16,12 @@ use super::lock::WritePermit;
 use super::placement::{self, Placement};
 use super::request::{CacheRequest, Purpose, clean};
 use super::state::Cache;
-use crate::base::clock;
+use super::widening::Widening;
 use crate::base::traffic::Source;
-use crate::semantics::range::{self, Wanted};
+
 use crate::semantics::storing::Uncached;
-use crate::semantics::{conditional, fields};
-use crate::store::{Object, aligned};
+use crate::semantics::{conditional, fields, range};
+use crate::store::Object;
 use crate::upstream::{Upload, UpstreamError, UpstreamResponse};
 
 pub enum Fetched {
@@ -47,7 +47,7 @@ pub async fn fetch(
     let mut validating = stored_fields
         .as_ref()
         .filter(|stored| conditional::has_validator(stored));
-    let mut widened = widened_range(cache, request);
+    let mut widened = Widening::of(cache, request);
 
     // Each repeat takes back one of the two changes, so there are two at most.
     loop {
@@ -56,10 +56,20 @@ pub async fn fetch(
             is_widened = widened.is_some(),
             "fetching"
         );
-        let headers = changed_headers(request, validating, widened.as_ref());
-        let mut response = request
+        let headers = changed_headers(request, stale, validating, widened.as_ref());
+        let mut response = match request
             .send(&cache.upstream, &headers, Upload::default())
-            .await?;
+            .await
+        {
+            // Some servers drop a request whose range they do not like.
+            Err(
+                UpstreamError::Closed | UpstreamError::Reset(_) | UpstreamError::BadResponse(_),
+            ) if widened.is_some() => {
+                widened = None;
+                continue;
+            }
+            sent => sent?,
+        };
         clean(&mut response);
         let status = response.head.status;
 
@@ -82,8 +92,9 @@ pub async fn fetch(
         }
 
         let placement = placement::place(&cache.store, request, &response);
-        if widened.is_some() {
+        if let Some(widening) = &widened {
             let is_joinable = placement.as_ref().is_ok_and(|placed| !placed.is_fragment);
+            let answers_client = widening.answers_client(request, &response, is_joinable);
             if status == StatusCode::PARTIAL_CONTENT && !is_joinable {
                 // The next request for this URL is then not widened.
                 cache.hit_for_miss.note(
@@ -92,7 +103,8 @@ pub async fn fetch(
                     response.timing.received,
                 );
             }
-            if !answers_own_range(request, &response, is_joinable) {
+            if !answers_client {
+                tracing::debug!("the response to the widened range will not do for the client's");
                 widened = None;
                 continue;
             }
@@ -119,56 +131,26 @@ pub async fn fetch(
 
 fn changed_headers<'a>(
     request: &'a CacheRequest,
+    stale: Option<&Arc<Object>>,
     validating: Option<&HeaderMap>,
-    widened: Option<&HeaderValue>,
+    widened: Option<&Widening>,
 ) -> Cow<'a, HeaderMap> {
     let mut headers = Cow::Borrowed(&request.headers);
     if let Some(stored) = validating {
         conditional::ask_if_changed(headers.to_mut(), stored);
+        // An origin that goes by the date alone would confirm another user's file.
+        if stale.is_some_and(|stale| stale.head.freshness.is_always_validated())
+            && stored.contains_key(header::ETAG)
+        {
+            headers.to_mut().remove(header::IF_MODIFIED_SINCE);
+        }
     }
-    if let Some(range) = widened {
-        headers.to_mut().insert(header::RANGE, range.clone());
+    if let Some(widening) = widened {
+        headers
+            .to_mut()
+            .insert(header::RANGE, widening.value.clone());
     }
     headers
-}
-
-/// Whole slices to ask for instead of the client's first range, so that the response can be joined
-/// to others. `None` if the client's own range is to be sent.
-fn widened_range(cache: &Cache, request: &CacheRequest) -> Option<HeaderValue> {
-    // Where a suffix range begins is not known until the origin has told the length.
-    let &Wanted::From { start, end } = range::requested(&request.headers)?.first()? else {
-        return None;
-    };
-    let widened = range::request_value(&aligned(&(start..end)));
-    let is_useful = request.method == Method::GET
-        // Some schemes sign the Range field.
-        && !request.has_credentials()
-        // With a length of 0 this only asks whether there is a disk that takes slices now.
-        && cache.store.keeps_parts(0)
-        && cache.recent_refusal(&request.key, clock::now()).is_none()
-        && request.headers.get(header::RANGE) != Some(&widened);
-    is_useful.then_some(widened)
-}
-
-/// Whether the client's own range can be answered from the response to a widened one.
-fn answers_own_range(
-    request: &CacheRequest,
-    response: &UpstreamResponse,
-    is_joinable: bool,
-) -> bool {
-    let has_one_range = range::requested(&request.headers).is_some_and(|wanted| wanted.len() == 1);
-    match response.head.status {
-        // One range can be cut from the response as it passes.
-        StatusCode::PARTIAL_CONTENT => {
-            is_joinable
-                || has_one_range && range::fragment_covers(&response.head.headers, &request.headers)
-        }
-        // If the first of several ranges lies past the end, the others may not.
-        StatusCode::RANGE_NOT_SATISFIABLE => has_one_range,
-        // A signed URL may cover the range.
-        StatusCode::BAD_REQUEST | StatusCode::FORBIDDEN => false,
-        _ => true,
-    }
 }
 
 /// A fragment is stored only if it answers this request, and displaces nothing whole.

@@ -46,7 +46,7 @@ pub fn bypass_reason(request: &CacheRequest) -> Option<Uncached> {
         Some(Uncached::Method)
     } else if request.directives.no_store {
         Some(Uncached::RequestNoStore)
-    } else if request.pinned_to.is_some() {
+    } else if request.is_signed_in_by_connection() {
         Some(Uncached::Authorization)
     } else if request.treatment.mode == Some(Mode::Never) {
         Some(Uncached::Rule)

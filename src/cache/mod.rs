@@ -23,6 +23,7 @@ mod range_fetcher;
 mod read;
 mod relay;
 mod request;
+mod rescue;
 mod respond;
 mod serve;
 mod settings;
@@ -30,6 +31,7 @@ mod state;
 mod status;
 #[cfg(test)]
 mod tests;
+mod widening;
 
 pub use self::error::CacheError;
 pub use self::payload::{Payload, Reply};

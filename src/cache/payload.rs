@@ -47,7 +47,11 @@ impl Body for Payload {
         match self.get_mut() {
             Self::Whole(bytes) if bytes.is_empty() => Poll::Ready(None),
             Self::Whole(bytes) => Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes))))),
-            Self::Relayed(body) => Pin::new(body).poll_frame(cx).map_err(BodyError::Upstream),
+            Self::Relayed(body) => Poll::Ready(match ready!(Pin::new(body).poll_frame(cx)) {
+                // The client would have taken it for the end.
+                Some(Err(UpstreamError::UnmarkedEnd)) => None,
+                frame => frame.map(|frame| frame.map_err(BodyError::Upstream)),
+            }),
             Self::Pieces { pieces, left } => {
                 let Some(piece) = ready!(pieces.as_mut().poll_next(cx)?) else {
                     let is_cut_short = left.is_some_and(|left| left > 0);

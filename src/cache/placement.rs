@@ -12,7 +12,7 @@ use super::request::{CacheRequest, Purpose};
 use crate::semantics::conditional::strong_validator;
 use crate::semantics::freshness::{Freshness, Timing};
 use crate::semantics::storing::{self, Exchange, Uncached};
-use crate::semantics::{connection_auth, range};
+use crate::semantics::{connection_auth, fields, range};
 use crate::store::{SLICE, Store};
 use crate::upstream::UpstreamResponse;
 
@@ -68,16 +68,8 @@ fn place_part(
     freshness: Freshness,
 ) -> Result<Placement, Uncached> {
     let headers = &response.head.headers;
-    let (span, length) = range::delivered(headers).ok_or(Uncached::Partial)?;
+    let (span, length) = understood_part(response).ok_or(Uncached::Partial)?;
     let size = span.end - span.start;
-    if response
-        .body
-        .size_hint()
-        .exact()
-        .is_some_and(|sent| sent != size)
-    {
-        return Err(Uncached::Partial);
-    }
     // The Content-Type that a 206 to an If-Range may leave out would be missed by later requests.
     if request.headers.contains_key(header::IF_RANGE) && !headers.contains_key(header::CONTENT_TYPE)
     {
@@ -109,6 +101,19 @@ fn place_part(
     }
 }
 
+/// The span that a 206 holds and the length of the whole, if its body is surely just those bytes.
+pub fn understood_part(response: &UpstreamResponse) -> Option<(Range<u64>, u64)> {
+    let headers = &response.head.headers;
+    let (span, length) = range::delivered(headers)?;
+    let has_that_size = response
+        .body
+        .size_hint()
+        .exact()
+        .is_none_or(|sent| sent == span.end - span.start);
+    // Some origins cut the range from the plain file, and then compress each piece by itself.
+    (has_that_size && !fields::is_encoded(headers)).then_some((span, length))
+}
+
 /// By the RFC, the operator's rules and the presets.
 pub fn cacheability(
     request: &CacheRequest,
@@ -118,6 +123,7 @@ pub fn cacheability(
 ) -> Result<Freshness, Uncached> {
     let exchange = Exchange {
         method: &request.method,
+        url: &request.url,
         request: &request.headers,
         status,
         response,

@@ -14,7 +14,7 @@ use http_body_util::BodyExt;
 
 use super::request::{CacheRequest, clean};
 use crate::semantics::conditional::strong_validator;
-use crate::semantics::storing::{Exchange, is_shareable};
+use crate::semantics::storing::{Exchange, is_shareable, needs_tag_to_be_shared};
 use crate::semantics::{fields, range, vary};
 use crate::store::{BodyError, Content, FetchedRange, Object, RangeFetcher, RangeSupport, SLICE};
 use crate::upstream::{Upload, Upstream, UpstreamResponse};
@@ -89,13 +89,19 @@ impl OriginRanges {
     fn may_share(&self, response: &UpstreamResponse) -> bool {
         let exchange = Exchange {
             method: &self.request.method,
+            url: &self.request.url,
             request: &self.request.headers,
             status: response.head.status,
             response: &response.head.headers,
             timing: response.timing,
         };
         let is_in_stored_vary = |name| self.object.head.varies_on().any(|stored| stored == name);
-        is_shareable(exchange) && vary::names(&response.head.headers).all(is_in_stored_vary)
+        // Without a validator the store compares digests, but a date proves nothing between users.
+        let goes_by_date =
+            self.validator().is_some() && !response.head.headers.contains_key(header::ETAG);
+        is_shareable(exchange)
+            && !(goes_by_date && needs_tag_to_be_shared(exchange))
+            && vary::names(&response.head.headers).all(is_in_stored_vary)
     }
 
     /// The part of the stored body that a response holds. `None` if it does not fit that body, or
@@ -114,7 +120,12 @@ impl OriginRanges {
             return fits.then_some(0..u64::MAX);
         }
         let (span, length) = range::delivered(response)?;
-        let fits = span.start.is_multiple_of(SLICE)
+        // Only both lengths show that a range is of the coded bytes, and not coded after it was cut.
+        let is_coded =
+            fields::is_encoded(response) || fields::is_encoded(&self.object.head.fields.unpack());
+        let is_proven = !is_coded || sent.is_some() && self.object.length().is_some();
+        let fits = is_proven
+            && span.start.is_multiple_of(SLICE)
             && span.contains(&start)
             && sent.is_none_or(|sent| sent == span.end - span.start)
             && has_stored_length(length);

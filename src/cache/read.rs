@@ -11,6 +11,7 @@ use super::draft::{Draft, Piece, Pieces};
 use super::payload::Payload;
 use super::range_fetcher::OriginRanges;
 use super::request::CacheRequest;
+use super::rescue::{Rescue, Rest};
 use super::state::Cache;
 use crate::store::{Body, BodyError, Object, Reader, Supply};
 
@@ -77,7 +78,19 @@ pub async fn any(
     let context = request.begin_fetch(&cache.store);
     let mut reader = cache.store.reader(object, sliced, fetcher, context);
     let supply = reader.prepare(&spans).await?;
-    let pieces = stream::try_unfold(Cursor { reader, pieces }, Cursor::next).boxed();
+    // A reply that needs no fetch of ours depends on one response, as the client's own would.
+    let rescue = match spans.as_slice() {
+        [span] if supply == Supply::AskedOrigin => {
+            Rescue::new(cache.upstream.clone(), request, object, span.clone())
+        }
+        _ => None,
+    };
+    let cursor = Cursor::Stored {
+        reader,
+        pieces,
+        rescue,
+    };
+    let pieces = stream::try_unfold(cursor, Cursor::next).boxed();
     Ok((
         draft.response.map(|()| Payload::Pieces { pieces, left }),
         supply,
@@ -93,23 +106,60 @@ fn size(piece: &Piece) -> Option<u64> {
 }
 
 /// What is left to send.
-struct Cursor {
-    reader: Reader,
-    pieces: VecDeque<Piece>,
+
+enum Cursor {
+    Stored {
+        reader: Reader,
+        pieces: VecDeque<Piece>,
+        rescue: Option<Box<Rescue>>,
+    },
+    Rescued(Rest),
 }
 
 impl Cursor {
     async fn next(mut self) -> Result<Option<(Bytes, Self)>, BodyError> {
-        while let Some(piece) = self.pieces.front_mut() {
-            let bytes = match piece {
-                Piece::Text(text) => std::mem::take(text),
-                Piece::Span(span) => self.reader.next(span).await?.unwrap_or_default(),
+        loop {
+            let next = match &mut self {
+                Self::Rescued(rest) => rest.next().await?,
+                Self::Stored {
+                    reader,
+                    pieces,
+                    rescue,
+                } => match next_stored(reader, pieces).await {
+                    Ok(next) => {
+                        if let Some((rescue, bytes)) = rescue.as_mut().zip(next.as_ref()) {
+                            rescue.note_sent(bytes);
+                        }
+                        next
+                    }
+                    // A client's own connection would have broken too.
+                    Err(cause @ BodyError::Upstream(_)) => return Err(cause),
+                    Err(cause) => {
+                        tracing::debug!(%cause, can_rescue = rescue.is_some(), "the slices cannot be joined");
+                        let rescue = rescue.take().ok_or(cause)?;
+                        self = Self::Rescued(Box::pin(rescue.fetch_rest()).await?);
+                        continue;
+                    }
+                },
             };
-            if !bytes.is_empty() {
-                return Ok(Some((bytes, self)));
-            }
-            self.pieces.pop_front();
+            return Ok(next.map(|bytes| (bytes, self)));
         }
-        Ok(None)
     }
+}
+
+async fn next_stored(
+    reader: &mut Reader,
+    pieces: &mut VecDeque<Piece>,
+) -> Result<Option<Bytes>, BodyError> {
+    while let Some(piece) = pieces.front_mut() {
+        let bytes = match piece {
+            Piece::Text(text) => std::mem::take(text),
+            Piece::Span(span) => reader.next(span).await?.unwrap_or_default(),
+        };
+        if !bytes.is_empty() {
+            return Ok(Some(bytes));
+        }
+        pieces.pop_front();
+    }
+    Ok(None)
 }

@@ -83,8 +83,9 @@ impl Narrowing {
         };
         let [wanted] = <[_; 1]>::try_from(spans).ok()?;
         let is_inside = held.start <= wanted.start && wanted.end <= held.end && wanted != held;
-        let is_honest =
-            fields::content_length(response).is_none_or(|sent| sent == held.end - held.start);
+        let is_honest = fields::content_length(response)
+            .is_none_or(|sent| sent == held.end - held.start)
+            && !fields::is_encoded(response);
         (is_inside && is_honest).then_some(Self {
             held,
             wanted,

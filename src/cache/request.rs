@@ -11,6 +11,7 @@ use super::status::Forward;
 use crate::acl::Principal;
 use crate::base::traffic::{Destination, Id};
 use crate::policy::Arrival;
+use crate::semantics::connection_auth::Scope;
 use crate::semantics::directives::Directives;
 use crate::semantics::freshness::Freshness;
 use crate::semantics::rules::Treatment;
@@ -18,7 +19,7 @@ use crate::semantics::url::Url;
 use crate::semantics::{date, fields};
 use crate::store::{FillContext, Key, Object, Store};
 use crate::upstream::{
-    ConnectOptions, Upload, Upstream, UpstreamError, UpstreamRequest, UpstreamResponse,
+    ConnectOptions, Pin, Upload, Upstream, UpstreamError, UpstreamRequest, UpstreamResponse,
 };
 
 pub struct RequestHead {
@@ -59,7 +60,7 @@ pub struct CacheRequest {
     pub(super) treatment: Treatment,
     pub(super) destination: Destination,
     pub(super) purpose: Purpose,
-    pub(super) pinned_to: Option<u64>,
+    pub(super) pin: Option<Pin>,
 }
 
 impl CacheRequest {
@@ -86,7 +87,7 @@ impl CacheRequest {
             raw_head: raw,
             destination: Destination::Other,
             purpose: Purpose::Request,
-            pinned_to: None,
+            pin: None,
         }
     }
 
@@ -98,9 +99,14 @@ impl CacheRequest {
         }
     }
 
-    /// See [`ConnectOptions::pinned_to`]. Nothing that a pinned request fetches is shared.
-    pub fn pinned_to(self, pinned_to: Option<u64>) -> Self {
-        Self { pinned_to, ..self }
+    pub fn pinned(self, pin: Option<Pin>) -> Self {
+        Self { pin, ..self }
+    }
+
+    /// Whether its connection to the origin may say who it is from, although its fields do not.
+    pub(super) fn is_signed_in_by_connection(&self) -> bool {
+        self.pin
+            .is_some_and(|pin| pin.scope == Scope::Connection || !self.has_credentials())
     }
 
     /// Sends this request to the next hop, with `headers` in the place of its own.
@@ -130,7 +136,7 @@ impl CacheRequest {
 
     pub(super) fn connect_options(&self) -> ConnectOptions<'_> {
         ConnectOptions {
-            pinned_to: self.pinned_to,
+            pin: self.pin,
             ..self.settings.upstream.for_client(self.client)
         }
     }

@@ -125,6 +125,7 @@ impl Parts {
         let admin = Arc::new(Admin {
             settings: ArcSwap::from_pointee(settings.admin),
             server: server.clone(),
+            proxy: proxy.clone(),
             cache,
             prefetcher: prefetcher.clone(),
             stats: stats.clone(),

@@ -90,6 +90,16 @@ impl ProxyError {
     }
 
     /// Whether the log calls it `TCP_DENIED`.
+    /// What went wrong on the way to the origin, if that is the trouble.
+    pub(super) fn upstream(&self) -> Option<&UpstreamError> {
+        match self {
+            Self::Cache(CacheError::Upstream(failure) | CacheError::MustRevalidate(failure)) => {
+                Some(failure)
+            }
+            _ => None,
+        }
+    }
+
     pub(super) fn is_denial(&self) -> bool {
         matches!(self, Self::Denied(_) | Self::PasswordNeeded)
     }
@@ -170,7 +180,8 @@ fn classify_failure(failure: &UpstreamError) -> (u16, &'static str) {
         UpstreamError::Certificate(_) => (502, "tls_certificate_error"),
         UpstreamError::Tls(_) => (502, "tls_protocol_error"),
         UpstreamError::ResponseTimeout => (504, "http_response_timeout"),
-        UpstreamError::Closed => (502, "connection_terminated"),
+        UpstreamError::Closed | UpstreamError::UnmarkedEnd => (502, "connection_terminated"),
+        UpstreamError::Reset(_) => (502, "http_protocol_error"),
         UpstreamError::BadResponse(_) => (502, "http_protocol_error"),
         UpstreamError::Parent(_) => (502, "destination_unavailable"),
         UpstreamError::Offline => (504, "destination_unavailable"),

@@ -31,8 +31,6 @@ pub struct ClientRequest {
     /// The head as it was sent. Empty for HTTP/2.
     pub raw_head: Bytes,
     pub upload: Upload,
-    /// Set once its connection has begun to sign in to an origin.
-    pub pinned_to: Option<u64>,
 }
 
 impl Proxy {
@@ -47,14 +45,17 @@ impl Proxy {
         let mut must_close = request.head.method == Method::CONNECT
             || headers::says_proxy_close(&request.head.headers);
         let routed = panics::catch(self.route(transaction, connection, request)).await;
-        let mut handled =
-            match routed.unwrap_or_else(|Panicked| Err(UpstreamError::Internal.into())) {
-                Ok(handled) => handled,
-                Err(error) => {
-                    must_close |= matches!(error, ProxyError::BadRequest(_));
-                    refuse(transaction, &error)
-                }
-            };
+        let routed = routed.unwrap_or_else(|Panicked| Err(UpstreamError::Internal.into()));
+        if let Ingress::Intercepted { site, .. } = &connection.ingress {
+            must_close |= self.must_stop_decrypting(transaction, site, routed.as_ref().err());
+        }
+        let mut handled = match routed {
+            Ok(handled) => handled,
+            Err(error) => {
+                must_close |= matches!(error, ProxyError::BadRequest(_));
+                refuse(transaction, &error)
+            }
+        };
         let headers = handled.response.headers_mut();
         headers.append(header::VIA, transaction.settings.cache.upstream.via.clone());
         if must_close && handled.takeover.is_none() {
@@ -102,8 +103,9 @@ impl Proxy {
 
         // Before `cache_request`, which strips Upgrade with the other hop-by-hop fields.
         let protocol = upgrade::wanted(head);
+        let cache_request = cache_request(transaction, connection, request, url);
         let upload = take(&mut request.upload);
-        let request = cache_request(transaction, request, url);
+        let request = cache_request;
         let record = &mut transaction.record;
         if let Some(protocol) = protocol {
             return Box::pin(upgrade::forward(
@@ -177,6 +179,7 @@ async fn sign_in(passwords: &Passwords, request: &HeaderMap) -> Result<Arc<str>,
 /// Also completes the record, and announces the request to the learner.
 fn cache_request(
     transaction: &mut Transaction,
+    connection: &ConnectionInfo,
     request: &mut ClientRequest,
     url: Url,
 ) -> Arc<CacheRequest> {
@@ -185,7 +188,7 @@ fn cache_request(
         client,
         record,
     } = transaction;
-    headers::prepare_for_origin(&mut request.head);
+    headers::prepare_for_origin(&mut request.head, &request.upload);
     let mut fields = take(&mut request.head.headers);
     if settings.adds_forwarded_for {
         headers::add_forwarded_for(&mut fields, client.address);
@@ -204,6 +207,9 @@ fn cache_request(
     } else {
         Purpose::Request
     };
+    let pin = connection
+        .pins
+        .for_request(client.address, &record.user, &url, &fields);
     let head = RequestHead {
         method: request.head.method.clone(),
         url,
@@ -213,7 +219,7 @@ fn cache_request(
     Arc::new(
         CacheRequest::new(head, *client, &settings.cache)
             .made_for(purpose, record.destination)
-            .pinned_to(request.pinned_to),
+            .pinned(pin),
     )
 }
 

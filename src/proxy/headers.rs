@@ -3,20 +3,22 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use http::Version;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::request::Parts;
+use http::{Method, Version};
+use hyper::body::Body;
 
 use crate::acl::X_FORWARDED_FOR;
 use crate::base::traffic::Destination;
 use crate::semantics::fields::{self, has_member, strip_hop_by_hop};
 use crate::semantics::url::Url;
+use crate::upstream::Upload;
 
 pub const SEC_PURPOSE: HeaderName = HeaderName::from_static("sec-purpose");
 const SEC_FETCH_DEST: HeaderName = HeaderName::from_static("sec-fetch-dest");
 
 /// Leaves what is meant for the origin (RFC 9110 §7.6.1).
-pub fn prepare_for_origin(request: &mut Parts) {
+pub fn prepare_for_origin(request: &mut Parts, upload: &Upload) {
     let headers = &mut request.headers;
     // gRPC servers insist on it, and trailers are passed on.
     let takes_trailers = has_member(headers, &header::TE, "trailers");
@@ -26,6 +28,11 @@ pub fn prepare_for_origin(request: &mut Parts) {
     }
     if request.version == Version::HTTP_2 {
         join_cookies(headers);
+        // Over HTTP/1.1 the client would have stated it, and some origins insist (RFC 9110 §8.6).
+        let expects_content = matches!(request.method, Method::POST | Method::PUT | Method::PATCH);
+        if expects_content && upload.is_end_stream() {
+            headers.insert(header::CONTENT_LENGTH, HeaderValue::from_static("0"));
+        }
     }
 }
 

@@ -10,6 +10,7 @@ mod headers;
 mod intercept_bypass;
 mod local;
 mod meter;
+mod pins;
 mod settings;
 mod splice;
 mod state;
@@ -17,6 +18,7 @@ mod target;
 mod transaction;
 mod transfer;
 mod tunnel;
+mod tunnelled;
 mod upgrade;
 
 pub use self::error::ProxyError;

@@ -6,6 +6,7 @@ use arc_swap::ArcSwap;
 
 use super::intercept_bypass::InterceptBypass;
 use super::settings::Settings;
+use super::tunnelled::TunnelledHosts;
 use crate::cache::Cache;
 use crate::telemetry::record::Telemetry;
 use crate::upstream::Upstream;
@@ -16,6 +17,7 @@ pub struct Proxy {
     pub(super) upstream: Arc<Upstream>,
     pub(super) telemetry: Arc<Telemetry>,
     pub(super) intercept_bypass: InterceptBypass,
+    pub tunnelled_hosts: TunnelledHosts,
 }
 
 impl Proxy {
@@ -31,6 +33,7 @@ impl Proxy {
             upstream,
             telemetry,
             intercept_bypass: InterceptBypass::default(),
+            tunnelled_hosts: TunnelledHosts::default(),
         }
     }
 
@@ -41,6 +44,7 @@ impl Proxy {
     /// Requests in progress finish under the settings that they began with.
     pub fn reconfigure(&self, settings: Settings) {
         self.settings.store(Arc::new(settings));
+        self.upstream.obstacles.forget_unverified();
         self.close_idle();
     }
 

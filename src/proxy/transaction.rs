@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use http::request::Parts;
 
+use super::pins::Pins;
 use super::settings::Settings;
 use super::state::Proxy;
 use crate::acl::{Principal, X_FORWARDED_FOR};
@@ -19,6 +20,19 @@ pub struct ConnectionInfo {
     /// The address that the client connected to.
     pub local: SocketAddr,
     pub ingress: Ingress,
+    pub(super) pins: Pins,
+}
+
+impl ConnectionInfo {
+    pub fn new(peer: IpAddr, client: IpAddr, local: SocketAddr, ingress: Ingress) -> Self {
+        Self {
+            peer,
+            client,
+            local,
+            ingress,
+            pins: Pins::default(),
+        }
+    }
 }
 
 /// How a connection's requests come to the proxy.

@@ -1,4 +1,7 @@
 //! Answers CONNECT, and decides whether its tunnel is carried as it is or decrypted.
+//!
+//! Decrypting must lose no site. Where the proxy cannot stand in for either side, the tunnel is
+//! carried as it is, and the client judges the origin itself.
 
 use std::io;
 
@@ -10,10 +13,11 @@ use super::transaction::Transaction;
 use crate::base::clock;
 use crate::cache::Payload;
 use crate::semantics::fields;
+use crate::semantics::storing::Uncached;
 use crate::semantics::url::Url;
 use crate::telemetry::access_log::Outcome;
 use crate::telemetry::record::Served;
-use crate::upstream::{Pipe, UpstreamError};
+use crate::upstream::{Obstacle, Pipe, UpstreamError};
 
 pub struct Handled {
     pub response: Response<Payload>,
@@ -57,7 +61,16 @@ impl Proxy {
             &transaction.settings.cache.upstream.via,
         );
         let target = TunnelTarget { site, via };
-        let takeover = if self.intercepts(transaction, &target.site) {
+        let client = transaction.client.address;
+        let is_listed = transaction
+            .settings
+            .intercept
+            .intercepts(client, target.site.host());
+        let obstacle = is_listed
+            .then(|| self.known_obstacle(transaction, &target.site))
+            .flatten();
+        tracing::debug!(is_listed, "choosing whether to decrypt the tunnel");
+        let takeover = if is_listed && obstacle.is_none() {
             // With something stored, a dead DNS must not hold the client up. Each request inside
             // is judged in any case.
             if !self.cache.store.holds_site(target.site.site()) {
@@ -74,7 +87,7 @@ impl Proxy {
             transaction.record.served = Served::locally(Outcome::Local);
             Takeover::Intercept(target)
         } else {
-            Takeover::Tunnel(self.dial(transaction, &target).await?)
+            Takeover::Tunnel(self.dial(transaction, &target, obstacle).await?)
         };
         let mut response = Response::new(Payload::EMPTY);
         let cache_status = transaction.settings.cache.status.with("fwd=method");
@@ -87,29 +100,32 @@ impl Proxy {
         })
     }
 
-    fn intercepts(&self, transaction: &Transaction, site: &Url) -> bool {
-        let client = transaction.client.address;
-        let is_listed = transaction
-            .settings
-            .intercept
-            .intercepts(client, site.host());
-        let has_refused = is_listed
-            && self
-                .intercept_bypass
-                .contains(client, site.host(), transaction.record.started);
-        tracing::debug!(
-            is_listed,
-            has_refused,
-            "choosing whether to decrypt the tunnel"
-        );
-        is_listed && !has_refused
+    fn known_obstacle(&self, transaction: &Transaction, site: &Url) -> Option<Obstacle> {
+        if self.intercept_bypass.contains(
+            transaction.client.address,
+            site.host(),
+            transaction.record.started,
+        ) {
+            return Some(Obstacle {
+                reason: Uncached::CertificateRefused,
+                cause: "A client has refused our certificate.".to_owned(),
+            });
+        }
+        self.obstacle_at_origin(transaction, site)
     }
 
-    /// Opens the origin's side of a tunnel that is carried as it is.
+    fn obstacle_at_origin(&self, transaction: &Transaction, site: &Url) -> Option<Obstacle> {
+        let period = transaction.settings.tunnel_after_refusal.0;
+        self.upstream.obstacles.met_within(site, period)
+    }
+
+    /// Opens the origin's side of a tunnel that is carried as it is. `obstacle` is why it is not
+    /// decrypted, if it was to be.
     pub async fn dial(
         &self,
         transaction: &mut Transaction,
         target: &TunnelTarget,
+        obstacle: Option<Obstacle>,
     ) -> Result<Pipe, UpstreamError> {
         let Transaction {
             settings,
@@ -117,34 +133,69 @@ impl Proxy {
             record,
         } = transaction;
         record.announce_tunnel(*client, &target.site);
+        if let Some(Obstacle { reason, cause }) = &obstacle
+            && !record.is_excluded()
+        {
+            let host = target.site.authority();
+            tracing::debug!(reason = %reason.name(), "not decrypting the tunnel");
+            if self.tunnelled_hosts.note(host, *reason) {
+                tracing::warn!("{host} is tunnelled, and so not cached: {cause}");
+            }
+        }
         let options = settings.cache.upstream.for_client(*client);
         let (pipe, source) = self
             .upstream
             .dialer
             .open_tunnel(&target.site, options, &target.via)
             .await?;
-        record.served = Served::from(source, Outcome::Tunnel);
+        record.served = Served {
+            uncached: obstacle.map(|obstacle| obstacle.reason),
+            ..Served::from(source, Outcome::Tunnel)
+        };
         Ok(pipe)
     }
 
-    /// Whether there is any use in decrypting a tunnel. With nothing stored and no trusted origin,
-    /// a failed handshake lets a browser show its own error, or fall back to HTTP.
-    pub async fn check_can_serve(
+    /// Finds out what would keep us from standing in for the client at this origin. An error means that
+    /// the origin is down and nothing of it is stored. A failed handshake then lets a browser show its
+    /// own error, or fall back to HTTP.
+    pub async fn probe_origin(
         &self,
         transaction: &Transaction,
         target: &TunnelTarget,
-    ) -> Result<(), UpstreamError> {
-        if self.cache.store.holds_site(target.site.site()) {
-            return Ok(());
+    ) -> Result<Option<Obstacle>, UpstreamError> {
+        let site = &target.site;
+        // What is stored must be served at once, also while the link is down.
+        if self.cache.store.holds_site(site.site()) {
+            return Ok(None);
         }
         let options = transaction
             .settings
             .cache
             .upstream
             .for_client(transaction.client);
-        self.upstream
-            .verify(&target.site, options, &target.via)
-            .await
+        if let Err(failure) = self.upstream.verify(site, options, &target.via).await {
+            let obstacle = Obstacle::of(&failure).ok_or(failure)?;
+            self.upstream.obstacles.note(site, obstacle);
+        }
+        Ok(self.obstacle_at_origin(transaction, site))
+    }
+
+    /// Whether a request inside a decrypted tunnel has met an obstacle that the probe did not. The
+    /// connection must then close, so that the client's next try is tunnelled.
+    pub(super) fn must_stop_decrypting(
+        &self,
+        transaction: &Transaction,
+        site: &Url,
+        error: Option<&ProxyError>,
+    ) -> bool {
+        if let Some(obstacle) = error.and_then(ProxyError::upstream).and_then(Obstacle::of) {
+            // The alert that follows a request for a certificate says less than the request did.
+            if self.obstacle_at_origin(transaction, site).is_none() {
+                self.upstream.obstacles.note(site, obstacle);
+            }
+        }
+        let has_asked_origin = error.is_some() || transaction.record.served.source.is_some();
+        has_asked_origin && self.obstacle_at_origin(transaction, site).is_some()
     }
 
     /// The client has broken off our handshake with `error`.

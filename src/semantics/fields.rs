@@ -122,6 +122,12 @@ pub fn has_media_type(fields: &HeaderMap, types: &[&str]) -> bool {
         .any(|wanted| found.eq_ignore_ascii_case(wanted))
 }
 
+/// Whether the content is compressed, or otherwise coded.
+pub fn is_encoded(fields: &HeaderMap) -> bool {
+    members(fields, &header::CONTENT_ENCODING)
+        .any(|coding| !coding.eq_ignore_ascii_case(b"identity"))
+}
+
 pub fn is_html(fields: &HeaderMap) -> bool {
     has_media_type(fields, &["text/html", "application/xhtml+xml"])
 }

@@ -44,7 +44,8 @@ pub struct Freshness {
     pub if_error_s: u32,
     /// The origin forbade serving this stale, whatever the trouble.
     pub never_stale: bool,
-    /// An HTML page without a stated lifetime: a client with a cookie may be owed a different one.
+    /// A page or a query's answer without a stated lifetime: a client with a cookie may be owed a
+    /// different one.
     pub only_without_cookie: bool,
 }
 
@@ -124,6 +125,11 @@ impl Freshness {
             return Usable::StaleWhileRevalidating;
         }
         Usable::AfterValidation
+    }
+
+    /// Whether it is validated on every use, as what may be one user's own is.
+    pub fn is_always_validated(&self) -> bool {
+        self.never_stale && self.lifetime_ms == 0
     }
 
     /// Whether this may stand in when the origin cannot be reached (§4.2.4).

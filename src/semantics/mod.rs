@@ -14,6 +14,7 @@ pub mod freshness;
 pub mod hops;
 pub mod invalidation;
 pub mod links;
+mod personal;
 pub mod presets;
 pub mod range;
 pub mod rules;

@@ -152,6 +152,15 @@ fn ascii_value(text: String) -> HeaderValue {
         .expect("digits and punctuation make a valid field value")
 }
 
+/// Whether the length that a 416 states shows that none of the request's ranges can be given.
+pub fn is_unsatisfiable(request: &HeaderMap, response: &HeaderMap) -> bool {
+    let stated = text(response, &CONTENT_RANGE).and_then(|value| value.strip_prefix("bytes */"));
+    let Some(length) = stated.and_then(|length| digits(length.as_bytes())) else {
+        return false;
+    };
+    requested(request).is_some_and(|wanted| select(&wanted, length) == Selection::Unsatisfiable)
+}
+
 /// Whether a 206 with these fields holds all that the request asks for (RFC 9111 §3.3).
 pub fn fragment_covers(fragment: &HeaderMap, request: &HeaderMap) -> bool {
     let Some((held, length)) = delivered(fragment) else {
@@ -178,6 +187,40 @@ mod tests {
     fn selected(value: &str, length: u64) -> Selection {
         requested(&fields(&format!("Range: {value}")))
             .map_or(Selection::Whole, |wanted| select(&wanted, length))
+    }
+
+    #[test]
+    fn a_fragment_covers_only_ranges_that_lie_inside_it() {
+        let fragment = fields("Content-Range: bytes 10-19/100 | ETag: \"a\"");
+        for (request, expected) in [
+            ("Range: bytes=10-19", true),
+            ("Range: bytes=11-12,15-15 | If-Range: \"a\"", true),
+            ("Range: bytes=9-12", false),
+            ("Range: bytes=15-20", false),
+            ("Range: bytes=11-12,50-51", false),
+            ("Range: bytes=11-12 | If-Range: \"b\"", false),
+            ("", false),
+        ] {
+            assert_eq!(
+                fragment_covers(&fragment, &fields(request)),
+                expected,
+                "{request}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_416_is_believed_only_if_its_length_bears_it_out() {
+        let request = fields("Range: bytes=100-109");
+        assert!(is_unsatisfiable(
+            &request,
+            &fields("Content-Range: bytes */100")
+        ));
+        assert!(!is_unsatisfiable(
+            &request,
+            &fields("Content-Range: bytes */101")
+        ));
+        assert!(!is_unsatisfiable(&request, &fields("")));
     }
 
     #[test]

@@ -8,9 +8,11 @@ use http::{Method, StatusCode};
 
 use super::conditional::has_validator;
 use super::directives::{Directives, unreusable_fields};
-use super::fields::{has_media_type, has_member, is_html, members};
+use super::fields::{has_media_type, has_member, is_html};
 use super::freshness::{Freshness, Timing, explicit_lifetime, heuristic_lifetime};
+use super::personal::{self, sets_cookie};
 use super::rules::{Mode, Treatment};
+use super::url::Url;
 use crate::base::str_enum::str_enum;
 
 const ENDLESS_TYPES: [&str; 2] = ["text/event-stream", "multipart/x-mixed-replace"];
@@ -34,6 +36,11 @@ str_enum! {
         VaryChanged "vary-changed" "On revalidation the response varied on other fields than before",
         Busy "busy" "Too many responses were being stored at once, or the disk could not be read just then",
         Fault "fault" "A fault in the proxy kept the cache from handling it",
+        UnverifiedOrigin "unverified-origin" "Tunnelled, as the proxy cannot verify the site's certificate",
+        OriginTls "origin-tls" "Tunnelled, as the proxy cannot agree on TLS with the site",
+        ClientCertificate "client-certificate" "Tunnelled, as the site asks for a client certificate",
+        ClientTls "client-tls" "Tunnelled, as the proxy cannot agree on TLS with the client",
+        CertificateRefused "certificate-refused" "Tunnelled, as the client has refused the proxy's certificate",
     }
     /// In words for people.
     pub fn explanation;
@@ -43,6 +50,7 @@ str_enum! {
 #[derive(Clone, Copy)]
 pub struct Exchange<'a> {
     pub method: &'a Method,
+    pub url: &'a Url,
     pub request: &'a HeaderMap,
     pub status: StatusCode,
     pub response: &'a HeaderMap,
@@ -59,6 +67,7 @@ pub fn cacheability(
 ) -> Result<Freshness, Uncached> {
     let Exchange {
         method,
+        url,
         request,
         status,
         response,
@@ -71,7 +80,6 @@ pub fn cacheability(
         return Err(Uncached::Rule);
     }
 
-    let has_cookie = request.contains_key(header::COOKIE);
     let mut only_without_cookie = false;
     let mut lifetime_ms = match explicit_lifetime(response, &directives, timing) {
         Some(stated) => stated,
@@ -82,17 +90,26 @@ pub fn cacheability(
         }
         None => {
             // A validator says that a page has not changed, not that it is the same for everyone.
-            only_without_cookie = is_html(response);
-            if only_without_cookie && has_cookie {
+            if is_html(response) && request.contains_key(header::COOKIE) {
                 return Err(Uncached::NoLifetime);
             }
-            let guessed = heuristic_lifetime(response, timing).unwrap_or(0);
-            guessed.min(max_heuristic_ms)
+            only_without_cookie = is_html(response)
+                || personal::has_query(url)
+                    && !request.contains_key(header::COOKIE)
+                    && !directives.public;
+            let insists = directives.must_revalidate || directives.proxy_revalidate;
+            if insists || personal::is_unwilling(response) || may_be_personal(exchange, &directives)
+            {
+                0
+            } else {
+                heuristic_lifetime(response, timing)
+                    .unwrap_or(0)
+                    .min(max_heuristic_ms)
+            }
         }
     };
 
-    let is_personal =
-        has_cookie || request.contains_key(header::AUTHORIZATION) || sets_cookie(response);
+    let is_personal = personal::is_identified(request, response);
     // A rule must not prolong an error, a redirect, or what may have been meant for one client.
     if let Some(minimum) = treatment.min_lifetime
         && !is_personal
@@ -109,6 +126,13 @@ pub fn cacheability(
     if needs_validation && !has_validator(response) {
         return Err(Uncached::NoLifetime);
     }
+    // Two users' files may well have one date, and the origin would then answer 304 to both.
+    if needs_validation
+        && !response.contains_key(header::ETAG)
+        && may_be_personal(exchange, &directives)
+    {
+        return Err(Uncached::NoLifetime);
+    }
     // Only the origin can tell whether this is right for the next client, even in an outage.
     freshness.never_stale |= is_personal && lifetime_ms == 0;
     freshness.only_without_cookie = only_without_cookie;
@@ -118,6 +142,18 @@ pub fn cacheability(
 /// Whether a response is fit for other clients, however long it lives.
 pub fn is_shareable(exchange: Exchange) -> bool {
     check_shareable(exchange, &Directives::of_response(exchange.response)).is_ok()
+}
+
+/// Whether only its ETag could show that this response is the one that other clients would get.
+pub fn needs_tag_to_be_shared(exchange: Exchange) -> bool {
+    let directives = Directives::of_response(exchange.response);
+    let stated = explicit_lifetime(exchange.response, &directives, exchange.timing);
+    stated.is_none_or(|lifetime| lifetime == 0) && may_be_personal(exchange, &directives)
+}
+
+fn may_be_personal(exchange: Exchange, directives: &Directives) -> bool {
+    !directives.public
+        && personal::may_be_personal(exchange.url, exchange.request, exchange.response)
 }
 
 /// The conditions that no rule can override. Their order decides which reason is reported.
@@ -159,10 +195,6 @@ fn check_shareable(exchange: Exchange, directives: &Directives) -> Result<(), Un
         return Err(Uncached::Stream);
     }
     Ok(())
-}
-
-fn sets_cookie(response: &HeaderMap) -> bool {
-    members(response, &header::SET_COOKIE).next().is_some()
 }
 
 /// These answer one request's conditions, range or connection, and would be wrong for the next.
@@ -219,6 +251,8 @@ fn describes_the_bytes(name: &HeaderName) -> bool {
 
 #[cfg(test)]
 mod tests {
+    use std::sync::LazyLock;
+
     use super::*;
     use crate::base::units::Span;
     use crate::semantics::testing::fields;
@@ -228,6 +262,7 @@ mod tests {
         sent: NOW,
         received: NOW,
     };
+    static IMAGE: LazyLock<Url> = LazyLock::new(|| Url::parse("http://a/b.png").unwrap());
     const OLD: &str = "Last-Modified: Sun, 06 Nov 1994 08:32:57 GMT";
 
     fn lifetime(
@@ -238,6 +273,7 @@ mod tests {
     ) -> Result<u64, Uncached> {
         let exchange = Exchange {
             method: &Method::GET,
+            url: &IMAGE,
             request: &fields(request),
             status: StatusCode::from_u16(status).unwrap(),
             response: &fields(&response.replace("CC", "Cache-Control").replace("OLD", OLD)),
@@ -317,6 +353,98 @@ mod tests {
     }
 
     #[test]
+    fn a_lifetime_is_guessed_only_where_nothing_is_personal_or_unwilling() {
+        const PDF: &str = "Content-Type: application/pdf";
+        const PNG: &str = "Content-Type: image/png";
+        let unstored = Err(Uncached::NoLifetime);
+        for (path, request, response, expected) in [
+            ("/a.pdf", "", PDF, Ok(100)),
+            ("/a.pdf?b", "", PDF, Ok(100)),
+            ("/a.pdf", "Cookie: x", PDF, unstored),
+            ("/a.pdf", "Cookie: x", "ETag: \"a\"", Ok(0)),
+            ("/a.pdf", "Cookie: x", "Cache-Control: public", Ok(100)),
+            ("/a.pdf", "Cookie: x", "Cache-Control: max-age=0", unstored),
+            (
+                "/a.pdf",
+                "Cookie: x",
+                "Cache-Control: no-cache, max-age=9",
+                unstored,
+            ),
+            ("/a.pdf", "X-Api-Key: x", PDF, unstored),
+            ("/a.png", "Private-Token: x", PNG, unstored),
+            (
+                "/a.png",
+                "Authorization: x",
+                "Cache-Control: must-revalidate",
+                unstored,
+            ),
+            ("/a.png", "Cookie: x", PNG, Ok(100)),
+            ("/a.css", "Cookie: x", "Content-Type: text/css", Ok(100)),
+            (
+                "/a.js",
+                "Cookie: x",
+                "Content-Type: text/javascript; charset=utf-8",
+                Ok(100),
+            ),
+            ("/a.woff2", "Cookie: x", "Content-Type: Font/woff2", Ok(100)),
+            (
+                "/a.ttf",
+                "Cookie: x",
+                "Content-Type: application/octet-stream",
+                Ok(100),
+            ),
+            (
+                "/account/a.ttf",
+                "Cookie: x",
+                "Content-Type: application/json",
+                unstored,
+            ),
+            (
+                "/account/a.css",
+                "Cookie: x",
+                "Content-Type: application/json",
+                unstored,
+            ),
+            ("/a.png?b", "Cookie: x", PNG, unstored),
+            ("/avatar", "Cookie: x", PNG, unstored),
+            (
+                "/a.png",
+                "Cookie: x",
+                "Content-Type: image/png | Content-Disposition: inline",
+                unstored,
+            ),
+            (
+                "/a.png",
+                "",
+                "Content-Type: image/png | Set-Cookie: x",
+                unstored,
+            ),
+            ("/a.png", "", "Pragma: No-Cache", Ok(0)),
+            ("/a.png", "", "Pragma: private", Ok(0)),
+            ("/a.png", "", "Surrogate-Control: no-store", Ok(0)),
+            ("/a.png", "", "Cache-Control: must-revalidate", Ok(0)),
+            ("/a.png", "", "Cache-Control: proxy-revalidate", Ok(0)),
+            (
+                "/a.png",
+                "",
+                "Pragma: no-cache | Cache-Control: max-age=5",
+                Ok(5),
+            ),
+        ] {
+            let url = Url::from_parts("http", "a", path).unwrap();
+            let sent = fields(request);
+            let received = fields(&format!("{OLD} | {response}"));
+            let exchange = Exchange {
+                url: &url,
+                ..exchange(&sent, &received)
+            };
+            let freshness = cacheability(exchange, 500_000, Treatment::default);
+            let lifetime = freshness.map(|freshness| freshness.lifetime_ms / 1000);
+            assert_eq!(lifetime, expected, "{path} {request} / {response}");
+        }
+    }
+
+    #[test]
     fn a_minimum_lifetime_never_shares_what_is_personal_or_passing() {
         let long = Treatment {
             min_lifetime: Some(Span::seconds(900)),
@@ -371,6 +499,7 @@ mod tests {
             let judged = |response: &HeaderMap| {
                 let exchange = Exchange {
                     method: &Method::GET,
+                    url: &IMAGE,
                     request: &HeaderMap::new(),
                     status: StatusCode::OK,
                     response,
@@ -390,6 +519,7 @@ mod tests {
     fn exchange<'a>(request: &'a HeaderMap, response: &'a HeaderMap) -> Exchange<'a> {
         Exchange {
             method: &Method::GET,
+            url: &IMAGE,
             request,
             status: StatusCode::OK,
             response,

@@ -1,16 +1,15 @@
 //! What the requests on one connection share.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, OnceLock};
 
-use http::HeaderMap;
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 
 use super::gate::GateControl;
 use super::gauge::{Gauge, GaugeGuard};
 use super::state::Server;
 use crate::proxy::{ConnectionInfo, Takeover, Transaction};
-use crate::semantics::connection_auth;
 
 pub struct Connection {
     pub server: Arc<Server>,
@@ -23,8 +22,8 @@ pub struct Connection {
     pub is_http10: AtomicBool,
     /// Where a request leaves what the connection is to become.
     pub handover: Mutex<Option<Handover>>,
-    /// A random number that keeps this connection's origin connections apart in the pool.
-    pin: OnceLock<u64>,
+    /// Tells an HTTP/2 connection to close once its requests have ended.
+    pub closing: Notify,
 }
 
 /// A request that has begun. It counts for its connection and for a stop until it is dropped.
@@ -48,7 +47,7 @@ impl Connection {
             requests: Gauge::default(),
             is_http10: AtomicBool::new(false),
             handover: Mutex::default(),
-            pin: OnceLock::new(),
+            closing: Notify::new(),
         }
     }
 
@@ -57,14 +56,5 @@ impl Connection {
             transaction,
             _counted: [self.requests.raise(), self.server.unfinished.raise()],
         })
-    }
-
-    /// NTLM and Negotiate sign in a connection, not a request. From then on this client connection
-    /// has origin connections of its own, and nothing that it fetches is shared.
-    pub fn pin(&self, request: &HeaderMap) -> Option<u64> {
-        if connection_auth::is_used(request) {
-            self.pin.get_or_init(|| fastrand::u64(..));
-        }
-        self.pin.get().copied()
     }
 }

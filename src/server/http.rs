@@ -1,6 +1,7 @@
 //! Runs hyper on a client's connection.
 
 use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
@@ -23,6 +24,10 @@ use crate::upstream::Duplex;
 const WRITE_AHEAD: usize = 256 << 10;
 /// The same for each stream of HTTP/2, of which a connection may have many.
 const WRITE_AHEAD_PER_STREAM: usize = 64 << 10;
+
+const MAX_STREAMS: u32 = 200;
+/// What a stream's upload may send ahead of its origin. It fills a gigabit at one millisecond.
+const UPLOAD_WINDOW: u32 = 256 << 10;
 
 /// How HTTP/1 has ended on a connection.
 pub enum Ending<S> {
@@ -110,11 +115,20 @@ pub async fn serve_http2(stream: impl Duplex, server: Arc<Server>, info: Connect
     let mut builder = http2::Builder::new(TokioExecutor::new());
     builder
         .max_header_list_size(server.settings.load().max_head_bytes as u32)
-        .max_send_buf_size(WRITE_AHEAD_PER_STREAM);
+        .max_send_buf_size(WRITE_AHEAD_PER_STREAM)
+        .max_concurrent_streams(MAX_STREAMS)
+        .initial_stream_window_size(UPLOAD_WINDOW)
+        // With room to spare for every stream's window, so that stalled uploads hold up no other.
+        .initial_connection_window_size(2 * MAX_STREAMS * UPLOAD_WINDOW);
     let connection = Arc::new(Connection::new(server, info, None));
     let stream = TokioIo::new(timed(stream, Protocol::Http2, &connection));
+    let mut hyper = pin!(builder.serve_connection(stream, Service(connection.clone())));
     // Each request has been reported by itself, however the connection ends.
-    _ = builder.serve_connection(stream, Service(connection)).await;
+    tokio::select! {
+        _ = hyper.as_mut() => return,
+        () = connection.closing.notified() => hyper.as_mut().graceful_shutdown(),
+    }
+    _ = hyper.await;
 }
 
 fn timed<S: Duplex>(stream: S, protocol: Protocol, connection: &Connection) -> TimedStream<S> {

@@ -15,9 +15,10 @@ use tokio_rustls::TlsAcceptor;
 
 use super::state::Server;
 use super::timeouts::Protocol;
-use super::tls::hello::{self, Hello};
+use super::tls::hello::{self, Hello, Vintage};
 use crate::proxy::{self, ProxyError, Transaction, TunnelTarget};
-use crate::upstream::Duplex;
+use crate::semantics::storing::Uncached;
+use crate::upstream::{Duplex, Obstacle};
 
 /// A client that says nothing for this long waits for the server to speak first, which is not TLS.
 const HELLO_TIMEOUT: Duration = Duration::from_secs(3);
@@ -27,6 +28,12 @@ const ALERT: [u8; 7] = [21, 3, 3, 0, 2, 2, 40];
 pub struct Decrypted {
     pub stream: Box<dyn Duplex>,
     pub protocol: Protocol,
+}
+
+enum Decision {
+    Decrypt(Arc<ServerConfig>),
+    /// Without an obstacle, it is not HTTPS at all.
+    Tunnel(Option<Obstacle>),
 }
 
 /// `received` is what the client has sent so far. `None` once the tunnel is over, having been
@@ -44,31 +51,19 @@ pub async fn intercept(
     transaction.record.is_complete = true;
     let hello = hello.unwrap_or(Some(Hello::Foreign))?;
     tracing::debug!(?hello, "the client has begun");
-    let checked = match hello {
-        Hello::Foreign => {
-            match server.proxy.dial(transaction, target).await {
+    let config = match decide(server, hello, &received, target, transaction).await {
+        Ok(Decision::Decrypt(config)) => config,
+        Ok(Decision::Tunnel(obstacle)) => {
+            match server.proxy.dial(transaction, target, obstacle).await {
                 Ok(origin) => proxy::carry_socket(socket, &received, origin, transaction).await,
                 Err(error) => transaction.record.status = ProxyError::from(error).status().as_u16(),
             }
             return None;
         }
-        Hello::NamesAnotherHost => Err(ProxyError::Misdirected),
-        Hello::Agrees => server
-            .proxy
-            .check_can_serve(transaction, target)
-            .await
-            .map_err(ProxyError::from),
-    };
-    let config = match checked {
-        Ok(()) => certificate(server, host).map_err(|error| (500, error.to_string())),
-        Err(error) => Err((error.status().as_u16(), error.to_string())),
-    };
-    let config = match config {
-        Ok(config) => config,
-        Err((status, cause)) => {
-            transaction.record.status = status;
+        Err(error) => {
+            transaction.record.status = error.status().as_u16();
             if !transaction.record.is_excluded() {
-                tracing::warn!("cannot intercept {}: {cause}", target.site.authority());
+                tracing::warn!("cannot intercept {}: {error}", target.site.authority());
             }
             _ = timeout(HELLO_TIMEOUT, socket.write_all(&ALERT)).await;
             return None;
@@ -92,6 +87,41 @@ pub async fn intercept(
             None
         }
     }
+}
+
+async fn decide(
+    server: &Server,
+    hello: Hello,
+    received: &[u8],
+    target: &TunnelTarget,
+    transaction: &Transaction,
+) -> Result<Decision, ProxyError> {
+    let vintage = match hello {
+        Hello::Foreign => return Ok(Decision::Tunnel(None)),
+        Hello::NamesAnotherHost => return Err(ProxyError::Misdirected),
+        Hello::Agrees(vintage) => vintage,
+    };
+    let unfit = |cause| {
+        Ok(Decision::Tunnel(Some(Obstacle {
+            reason: Uncached::ClientTls,
+            cause,
+        })))
+    };
+    let config = match certificate(server, target.site.host().trim_end_matches('.')) {
+        Ok(config) => config,
+        Err(error) => return unfit(format!("There is no certificate for it: {error}.")),
+    };
+    if vintage == Vintage::Other
+        && let Err(error) = hello::can_answer(received, config.clone())
+    {
+        return unfit(format!("A client cannot use our TLS: {error}."));
+    }
+    Ok(
+        match server.proxy.probe_origin(transaction, target).await? {
+            None => Decision::Decrypt(config),
+            obstacle => Decision::Tunnel(obstacle),
+        },
+    )
 }
 
 fn certificate(server: &Server, host: &str) -> anyhow::Result<Arc<ServerConfig>> {

@@ -53,12 +53,7 @@ pub async fn run(server: Arc<Server>, mut socket: TcpStream, accepted: Accepted)
         return Ok(());
     }
 
-    let info = || ConnectionInfo {
-        peer,
-        client,
-        local,
-        ingress: Ingress::Explicit,
-    };
+    let info = || ConnectionInfo::new(peer, client, local, Ingress::Explicit);
     let taking_over = match serve_http1(socket, server.clone(), info()).await {
         Ending::Closed => return Ok(()),
         // With no time to linger, closing the socket sends a reset.
@@ -106,14 +101,11 @@ async fn take_over(
     let Some(decrypted) = Box::pin(handshake.instrument(span)).await else {
         return;
     };
-    let info = ConnectionInfo {
-        client: transaction.client.address,
-        ingress: Ingress::Intercepted {
-            site: target.site,
-            user: transaction.record.user.clone(),
-        },
-        ..outer
+    let ingress = Ingress::Intercepted {
+        site: target.site,
+        user: transaction.record.user.clone(),
     };
+    let info = ConnectionInfo::new(outer.peer, transaction.client.address, outer.local, ingress);
     // The CONNECT is logged now, and each request inside by itself.
     drop(request);
     Box::pin(serve_decrypted(server, decrypted, info)).await;

@@ -36,10 +36,12 @@ impl hyper::service::Service<Request<Incoming>> for Service {
         let span = transaction.record.span.clone();
 
         let is_chunked = body.size_hint().exact().is_none();
-        let upload = Upload::new(body, &head.headers, transaction.settings.upload_timeout);
+        let mut upload = Upload::new(body, &head.headers, transaction.settings.upload_timeout);
+        if head.version == Version::HTTP_2 {
+            upload.measure_if_here();
+        }
         let chunked_upload = upload.progress().filter(|_| is_chunked);
         let mut request = ClientRequest {
-            pinned_to: connection.pin(&head.headers),
             head,
             raw_head,
             upload,
@@ -72,7 +74,7 @@ fn finish(
         mut response,
         takeover,
     } = handled;
-    let mut must_close = takeover.is_none() && connection.server.is_stopping();
+    let mut must_close = connection.server.is_stopping();
     if let (Some(gate), Some(upload)) = (&connection.gate, chunked_upload) {
         if upload.is_finished() {
             gate.end_chunked_body();
@@ -81,10 +83,14 @@ fn finish(
             must_close = true;
         }
     }
-    if must_close {
+    if must_close && takeover.is_none() {
         response
             .headers_mut()
             .insert(header::CONNECTION, HeaderValue::from_static("close"));
+    }
+    // HTTP/2 has no such field, and says it with a GOAWAY.
+    if connection.gate.is_none() && response.headers_mut().remove(header::CONNECTION).is_some() {
+        connection.closing.notify_one();
     }
     request.transaction.record.note_response(&response);
 

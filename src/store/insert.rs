@@ -28,6 +28,11 @@ impl Store {
         self.disk.as_ref().is_some_and(|disk| disk.accepts(length))
     }
 
+    /// Whether there is a disk, and it is taking new objects.
+    pub fn takes_slices(&self) -> bool {
+        self.keeps_parts(0)
+    }
+
     /// Stores a whole object, or the new head of a revalidated one, for every node.
     pub async fn insert(self: &Arc<Self>, object: &Arc<Object>, context: FillContext) {
         self.insert_here(object, context).await;

@@ -86,7 +86,15 @@ fn parse_directives(text: &str) -> anyhow::Result<Targets> {
     if directives.is_empty() {
         return Ok(Targets::new());
     }
-    Ok(directives.join(",").parse()?)
+    let targets: Targets = directives.join(",").parse()?;
+    // A misspelt level would be taken for a module, and do nothing.
+    for (module, _) in &targets {
+        anyhow::ensure!(
+            module.starts_with(env!("CARGO_CRATE_NAME")),
+            "{module} is neither a level nor one of our modules"
+        );
+    }
+    Ok(targets)
 }
 
 impl Filter {

@@ -1,37 +1,38 @@
-//! Sends requests to the next hop, on pooled connections where it can.
+//! Sends a request to the next hop, and again if `retry.rs` allows.
 
-use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
 use http::{HeaderValue, StatusCode, header};
-use tokio::time::timeout_at;
+use hyper::body::Body;
 
 use super::body::OriginBody;
-use super::connection::{Connection, SendError};
+use super::connector::{Connector, Need};
 use super::dialer::Dialer;
 use super::error::UpstreamError;
+use super::http2::{Sessions, UploadSize};
 use super::listeners::Listeners;
-use super::pool::{IDLE_LIFETIME, Lease, Pool};
+use super::obstacles::Obstacles;
+use super::pool::{IDLE_LIFETIME, Lease, Pool, Stake};
 use super::request::UpstreamRequest;
+use super::retry::{Attempt, Fate, Reuse, SendError};
 use super::settings::ConnectOptions;
-use super::tls::{Negotiated, Offer};
+use super::tls::Offer;
 use super::upload::Upload;
 use crate::base::clock;
 use crate::base::header_case::HeaderCase;
-use crate::base::traffic::Source;
+use crate::base::traffic::{Id, Source};
+use crate::semantics::connection_auth::Scope;
 use crate::semantics::fields;
 use crate::semantics::freshness::Timing;
 use crate::semantics::url::Url;
 use crate::telemetry::metrics::Metrics;
 
-/// A request that cannot be repeated only takes a connection that the origin is unlikely to be
-/// closing.
-const IDLE_AT_MOST_WITHOUT_RETRY: Duration = Duration::from_secs(1);
-
 pub struct Upstream {
     pub dialer: Dialer,
+    pub obstacles: Obstacles,
     pool: Arc<Pool>,
+    sessions: Sessions,
     metrics: Arc<Metrics>,
 }
 
@@ -48,7 +49,9 @@ impl Upstream {
     pub fn new(listeners: Listeners, metrics: Arc<Metrics>) -> Self {
         Self {
             dialer: Dialer::new(listeners, metrics.clone()),
+            obstacles: Obstacles::default(),
             pool: Arc::default(),
+            sessions: Sessions::default(),
             metrics,
         }
     }
@@ -65,86 +68,118 @@ impl Upstream {
         let parent = options.forwarding_parent(url);
         let upload = body.progress();
         let is_repeatable = request.method.is_idempotent() && upload.is_none();
-        let is_pinned = options.pinned_to.is_some();
-        // HTTP/2 can neither sign in a connection nor switch it to another protocol.
-        let is_upgrade = url.is_secure() && request.headers.contains_key(header::UPGRADE);
-        let offer = if is_pinned || is_upgrade {
-            Offer::Http1Only
-        } else {
-            Offer::Either
-        };
-        // A pinned request needs the very connection that has signed in, however long it was idle.
-        let idle_at_most = if is_repeatable || is_pinned {
-            IDLE_LIFETIME
-        } else {
-            IDLE_AT_MOST_WITHOUT_RETRY
-        };
-        let mut pooled = self.take_pooled(url, options, idle_at_most, offer);
+        let mut need = self.need(request, &body, is_repeatable, options);
+        let mut attempt = Attempt::first(need.offer, is_repeatable);
 
-        // Only a used connection earns another try, and that is on a new one: so one at most.
-        loop {
-            let mut connection = match pooled.take() {
+        let (head, mut connection, sent) = loop {
+            let mut connection = match self.connector().take_open(&need) {
                 Some(connection) => connection,
                 None => {
                     let via = fields::extended(request.headers, &header::VIA, request.via);
-                    Box::pin(self.connect(url, options, offer, &via)).await?
+                    Box::pin(self.connector().connect(&need, &via)).await?
                 }
             };
             let is_reused = connection.was_used;
             tracing::debug!(peer = %connection.peer, is_reused, "sending the request");
             let sent = clock::now();
-            match connection
-                .send(request, parent, body, options.settings.response_timeout)
-                .await
-            {
-                // The client could not answer the parent's challenge, and would take it for ours.
-                Ok(head)
-                    if parent.is_some()
-                        && head.status == StatusCode::PROXY_AUTHENTICATION_REQUIRED =>
-                {
-                    return Err(UpstreamError::Parent(head.status));
-                }
-                Ok(head) => {
-                    tracing::debug!(status = head.status.as_u16(), "the response has begun");
-                    let header_case = connection.header_case();
-                    let source = options.source(url, connection.peer);
-                    let lease = Lease {
-                        pool: self.pool.clone(),
-                        connection,
-                        upload,
-                    };
-                    let counter = self.metrics.origin_bytes.clone();
-                    let body =
-                        OriginBody::new(lease, head.status, options.settings.body_timeout, counter);
-                    let timing = Timing {
-                        sent,
-                        received: clock::now(),
-                    };
-                    return Ok(UpstreamResponse {
-                        head,
-                        body,
-                        header_case,
-                        source,
-                        timing,
-                    });
-                }
-                // The origin has seen nothing of it, so any method may go again.
-                Err(SendError::Unsent { body: unsent, .. }) if connection.was_used => body = unsent,
-                // RFC 9112 §9.3.1
-                Err(SendError::Unanswered(_)) if connection.was_used && is_repeatable => {
-                    body = Upload::default()
-                }
-                Err(error) => {
-                    // An upload that broke off is the cause of whatever the origin did next.
-                    let cause = upload.and_then(|upload| upload.take_failure());
-                    return Err(cause.unwrap_or(error.into_cause()));
-                }
+            let limit = options.settings.response_timeout;
+            let SendError {
+                cause,
+                fate,
+                body: rewound,
+            } = match connection.send(request, parent, body, limit).await {
+                Ok(head) => break (head, connection, sent),
+                Err(error) => error,
+            };
+            tracing::debug!(?fate, "there is no response: {cause}");
+            // An upload that broke off is the cause of whatever the origin did next.
+            if let Some(cause) = upload.as_ref().and_then(|upload| upload.failure()) {
+                return Err(cause);
             }
-            tracing::debug!("the origin had closed the idle connection");
+            if fate == Fate::NeedsHttp1 {
+                self.sessions.note_http1_required(&need.session_key());
+            }
+            (attempt, body) = attempt.next(fate, is_reused).zip(rewound).ok_or(cause)?;
+            need.offer = attempt.offer;
+            need.reuse = attempt.reuse;
+        };
+
+        tracing::debug!(status = head.status.as_u16(), "the response has begun");
+        // The client could not answer the parent's challenge, and would take it for ours.
+        if parent.is_some() && head.status == StatusCode::PROXY_AUTHENTICATION_REQUIRED {
+            return Err(UpstreamError::Parent(head.status));
         }
+        let header_case = connection.header_case();
+        let source = options.source(url, connection.peer);
+        let lease = Lease {
+            pool: self.pool.clone(),
+            connection,
+            upload,
+        };
+        let counter = self.metrics.origin_bytes.clone();
+        let body = OriginBody::new(lease, head.status, options.settings.body_timeout, counter);
+        let timing = Timing {
+            sent,
+            received: clock::now(),
+        };
+        Ok(UpstreamResponse {
+            head,
+            body,
+            header_case,
+            source,
+            timing,
+        })
     }
 
-    /// Makes sure that an HTTPS origin can be reached and is who it claims to be.
+    fn need<'a>(
+        &self,
+        request: &UpstreamRequest<'a>,
+        body: &Upload,
+        is_repeatable: bool,
+        options: ConnectOptions<'a>,
+    ) -> Need<'a> {
+        let has_credentials = request.headers.contains_key(header::AUTHORIZATION);
+        let owner = match options.pin {
+            Some(pin) => Some(pin.owner),
+            None => has_credentials.then(|| Id::of_client(options.client.address).0),
+        };
+        let mut need = Need {
+            url: request.url,
+            options,
+            owner,
+            offer: Offer::Either,
+            reuse: Reuse::Any,
+            // A pinned request needs the very connection that has signed in, however long it was idle.
+            stake: if is_repeatable || options.pin.is_some() {
+                Stake::Low
+            } else {
+                Stake::High
+            },
+            upload: if body.is_end_stream() {
+                UploadSize::None
+            } else {
+                UploadSize::of(body.size_hint().lower())
+            },
+        };
+        if request.url.is_secure() && self.needs_http1(request, &need) {
+            need.offer = Offer::Http1Only;
+        }
+        need
+    }
+
+    fn needs_http1(&self, request: &UpstreamRequest, need: &Need) -> bool {
+        let media_type = fields::text(request.headers, &header::CONTENT_TYPE);
+        let is_grpc = media_type.is_some_and(|text| text.starts_with("application/grpc"));
+        // HTTP/2 can neither sign in a connection nor switch it to another protocol.
+        need.options
+            .pin
+            .is_some_and(|pin| pin.scope == Scope::Connection)
+            || request.headers.contains_key(header::UPGRADE)
+            || !is_grpc && self.sessions.is_http1_required(&need.session_key())
+    }
+
+    /// Makes sure that an HTTPS origin can be reached and is who it claims to be. The connection is
+    /// kept for the request that will follow.
     pub async fn verify(
         &self,
         url: &Url,
@@ -153,87 +188,47 @@ impl Upstream {
     ) -> Result<(), UpstreamError> {
         debug_assert!(url.is_secure());
         self.dialer.check_before_dialling(url, options)?;
-        let mut connection = match self.take_pooled(url, options, IDLE_LIFETIME, Offer::Either) {
-            Some(connection) => connection,
-            None => self.connect(url, options, Offer::Either, via).await?,
+        let is_http1_required = self.sessions.is_http1_required(url.site());
+        let need = Need {
+            url,
+            options,
+            owner: None,
+            offer: if is_http1_required {
+                Offer::Http1Only
+            } else {
+                Offer::Either
+            },
+            reuse: Reuse::Any,
+            stake: Stake::Low,
+            upload: UploadSize::None,
         };
-        if connection.end_exchange() {
-            self.pool.put(connection);
-        }
+        let connection = match self.connector().take_open(&need) {
+            Some(connection) => connection,
+            None => self.connector().connect(&need, via).await?,
+        };
+        self.pool.put(connection);
         Ok(())
     }
 
     /// Closes idle connections and warm sockets whose time is up.
     pub fn sweep(&self) {
         self.pool.sweep(IDLE_LIFETIME);
+        self.sessions.sweep(IDLE_LIFETIME);
         self.dialer.sweep();
     }
 
     /// For when the settings that they were made under have changed, or descriptors have run out.
     pub fn close_idle(&self) {
         self.pool.sweep(Duration::ZERO);
+        self.sessions.sweep(Duration::ZERO);
     }
 
-    fn take_pooled(
-        &self,
-        url: &Url,
-        options: ConnectOptions,
-        idle_at_most: Duration,
-        offer: Offer,
-    ) -> Option<Box<Connection>> {
-        // Another client may have opened it, under other rules.
-        let is_permitted = |peer| {
-            options.parent_for(url).is_some() || self.dialer.check_address(peer, options).is_ok()
-        };
-        self.pool
-            .take(&pool_key(url, options), idle_at_most, |idle| {
-                (offer == Offer::Either || !idle.is_shared()) && is_permitted(idle.peer)
-            })
-    }
-
-    async fn connect(
-        &self,
-        url: &Url,
-        options: ConnectOptions<'_>,
-        offer: Offer,
-        via: &HeaderValue,
-    ) -> Result<Box<Connection>, UpstreamError> {
-        let key = pool_key(url, options);
-        let limits = options.settings.head_limits;
-        let deadline = options.connect_deadline();
-        if let Some(parent) = options.forwarding_parent(url) {
-            let (stream, peer) = self.dialer.dial_parent(parent, options, deadline).await?;
-            return Ok(Connection::http1(Box::new(stream), &key, peer, limits));
+    fn connector(&self) -> Connector<'_> {
+        Connector {
+            dialer: &self.dialer,
+            pool: &self.pool,
+            sessions: &self.sessions,
+            obstacles: &self.obstacles,
         }
-        let (pipe, peer) = self.dialer.open_pipe(url, options, via, deadline).await?;
-        if !url.is_secure() {
-            return Ok(Connection::http1(pipe.boxed(), &key, peer, limits));
-        }
-        let handshake = options
-            .settings
-            .trust
-            .connect(pipe.boxed(), url.host(), offer);
-        let handshake = timeout_at(deadline, handshake).await;
-        match handshake.map_err(|_| UpstreamError::ConnectTimeout)?? {
-            Negotiated::Http1(stream) => Ok(Connection::http1(stream, &key, peer, limits)),
-            Negotiated::Http2(stream) => {
-                let connection = Connection::http2(stream, &key, peer, limits).await?;
-                // Other requests need not wait for this one to end.
-                if let Some(shared) = connection.share() {
-                    self.pool.put(shared);
-                }
-                Ok(connection)
-            }
-        }
-    }
-}
-
-/// Requests with the same key may follow each other on a connection.
-fn pool_key<'a>(url: &'a Url, options: ConnectOptions) -> Cow<'a, str> {
-    match options.pinned_to {
-        Some(connection) => format!("{} {connection}", url.site()).into(),
-        // The parent is sent whole URLs, so its connections serve every site.
-        None if options.forwarding_parent(url).is_some() => "parent".into(),
-        None => url.site().into(),
     }
 }

@@ -26,8 +26,14 @@ pub enum UpstreamError {
     Tls(String),
     #[error("The server did not answer in time: the request timed out.")]
     ResponseTimeout,
-    #[error("The server closed the connection before it had answered.")]
+    #[error("The server closed the connection before it had answered in full.")]
     Closed,
+    /// A body that only the close would end has ended without TLS's close_notify. Browsers take it as
+    /// whole, but anyone on the path could have cut it short (RFC 9112 §9.8).
+    #[error("The server closed the connection without marking the end of its answer.")]
+    UnmarkedEnd,
+    #[error("The server broke off the request: {0}.")]
+    Reset(String),
     #[error("The server's answer was not valid HTTP: {0}.")]
     BadResponse(String),
     /// It refused a CONNECT, or our credentials. Its other answers are passed on as responses.
@@ -76,12 +82,20 @@ impl UpstreamError {
         }
     }
 
-    /// For HTTP/2, the only version that hyper speaks to origins.
-    pub(super) fn exchanging(error: &hyper::Error) -> Self {
-        if error.is_parse() {
-            Self::BadResponse(error.to_string())
-        } else {
-            Self::Closed
+    /// After the handshake, an alert is mostly about a client certificate that we did not give.
+    pub(super) fn reading(error: &io::Error) -> Self {
+        match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+            Some(alert @ rustls::Error::AlertReceived(_)) => Self::Tls(alert.to_string()),
+            _ => Self::Closed,
+        }
+    }
+
+    pub(super) fn over_http2(error: &h2::Error) -> Self {
+        // The error's own text may hold the origin's words, which have no bound.
+        match error.reason() {
+            None | Some(h2::Reason::NO_ERROR) => Self::Closed,
+            Some(reason) if error.is_remote() => Self::Reset(format!("{reason:?}")),
+            Some(reason) => Self::BadResponse(reason.to_string()),
         }
     }
 }

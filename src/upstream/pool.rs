@@ -1,8 +1,9 @@
-//! Idle connections to origins, kept for reuse.
+//! Idle HTTP/1 connections to origins, kept for reuse.
 //!
 //! Their number and their idle time are bounded. The newest is taken first, as the origin is least
 //! likely to have closed it.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -15,16 +16,27 @@ use super::upload::Progress;
 const MAX_IDLE: usize = 1024;
 const MAX_IDLE_PER_SITE: usize = 128;
 pub const IDLE_LIFETIME: Duration = Duration::from_secs(30);
+/// Hardly any origin closes a connection that has been idle for less.
+const SURELY_KEPT: Duration = Duration::from_secs(1);
+/// For a request on its way and a close on its way back, which must not cross.
+const CLOSING_MARGIN: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct Pool(Mutex<Sites>);
 
 #[derive(Default)]
 struct Sites {
-    /// The most recently used connection is last.
-    idle: HashMap<Arc<str>, Vec<Idle>>,
+    by_key: HashMap<Arc<str>, Site>,
     /// Of all sites.
     count: usize,
+}
+
+#[derive(Default)]
+struct Site {
+    /// The most recently used connection is last.
+    idle: Vec<Idle>,
+    /// The longest that the origin has been seen to leave one open.
+    kept_for: Duration,
 }
 
 struct Idle {
@@ -32,43 +44,58 @@ struct Idle {
     since: Instant,
 }
 
+/// What it would cost a request if the origin closed its connection just as it was sent.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stake {
+    /// Only another try.
+    Low,
+    /// An error, so it takes only a connection that the origin is unlikely to be closing.
+    High,
+}
+
 impl Pool {
-    /// An HTTP/2 connection is shared, and stays in the pool.
     pub fn take(
         &self,
         key: &str,
-        idle_at_most: Duration,
-        suits: impl Fn(&Connection) -> bool,
+        stake: Stake,
+        is_permitted: impl Fn(SocketAddr) -> bool,
     ) -> Option<Box<Connection>> {
-        let Sites { idle, count } = &mut *self.0.lock();
-        let site = idle.get_mut(key)?;
+        let Sites { by_key, count } = &mut *self.0.lock();
+        let site = by_key.get_mut(key)?;
+        let idle_at_most = match stake {
+            Stake::Low => IDLE_LIFETIME,
+            Stake::High => site
+                .kept_for
+                .saturating_sub(CLOSING_MARGIN)
+                .max(SURELY_KEPT),
+        };
         let now = Instant::now();
-        let position = site.iter_mut().rposition(|idle| {
+        let position = site.idle.iter_mut().rposition(|idle| {
             now - idle.since <= idle_at_most
-                && suits(&idle.connection)
+                && is_permitted(idle.connection.peer)
                 && !idle.connection.is_closed()
         })?;
-        if let Some(shared) = site[position].connection.share() {
-            site[position].since = now;
-            return Some(shared);
-        }
         *count -= 1;
-        Some(site.remove(position).connection)
+        Some(site.idle.remove(position).connection)
     }
 
-    /// A full pool closes the newcomer, and a full site its oldest connection.
-    pub fn put(&self, connection: Box<Connection>) {
-        let Sites { idle, count } = &mut *self.0.lock();
+    /// Keeps it if it can carry another exchange. A full pool closes the newcomer, and a full site
+    /// its oldest connection.
+    pub fn put(&self, mut connection: Box<Connection>) {
+        let Some(key) = connection.end_exchange() else {
+            return;
+        };
+        let Sites { by_key, count } = &mut *self.0.lock();
         if *count >= MAX_IDLE {
             return;
         }
-        let site = idle.entry(connection.key.clone()).or_default();
-        if site.len() >= MAX_IDLE_PER_SITE {
-            site.remove(0);
+        let idle = &mut by_key.entry(key).or_default().idle;
+        if idle.len() >= MAX_IDLE_PER_SITE {
+            idle.remove(0);
         } else {
             *count += 1;
         }
-        site.push(Idle {
+        idle.push(Idle {
             connection,
             since: Instant::now(),
         });
@@ -76,13 +103,22 @@ impl Pool {
 
     /// Closes the connections that have been idle for longer than `lifetime`.
     pub fn sweep(&self, lifetime: Duration) {
-        let Sites { idle, count } = &mut *self.0.lock();
-        debug_assert_eq!(*count, idle.values().map(Vec::len).sum::<usize>());
-        idle.retain(|_, site| {
-            site.retain_mut(|idle| !idle.connection.is_closed() && idle.since.elapsed() < lifetime);
-            !site.is_empty()
+        let Sites { by_key, count } = &mut *self.0.lock();
+        by_key.retain(|_, site| {
+            *count -= site.idle.len();
+            site.idle
+                .retain_mut(|idle| !idle.connection.is_closed() && idle.since.elapsed() < lifetime);
+            *count += site.idle.len();
+            let Some(oldest) = site.idle.first() else {
+                return false;
+            };
+            site.kept_for = site.kept_for.max(oldest.since.elapsed());
+            true
         });
-        *count = idle.values().map(Vec::len).sum();
+        debug_assert_eq!(
+            *count,
+            by_key.values().map(|site| site.idle.len()).sum::<usize>()
+        );
     }
 }
 
@@ -95,10 +131,9 @@ pub struct Lease {
 }
 
 impl Lease {
-    pub fn give_back(mut self) {
+    pub fn give_back(self) {
         // An origin that answered early would take the next request for the rest of the upload.
-        let is_sent = self.upload.is_none_or(|upload| upload.is_finished());
-        if self.connection.end_exchange() && is_sent {
+        if self.upload.is_none_or(|upload| upload.is_finished()) {
             self.pool.put(self.connection);
         }
     }

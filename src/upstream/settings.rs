@@ -15,6 +15,7 @@ use crate::base::pattern::{HostPattern, any_matches};
 use crate::base::traffic::Source;
 use crate::config::Config;
 use crate::config::values::Parent;
+use crate::semantics::connection_auth::Scope;
 use crate::semantics::url::Url;
 
 pub struct Settings {
@@ -69,7 +70,7 @@ impl Settings {
         ConnectOptions {
             settings: self,
             client,
-            pinned_to: None,
+            pin: None,
         }
     }
 }
@@ -79,8 +80,15 @@ pub struct ConnectOptions<'a> {
     pub settings: &'a Settings,
     /// Whose rules decide which addresses may be reached.
     pub client: Principal,
-    /// The client connection that has these origin connections to itself, as NTLM needs.
-    pub pinned_to: Option<u64>,
+    pub pin: Option<Pin>,
+}
+
+/// Keeps origin connections to a client that has signed in on them.
+#[derive(Clone, Copy, Debug)]
+pub struct Pin {
+    /// A random number, by which they are kept apart in the pool.
+    pub owner: u64,
+    pub scope: Scope,
 }
 
 impl<'a> ConnectOptions<'a> {

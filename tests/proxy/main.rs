@@ -14,12 +14,14 @@ mod dashboard;
 mod diagnostics;
 mod disk;
 mod framing;
+mod http2;
 mod https;
 mod lan;
 mod learning;
 mod limits;
 mod logging;
 mod operating;
+mod personal;
 mod programs;
 mod ranges;
 mod relaying;
@@ -28,7 +30,9 @@ mod rules;
 mod settings;
 mod soak;
 mod starting;
+mod tunnelled;
 mod warm;
+mod widening;
 
 #[path = "../support/mod.rs"]
 mod support;

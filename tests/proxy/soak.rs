@@ -1,18 +1,24 @@
-//! Everything at once: hits, misses, ranges, purges and reloads, with origins that stall, reset and
-//! lie about lengths, and clients that vanish. `SOAK_SECONDS=600` turns the short seeded run into a
-//! long one.
+//! Everything at once: hits, misses, ranges, uploads, purges and reloads, over HTTP/1 and HTTP/2.
+//! Origins stall, reset, lie about lengths, code each range by itself, refuse streams and send
+//! GOAWAY, and clients vanish. `SOAK_SECONDS=600` turns the short seeded run into a long one.
 
+use std::collections::HashSet;
 use std::ops::Range;
-use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
+use crate::support::http2::{REFUSED_STREAM, reset};
+use crate::support::tls::{HTTP1, HTTP2, Site};
 use crate::support::*;
 
 const CONFIG: &str = "cache = { memory = '8MiB', disk = '40MiB' }\nlimits.body_timeout = '500ms'\nlog.rotate_size = '4MiB'";
 const URLS: u64 = 400;
 const STEPS_PER_CLIENT: u64 = 500;
 const CLIENTS: usize = 8;
+
+/// What the coding puts in front of whatever it is given.
+const CODED: &[u8] = b"coded:";
 
 static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| noise(0, 4 << 20));
 
@@ -25,17 +31,30 @@ fn body(url: u64, version: u64) -> &'static [u8] {
 
 fn unreliable_origin() -> Origin {
     let count = AtomicU64::new(0);
+    let uploads = Mutex::new(HashSet::new());
     Origin::new(move |request| {
-        let url: u64 = request.target()[1..].parse().unwrap();
         let turn: u64 = count.fetch_add(1, Relaxed);
-        let version = turn / 300;
         let mut random = fastrand::Rng::with_seed(turn);
+        if request.header("x-came-by") == "h2" && random.u8(..100) < 5 {
+            return reset(REFUSED_STREAM);
+        }
+        if request.method() == "POST" {
+            let is_first = uploads.lock().unwrap().insert(request.target().to_owned());
+            return if is_first {
+                ok(&request.body)
+            } else {
+                ok("it came twice")
+            };
+        }
+        let url: u64 = request.target()[1..].parse().unwrap();
+        let version = turn / 300;
         let bytes = body(url, version);
-        let reply = match url / 4 % 5 {
+        let reply = match url / 4 % 6 {
             0 => fresh(bytes),
             1 => fresh(bytes).chunked(),
             2 => file(request, bytes, &version.to_string()).with("Cache-Control: s-maxage=1"),
             3 => file(request, bytes, &version.to_string()).with("Cache-Control: no-store"),
+            4 => coded_after_cutting(request, bytes, version),
             _ => file(request, bytes, &version.to_string()),
         };
         let reply = reply.with(&format!("X-Version: {version}"));
@@ -48,6 +67,19 @@ fn unreliable_origin() -> Origin {
             _ => reply,
         }
     })
+}
+
+fn coded_after_cutting(request: &Message, bytes: &[u8], version: u64) -> Reply {
+    let reply = file(request, bytes, &version.to_string());
+    let reply = match reply.code() {
+        Some(200) => reply,
+        Some(206) => reply.with("X-Piece: 1"),
+        _ => return reply,
+    };
+    reply
+        .coded_with(CODED)
+        .with("Content-Encoding: x-coded")
+        .chunked()
 }
 
 /// Promises one byte more than it has, and admits that in a field which the proxy passes on.
@@ -78,12 +110,40 @@ enum Outcome {
     Part,
     /// A purge, a reload or a client that vanished.
     Disturbance,
+    Upload,
     Failure,
 }
 
-fn step(proxy: &Proxy, origin: &Origin, random: &mut fastrand::Rng) -> Outcome {
+/// None may fail, reach the origin twice, or differ by a byte.
+fn upload(proxy: &Proxy, site: &Site, random: &mut fastrand::Rng) -> Outcome {
+    let largest = [10, 20_000, 900_000][random.usize(..3)];
+    let sent = &NOISE[random.usize(..1 << 20)..][..random.usize(..largest)];
+    let target = site.url(&format!("/upload/{}", random.u128(..)));
+    let mut wire = proxy.connect();
+    wire.ask(
+        &format!("POST {target}"),
+        &format!("Content-Length: {}", sent.len()),
+    )
+    .send(sent);
+    let response = wire.response();
+    assert!(
+        response.body == sent,
+        "{} bytes: {} {:.600}",
+        sent.len(),
+        response.first_line,
+        response.text()
+    );
+    Outcome::Upload
+}
+
+fn step(proxy: &Proxy, origin: &Origin, site: &Site, random: &mut fastrand::Rng) -> Outcome {
     let url = random.u64(..URLS).min(random.u64(..URLS));
-    let target = origin.url(&format!("/{url}"));
+    let path = format!("/{url}");
+    let target = if random.bool() {
+        origin.url(&path)
+    } else {
+        site.url(&path)
+    };
     // Every version is longer than this, so no range is unsatisfiable.
     let start = random.usize(..body(url, 0).len() / 2);
     let last = start + random.usize(..600_000);
@@ -122,6 +182,7 @@ fn step(proxy: &Proxy, origin: &Origin, random: &mut fastrand::Rng) -> Outcome {
             let response = proxy.get_with(target, &format!("Range: bytes={start}-{last}"));
             check(&response, url, Some(start..last + 1))
         }
+        500..600 => upload(proxy, site, random),
         _ => check(&proxy.get(target), url, None),
     }
 }
@@ -139,7 +200,12 @@ fn check(response: &Message, url: u64, asked: Option<Range<usize>>) -> Outcome {
         502 | 504 => return Outcome::Failure,
         _ => panic!("wrong status for {context}"),
     }
-    let whole = body(url, response.header("x-version").parse().expect(&context));
+    let plain = body(url, response.header("x-version").parse().expect(&context));
+    // A piece is the origin's own answer to a range. Any other range is cut from the coded whole.
+    let is_piece = response.header("x-piece") == "1";
+    let is_coded = response.header("content-encoding") == "x-coded";
+    let coded = (is_coded && !is_piece).then(|| [CODED, plain].concat());
+    let whole = coded.as_deref().unwrap_or(plain);
     let length = whole.len() + usize::from(response.header("x-overstated") == "1");
 
     let is_part = response.status() == 206;
@@ -151,14 +217,20 @@ fn check(response: &Message, url: u64, asked: Option<Range<usize>>) -> Outcome {
         content_range = format!("bytes {}-{}/{length}", span.start, span.end - 1);
     }
     assert_eq!(response.header("content-range"), content_range, "{context}");
+    assert!(
+        is_part || !is_piece,
+        "a piece was taken for the whole: {context}"
+    );
+    let prefix = if is_piece { CODED } else { b"" };
+    let size = prefix.len() + span.len();
     if response.header("transfer-encoding") != "chunked" {
         assert_eq!(
             response.header("content-length"),
-            span.len().to_string(),
+            size.to_string(),
             "{context}"
         );
     }
-    let expected = &whole[span.start..span.end.min(whole.len())];
+    let expected = [prefix, &whole[span.start..span.end.min(whole.len())]].concat();
     assert!(
         expected.starts_with(&response.body),
         "wrong bytes for {context}"
@@ -167,7 +239,7 @@ fn check(response: &Message, url: u64, asked: Option<Range<usize>>) -> Outcome {
     if !response.is_whole {
         return Outcome::Failure;
     }
-    assert_eq!(response.body.len(), span.len(), "{context}");
+    assert_eq!(response.body.len(), size, "{context}");
     if is_part {
         Outcome::Part
     } else {
@@ -179,7 +251,10 @@ fn check(response: &Message, url: u64, asked: Option<Range<usize>>) -> Outcome {
 fn no_body_is_wrong_and_nothing_is_left_behind() {
     let seconds = std::env::var("SOAK_SECONDS").map_or(0, |seconds| seconds.parse().unwrap());
     let origin = unreliable_origin();
-    let proxy = Proxy::with(CONFIG);
+    let site = Site::offering(&[HTTP2, HTTP1], unreliable_origin());
+    site.front.requests_per_connection.store(15, Relaxed);
+    let config = site.settings() + CONFIG;
+    let proxy = Proxy::with(&config);
     let end = Instant::now() + Duration::from_secs(seconds);
     let descriptors =
         || std::fs::read_dir(format!("/proc/{}/fd", proxy.pid())).map_or(0, Iterator::count);
@@ -206,7 +281,7 @@ fn no_body_is_wrong_and_nothing_is_left_behind() {
             if client == 0 && count % (10 * STEPS_PER_CLIENT) == STEPS_PER_CLIENT {
                 println!("after {count} steps of each client: {}", resident());
             }
-            outcomes.push(step(&proxy, &origin, &mut random));
+            outcomes.push(step(&proxy, &origin, &site, &mut random));
         }
         outcomes
     })
@@ -224,13 +299,18 @@ fn no_body_is_wrong_and_nothing_is_left_behind() {
     assert!(whole * 100 > steps * 85, "{whole} of {steps}");
     // A 200 is a right answer to a range, but a proxy that gave nothing else would go unchecked.
     assert!(parts > steps / 10, "{parts} parts in {steps}");
+    assert!(count(Outcome::Upload) > steps / 20);
+    assert!(
+        site.front.dropped_streams.load(Relaxed) > 10,
+        "no request crossed a GOAWAY"
+    );
     assert!(proxy.stats()["hits"].as_u64().unwrap() > steps as u64 / 10);
     eventually("no request is left unfinished", || {
         proxy.metric("unfinished") == 0
     });
     eventually("tasks and descriptors are back at their baseline", || {
         // A reload closes the pooled connections.
-        proxy.reload(CONFIG);
+        proxy.reload(&config);
         let tasks = proxy.metric("tasks");
         let open = descriptors();
         println!(

@@ -2,6 +2,7 @@
 //! all on loopback.
 
 mod http;
+pub mod http2;
 mod origin;
 mod proxy;
 pub mod tls;

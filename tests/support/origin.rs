@@ -75,7 +75,7 @@ pub fn file(request: &Message, bytes: &[u8], tag: &str) -> Reply {
                     "Content-Range: bytes {start}-{}/{length}",
                     end - 1
                 )),
-                None => status(416),
+                None => status(416).with(&format!("Content-Range: bytes */{length}")),
             }
         }
         None => ok(bytes),
@@ -99,6 +99,16 @@ impl Reply {
             body: body.as_ref().to_vec(),
             ..self
         }
+    }
+
+    pub fn code(&self) -> Option<u16> {
+        self.status
+    }
+
+    /// Stands in for compression: the body becomes longer than a Content-Range says.
+    pub fn coded_with(mut self, prefix: &[u8]) -> Self {
+        self.body = [prefix, &self.body].concat();
+        self
     }
 
     pub fn chunked(self) -> Self {

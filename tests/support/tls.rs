@@ -6,11 +6,13 @@ use std::io;
 use std::net::{SocketAddr, TcpStream};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use bytes::Bytes;
-use http::{Request, Response};
-use http_body_util::{BodyExt, Full};
-use hyper::body::Incoming;
+use http::Request;
+use http_body_util::combinators::UnsyncBoxBody;
+use http_body_util::{BodyExt, Full, StreamBody};
+
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use rcgen::{
     BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, KeyUsagePurpose,
@@ -18,11 +20,15 @@ use rcgen::{
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::{ClientConfig, ClientConnection, RootCertStore, ServerConfig, StreamOwned};
+use rustls::server::WebPkiClientVerifier;
+use rustls::{
+    ClientConfig, ClientConnection, HandshakeKind, RootCertStore, ServerConfig, StreamOwned,
+};
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
+use super::http2::{self, Front};
 use super::{Message, Origin, PATIENCE, Proxy, Wire};
 
 pub type TlsWire = Wire<StreamOwned<ClientConnection, TcpStream>>;
@@ -33,7 +39,7 @@ pub const HTTP2: &str = "h2";
 const HOSTS: [&str; 3] = ["site.test", "other.test", "127.0.0.1"];
 
 #[expect(deprecated, reason = "the provider that the proxy is built with")]
-fn crypto() -> Arc<CryptoProvider> {
+pub fn crypto() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
@@ -78,6 +84,19 @@ impl Ca {
         self.issuer.pem()
     }
 
+    /// For a server on 127.0.0.1.
+    pub fn server_config(&self) -> Arc<ServerConfig> {
+        let key = KeyPair::generate().unwrap();
+        let leaf = CertificateParams::new(HOSTS.map(String::from)).unwrap();
+        let chain = vec![leaf.signed_by(&key, &self.issuer).unwrap().into()];
+        Arc::new(
+            server_builder()
+                .with_no_client_auth()
+                .with_single_cert(chain, key.into())
+                .unwrap(),
+        )
+    }
+
     pub fn certificate_file(&self) -> PathBuf {
         self.folder.path().join("ca.pem")
     }
@@ -92,7 +111,8 @@ pub struct Site {
     pub origin: Origin,
     pub ca: Ca,
     pub port: u16,
-    front: Option<Runtime>,
+    pub front: Arc<Front>,
+    runtime: Option<Runtime>,
 }
 
 impl Site {
@@ -114,35 +134,74 @@ impl Site {
         let key = KeyPair::generate().unwrap();
         let mut leaf = CertificateParams::new(HOSTS.map(String::from)).unwrap();
         adjust(&mut leaf);
-        let chain = vec![leaf.signed_by(&key, &ca.issuer).unwrap().into()];
-        let builder = ServerConfig::builder_with_provider(crypto())
-            .with_safe_default_protocol_versions()
+        let certificate = leaf.signed_by(&key, &ca.issuer).unwrap().into();
+        let builder = server_builder().with_no_client_auth();
+        let config = builder
+            .with_single_cert(vec![certificate], key.into())
             .unwrap();
-        let key = PrivateKeyDer::Pkcs8(key.serialize_der().into());
-        let mut config = builder
-            .with_no_client_auth()
-            .with_single_cert(chain, key)
-            .unwrap();
-        config.alpn_protocols = protocols.iter().map(|&name| name.into()).collect();
+        Self::serving(protocols, origin, ca, config)
+    }
 
-        let front = runtime();
+    /// Its certificate is that of its `ca` itself, as on many devices.
+    pub fn self_signed(origin: Origin) -> Self {
+        let names = CertificateParams::new(["site.test".to_owned()])
+            .unwrap()
+            .subject_alt_names;
+        let ca = Ca::adjusted(|own| own.subject_alt_names = names);
+        let key = PrivateKeyDer::Pkcs8(ca.issuer.key().serialize_der().into());
+        let builder = server_builder().with_no_client_auth();
+        let config = builder
+            .with_single_cert(vec![ca.issuer.der().clone()], key)
+            .unwrap();
+        Self::serving(&[HTTP1], origin, ca, config)
+    }
+
+    /// It does without one too.
+    pub fn asking_for_certificates(origin: Origin) -> Self {
+        let ca = Ca::new();
+        let key = KeyPair::generate().unwrap();
+        let leaf = CertificateParams::new(HOSTS.map(String::from)).unwrap();
+        let certificate = leaf.signed_by(&key, &ca.issuer).unwrap().into();
+        let verifier =
+            WebPkiClientVerifier::builder_with_provider(roots(&ca.pem()).into(), crypto());
+        let builder = server_builder()
+            .with_client_cert_verifier(verifier.allow_unauthenticated().build().unwrap());
+        let config = builder
+            .with_single_cert(vec![certificate], key.into())
+            .unwrap();
+        Self::serving(&[HTTP1], origin, ca, config)
+    }
+
+    fn serving(protocols: &[&str], origin: Origin, ca: Ca, mut config: ServerConfig) -> Self {
+        config.alpn_protocols = protocols.iter().map(|&name| name.into()).collect();
+        config.session_storage = rustls::server::ServerSessionMemoryCache::new(4096);
+        let runtime = runtime();
         let acceptor = TlsAcceptor::from(Arc::new(config));
-        let behind = origin.address;
-        let listener = front
+        let listener = runtime
             .block_on(tokio::net::TcpListener::bind("127.0.0.1:0"))
             .unwrap();
         let port = listener.local_addr().unwrap().port();
-        front.spawn(async move {
+        let front = Arc::<Front>::default();
+        let shared = front.clone();
+        let behind = origin.address;
+        runtime.spawn(async move {
             while let Ok((socket, _)) = listener.accept().await {
-                tokio::spawn(terminate(acceptor.clone(), socket, behind));
+                _ = socket.set_nodelay(true);
+                tokio::spawn(terminate(acceptor.clone(), socket, behind, shared.clone()));
             }
         });
         Self {
             origin,
             ca,
             port,
-            front: Some(front),
+            front,
+            runtime: Some(runtime),
         }
+    }
+
+    /// TCP connections so far.
+    pub fn connections(&self) -> usize {
+        self.front.connections.load(SeqCst)
     }
 
     /// Settings under which a proxy finds and trusts this site, and reaches nothing else.
@@ -188,7 +247,7 @@ impl Site {
 
     /// Closes the port and every connection.
     pub fn go_down(&mut self) {
-        self.front = None;
+        self.runtime = None;
     }
 }
 
@@ -196,57 +255,20 @@ async fn terminate(
     acceptor: TlsAcceptor,
     socket: tokio::net::TcpStream,
     origin: SocketAddr,
+    front: Arc<Front>,
 ) -> io::Result<()> {
+    front.connections.fetch_add(1, SeqCst);
     let mut stream = acceptor.accept(socket).await?;
-    if stream.get_ref().1.alpn_protocol() == Some(HTTP2.as_bytes()) {
-        let service = hyper::service::service_fn(move |request| pass_on(request, origin));
-        let builder = hyper::server::conn::http2::Builder::new(TokioExecutor::new());
-        return builder
-            .serve_connection(TokioIo::new(stream), service)
-            .await
-            .map_err(io::Error::other);
+    let (_, session) = stream.get_ref();
+    if session.handshake_kind() == Some(HandshakeKind::Resumed) {
+        front.resumed.fetch_add(1, SeqCst);
     }
-    tokio::io::copy_bidirectional(
-        &mut stream,
-        &mut tokio::net::TcpStream::connect(origin).await?,
-    )
-    .await
-    .map(drop)
-}
-
-async fn pass_on(
-    request: Request<Incoming>,
-    origin: SocketAddr,
-) -> Result<Response<Full<Bytes>>, Infallible> {
-    let (head, body) = request.into_parts();
-    let body = body.collect().await.unwrap().to_bytes();
-    let mut fields = format!(
-        "Host: {} | X-Came-By: h2 | Content-Length: {}",
-        head.uri.authority().unwrap(),
-        body.len()
-    );
-    for (name, value) in head
-        .headers
-        .iter()
-        .filter(|(name, _)| *name != "content-length")
-    {
-        fields += &format!(" | {name}: {}", value.to_str().unwrap());
+    if session.alpn_protocol() == Some(HTTP2.as_bytes()) {
+        return http2::serve(stream, origin, front).await;
     }
-    let exchange = tokio::task::spawn_blocking(move || {
-        let mut wire = Wire::to(origin);
-        wire.ask(
-            &format!("{} {}", head.method, head.uri.path_and_query().unwrap()),
-            &fields,
-        )
-        .send(body);
-        wire.response()
-    });
-    let answer = exchange.await.unwrap();
-    let start = Response::builder().status(answer.status());
-    let response = answer.fields.iter().fold(start, |response, (name, value)| {
-        response.header(name, value)
-    });
-    Ok(response.body(answer.body.into()).unwrap())
+    let mut behind = tokio::net::TcpStream::connect(origin).await?;
+    tokio::io::copy_bidirectional(&mut stream, &mut behind).await?;
+    Ok(())
 }
 
 impl Proxy {
@@ -256,15 +278,27 @@ impl Proxy {
     }
 }
 
-fn client_config(trusted_pem: &str, protocol: &str) -> Arc<ClientConfig> {
+fn server_builder() -> rustls::ConfigBuilder<ServerConfig, rustls::WantsVerifier> {
+    ServerConfig::builder_with_provider(crypto())
+        .with_safe_default_protocol_versions()
+        .unwrap()
+}
+
+pub fn roots(pem: &str) -> RootCertStore {
     let mut roots = RootCertStore::empty();
     roots
-        .add(CertificateDer::from_pem_slice(trusted_pem.as_bytes()).unwrap())
+        .add(CertificateDer::from_pem_slice(pem.as_bytes()).unwrap())
         .unwrap();
+    roots
+}
+
+fn client_config(trusted_pem: &str, protocol: &str) -> Arc<ClientConfig> {
     let builder = ClientConfig::builder_with_provider(crypto())
         .with_safe_default_protocol_versions()
         .unwrap();
-    let mut config = builder.with_root_certificates(roots).with_no_client_auth();
+    let mut config = builder
+        .with_root_certificates(roots(trusted_pem))
+        .with_no_client_auth();
     config.alpn_protocols = vec![protocol.into()];
     Arc::new(config)
 }
@@ -292,7 +326,7 @@ pub fn leaf(wire: &TlsWire) -> CertificateDer<'static> {
 
 /// One HTTP/2 connection to `site.test`, which trusts only the proxy's CA.
 pub struct Http2 {
-    sender: hyper::client::conn::http2::SendRequest<Full<Bytes>>,
+    sender: hyper::client::conn::http2::SendRequest<UnsyncBoxBody<Bytes, Infallible>>,
     runtime: Runtime,
 }
 
@@ -320,16 +354,27 @@ impl Http2 {
         Self { sender, runtime }
     }
 
+    pub fn is_closed(&self) -> bool {
+        self.sender.is_closed()
+    }
+
     pub fn get(&self, url: &str) -> Message {
         self.send(Request::get(url), Vec::new())
     }
 
     pub fn send(&self, request: http::request::Builder, body: Vec<u8>) -> Message {
+        self.exchange(request.body(Full::from(body).boxed_unsync()).unwrap())
+    }
+
+    /// Its head does not say that it has no body: an empty frame after it does.
+    pub fn send_without_length(&self, request: http::request::Builder) -> Message {
+        let body = StreamBody::new(futures_util::stream::empty());
+        self.exchange(request.body(body.boxed_unsync()).unwrap())
+    }
+
+    fn exchange(&self, request: Request<UnsyncBoxBody<Bytes, Infallible>>) -> Message {
         let exchange = async {
-            let sent = self
-                .sender
-                .clone()
-                .send_request(request.body(body.into()).unwrap());
+            let sent = self.sender.clone().send_request(request);
             let Ok(response) = sent.await else {
                 return Message::default();
             };

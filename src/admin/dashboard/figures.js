@@ -11,7 +11,7 @@ export function showFigures(stats) {
   show("learning", prefetches(stats.prefetch), model(stats.model));
   show("top-hosts", ranking("Host", stats.top_hosts));
   show("top-clients", ranking("Client", stats.top_clients));
-  show("uncached", tunnels(stats), reasons(stats.uncached));
+  show("uncached", tunnels(stats), reasons(stats.uncached, stats.tunnelled_hosts));
 }
 
 function welcome({ listen, requests, tunnels }) {
@@ -110,8 +110,12 @@ function tunnels({ tunnels, tunnel_bytes, tunnel_share, intercepts }) {
     note(`${size(tunnel_bytes)} in ${counted(tunnels, "tunnel")}, outside the ratios above.${advice}`));
 }
 
-function reasons(uncached) {
+function reasons(uncached, tunnelledHosts) {
+  const explain = (why) => {
+    const hosts = tunnelledHosts.filter((host) => host.reason === why.reason).map((host) => host.name);
+    return hosts.length ? `${why.explanation}: ${hosts.join(", ")}` : why.explanation;
+  };
   const seen = uncached.filter((why) => why.count).sort((a, b) => b.count - a.count);
   return seen.map((why) =>
-    html("div", {}, meter(why.reason, count(why.count), seen[0].count, ["amber", why.count]), note(why.explanation)));
+    html("div", {}, meter(why.reason, count(why.count), seen[0].count, ["amber", why.count]), note(explain(why))));
 }

@@ -1,8 +1,10 @@
 //! Looks at the first bytes in a tunnel, to tell whether it can be decrypted.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use rustls::server::{Acceptor, ClientHello};
+use rustls::{CipherSuite, NamedGroup, ServerConfig, ServerConnection, SignatureScheme};
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 
@@ -13,10 +15,18 @@ const HANDSHAKE: u8 = 22;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Hello {
     /// HTTPS, to the host that the CONNECT named.
-    Agrees,
+    Agrees(Vintage),
     NamesAnotherHost,
     /// It can only be carried as it is.
     Foreign,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Vintage {
+    /// It offers all that our side of a handshake needs.
+    Modern,
+    /// Only [`can_answer`] can tell.
+    Other,
 }
 
 /// Reads as far as the end of the ClientHello, and adds every byte to `received`. `None` if the
@@ -55,6 +65,33 @@ fn classify(hello: &ClientHello, host: &str) -> Hello {
         // The client resolved the name itself. Nothing shows that the address is that name's.
         Some(name) if name != host && host.parse::<IpAddr>().is_ok() => Hello::Foreign,
         Some(name) if !name.eq_ignore_ascii_case(host) => Hello::NamesAnotherHost,
-        _ => Hello::Agrees,
+        _ => Hello::Agrees(vintage(hello)),
     }
+}
+
+fn vintage(hello: &ClientHello) -> Vintage {
+    let has_group = |groups: &[NamedGroup]| {
+        groups.contains(&NamedGroup::X25519) || groups.contains(&NamedGroup::secp256r1)
+    };
+    let is_modern = hello
+        .cipher_suites()
+        .contains(&CipherSuite::TLS13_AES_128_GCM_SHA256)
+        && hello
+            .signature_schemes()
+            .contains(&SignatureScheme::ECDSA_NISTP256_SHA256)
+        && hello.named_groups().is_some_and(has_group);
+    if is_modern {
+        Vintage::Modern
+    } else {
+        Vintage::Other
+    }
+}
+
+/// Tries our side of the handshake without sending it, as after an alert it is too late to tunnel.
+pub fn can_answer(mut received: &[u8], config: Arc<ServerConfig>) -> Result<(), rustls::Error> {
+    let mut trial = ServerConnection::new(config)?;
+    while let Ok(1..) = trial.read_tls(&mut received) {
+        trial.process_new_packets()?;
+    }
+    Ok(())
 }

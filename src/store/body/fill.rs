@@ -100,6 +100,13 @@ impl Fill {
 
     async fn run(&mut self, mut response: FillBody) -> Result<(), Stop> {
         while let Some(frame) = response.frame().await {
+            if matches!(frame, Err(UpstreamError::UnmarkedEnd)) {
+                // Good enough for its present readers, as it would be for a browser, but not to keep.
+                if self.body.content.length().is_none() {
+                    self.body.store.discard();
+                }
+                break;
+            }
             // Trailers are not stored (RFC 9111 §3.1).
             let Ok(mut data) = frame?.into_data() else {
                 continue;

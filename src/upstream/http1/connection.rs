@@ -3,7 +3,7 @@
 //! Whoever waits for a response reads the socket, so only an upload needs a task.
 
 use std::future::poll_fn;
-use std::io::Cursor;
+use std::io::{Cursor, ErrorKind};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
@@ -44,6 +44,8 @@ pub struct Http1Connection {
     is_persistent: bool,
     /// Whether any of the awaited response has arrived.
     pub has_heard: bool,
+    /// Whether the stream has ended without TLS's close_notify.
+    was_cut: bool,
 }
 
 impl Http1Connection {
@@ -60,6 +62,7 @@ impl Http1Connection {
             framing: Framing::ENDED,
             is_persistent: true,
             has_heard: false,
+            was_cut: false,
         }
     }
 
@@ -136,6 +139,9 @@ impl Http1Connection {
             }
             if !ready!(self.poll_more(cx))? {
                 self.framing.close()?;
+                if self.was_cut {
+                    return Poll::Ready(Err(UpstreamError::UnmarkedEnd));
+                }
             }
         }
     }
@@ -185,7 +191,14 @@ impl Http1Connection {
             self.arrived.reserve(self.read_size);
         }
         let read = tokio_util::io::poll_read_buf(Pin::new(&mut self.reader), cx, &mut self.arrived);
-        let count = ready!(read).map_err(|_| UpstreamError::Closed)?;
+        let count = match ready!(read) {
+            Ok(count) => count,
+            Err(error) if error.kind() == ErrorKind::UnexpectedEof => {
+                self.was_cut = true;
+                0
+            }
+            Err(error) => return Poll::Ready(Err(UpstreamError::reading(&error))),
+        };
         if self.arrived.len() == self.arrived.capacity() {
             self.read_size = (2 * self.read_size).min(LARGEST_READ);
         }

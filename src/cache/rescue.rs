@@ -1,0 +1,135 @@
+//! Finishes a response from one plain fetch, when its missing slices turn out not to be joinable
+//! after the client has had a part of it.
+//!
+//! Nodes of one origin often have different ETags for the same file. The client would never have
+//! met two of them by itself. It gets the rest only if the bytes that it has had are, by their
+//! digest, the start of the new response: so it ends up with exactly one response's body.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::StatusCode;
+use http::header::{self, HeaderMap};
+use http_body_util::BodyExt;
+use hyper::body::Body;
+use xxhash_rust::xxh3::Xxh3Default;
+
+use super::placement::understood_part;
+use super::request::{CacheRequest, clean};
+use crate::semantics::range;
+use crate::store::{BodyError, Object};
+use crate::upstream::{OriginBody, Upload, Upstream, UpstreamResponse};
+
+pub struct Rescue {
+    upstream: Arc<Upstream>,
+    request: CacheRequest,
+    stored: HeaderMap,
+    length: u64,
+    /// What the reply holds of the body.
+    span: Range<u64>,
+    sent: u64,
+    digest: Xxh3Default,
+}
+
+/// What the client has not had yet.
+pub struct Rest {
+    first: Bytes,
+    body: OriginBody,
+}
+
+impl Rescue {
+    pub fn new(
+        upstream: Arc<Upstream>,
+        request: &CacheRequest,
+        object: &Object,
+        span: Range<u64>,
+    ) -> Option<Box<Self>> {
+        let length = object
+            .length()
+            .filter(|_| object.head.status == StatusCode::OK)?;
+        Some(Box::new(Self {
+            upstream,
+            request: request.unconditional(),
+            stored: object.head.fields.unpack(),
+            length,
+            span,
+            sent: 0,
+            digest: Xxh3Default::new(),
+        }))
+    }
+
+    pub fn note_sent(&mut self, bytes: &[u8]) {
+        self.sent += bytes.len() as u64;
+        self.digest.update(bytes);
+    }
+
+    pub async fn fetch_rest(self) -> Result<Rest, BodyError> {
+        let mut headers = self.request.headers.clone();
+        if !self.is_whole() {
+            headers.insert(header::RANGE, range::request_value(&self.span));
+        }
+        let mut response = self
+            .request
+            .send(&self.upstream, &headers, Upload::default())
+            .await?;
+        clean(&mut response);
+        if !self.fits(&response) {
+            return Err(BodyError::Changed);
+        }
+
+        let mut rest = Rest {
+            first: Bytes::new(),
+            body: response.body,
+        };
+        let mut digest = Xxh3Default::new();
+        let mut to_skip = self.sent;
+        while to_skip > 0 {
+            let mut data = rest.next().await?.ok_or(BodyError::Changed)?;
+            let had = data.split_to(to_skip.min(data.len() as u64) as usize);
+            digest.update(&had);
+            to_skip -= had.len() as u64;
+            rest.first = data;
+        }
+        if digest.digest128() != self.digest.digest128() {
+            return Err(BodyError::Changed);
+        }
+        Ok(rest)
+    }
+
+    fn is_whole(&self) -> bool {
+        self.span == (0..self.length)
+    }
+
+    /// Whether the head that the client has had is true of this response too, apart from its ETag.
+    fn fits(&self, response: &UpstreamResponse) -> bool {
+        let headers = &response.head.headers;
+        let agrees_on = |name| headers.get(&name) == self.stored.get(&name);
+        let has_the_span = match response.head.status {
+            StatusCode::OK => self.is_whole(),
+            // The client may join a part to others by that ETag, so the date must vouch for it.
+            StatusCode::PARTIAL_CONTENT => {
+                understood_part(response) == Some((self.span.clone(), self.length))
+                    && headers.contains_key(header::LAST_MODIFIED)
+                    && agrees_on(header::LAST_MODIFIED)
+            }
+            _ => false,
+        };
+        has_the_span
+            && response.body.size_hint().exact() == Some(self.span.end - self.span.start)
+            && agrees_on(header::CONTENT_ENCODING)
+    }
+}
+
+impl Rest {
+    /// Never empty. `None` at the end.
+    pub async fn next(&mut self) -> Result<Option<Bytes>, BodyError> {
+        while self.first.is_empty() {
+            let Some(frame) = self.body.frame().await.transpose()? else {
+                return Ok(None);
+            };
+            self.first = frame.into_data().unwrap_or_default();
+        }
+        Ok(Some(std::mem::take(&mut self.first)))
+    }
+}

@@ -1,0 +1,215 @@
+//! One connection, and the task that drives it.
+//!
+//! The task ends when the origin closes the connection, or when the session and all its streams have
+//! been dropped.
+
+use std::future::poll_fn;
+use std::net::SocketAddr;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures_util::task::AtomicWaker;
+use h2::client::{self, SendRequest};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use super::ledger::{FIRST_WINDOW, Ledger, StreamKey, UploadSize};
+use crate::upstream::error::UpstreamError;
+use crate::upstream::stream::Duplex;
+
+/// Until the origin's SETTINGS come, which would take a round trip to wait for (§6.5.2).
+const ASSUMED_STREAM_LIMIT: usize = 100;
+/// The streams' windows bound the memory. This one must never be what a paused stream uses up.
+const CONNECTION_WINDOW: u32 = 1 << 30;
+/// Of an upload, beyond what the socket has taken.
+const WRITE_AHEAD: usize = 256 << 10;
+
+pub struct Session {
+    pub peer: SocketAddr,
+    sender: SendRequest<Bytes>,
+    ledger: Mutex<Ledger>,
+    window: Arc<WantedWindow>,
+    stream_limit: watch::Receiver<usize>,
+    /// Set once the origin has refused or broken a stream, as it may the next.
+    is_retired: AtomicBool,
+}
+
+/// Only the task can change the setting.
+struct WantedWindow {
+    bytes: AtomicU32,
+    task: AtomicWaker,
+}
+
+/// A place for one stream, which is given up when this is dropped.
+pub struct Slot {
+    session: Arc<Session>,
+    key: StreamKey,
+    /// How many streams there were when it came, itself included.
+    position: usize,
+}
+
+impl Session {
+    /// `round_trip` is a first estimate, and may be too long.
+    pub async fn start(
+        stream: Box<dyn Duplex>,
+        peer: SocketAddr,
+        longest_head: usize,
+        round_trip: Duration,
+    ) -> Result<Arc<Self>, UpstreamError> {
+        let (sender, connection) = client::Builder::new()
+            .enable_push(false)
+            .initial_max_send_streams(ASSUMED_STREAM_LIMIT)
+            .initial_window_size(FIRST_WINDOW)
+            .initial_connection_window_size(CONNECTION_WINDOW)
+            .max_send_buffer_size(WRITE_AHEAD)
+            .max_header_list_size(longest_head as u32)
+            .handshake(stream)
+            .await
+            .map_err(|error| UpstreamError::over_http2(&error))?;
+        let window = Arc::new(WantedWindow {
+            bytes: AtomicU32::new(FIRST_WINDOW),
+            task: AtomicWaker::new(),
+        });
+        let (limit, stream_limit) = watch::channel(ASSUMED_STREAM_LIMIT);
+        tokio::spawn(drive(connection, window.clone(), limit));
+        Ok(Arc::new(Self {
+            peer,
+            sender,
+            ledger: Mutex::new(Ledger::new(round_trip, Instant::now())),
+            window,
+            stream_limit,
+            is_retired: AtomicBool::new(false),
+        }))
+    }
+
+    /// `None` if the request would be better off on another connection.
+    pub fn admit(self: &Arc<Self>, upload: UploadSize) -> Option<Slot> {
+        let now = Instant::now();
+        let limit = *self.stream_limit.borrow();
+        let mut ledger = self.ledger.lock();
+        ledger
+            .has_room(upload, limit, now)
+            .then(|| self.open(&mut ledger, upload))
+    }
+
+    /// For the request that has made the connection.
+    pub fn admit_first(self: &Arc<Self>, upload: UploadSize) -> Slot {
+        self.open(&mut self.ledger.lock(), upload)
+    }
+
+    fn open(self: &Arc<Self>, ledger: &mut Ledger, upload: UploadSize) -> Slot {
+        let key = ledger.open(upload, Instant::now());
+        self.window.set(ledger.window());
+        Slot {
+            session: self.clone(),
+            key,
+            position: ledger.len(),
+        }
+    }
+
+    /// False after a GOAWAY, or once nothing has been heard for `lifetime`.
+    pub fn is_open(&self, lifetime: Duration) -> bool {
+        let mut cx = Context::from_waker(Waker::noop());
+        !self.is_retired.load(Relaxed)
+            && self.ledger.lock().silent_for(Instant::now()) < lifetime
+            && matches!(self.sender.clone().poll_ready(&mut cx), Poll::Ready(Ok(())))
+    }
+}
+
+impl WantedWindow {
+    fn set(&self, bytes: u32) {
+        if self.bytes.swap(bytes, Relaxed) != bytes {
+            self.task.wake();
+        }
+    }
+}
+
+async fn drive(
+    mut connection: client::Connection<Box<dyn Duplex>>,
+    window: Arc<WantedWindow>,
+    stream_limit: watch::Sender<usize>,
+) {
+    let mut in_force = FIRST_WINDOW;
+    let mut set_window = |connection: &mut client::Connection<_>| {
+        let wanted = window.bytes.load(Relaxed);
+        // h2 refuses while the last SETTINGS are unacknowledged. The acknowledgement wakes this task.
+        let is_sent = wanted != in_force && connection.set_initial_window_size(wanted).is_ok();
+        if is_sent {
+            in_force = wanted;
+        }
+        is_sent
+    };
+    // Each stream hears of an error by itself.
+    _ = poll_fn(|cx| {
+        window.task.register(cx.waker());
+        // First, so that a smaller window reaches the origin ahead of the stream that caused it.
+        set_window(&mut connection);
+        let polled = Pin::new(&mut connection).poll(cx);
+        if set_window(&mut connection) {
+            cx.waker().wake_by_ref();
+        }
+        let limit = connection.max_concurrent_send_streams();
+        stream_limit.send_if_modified(|known| std::mem::replace(known, limit) != limit);
+        polled
+    })
+    .await;
+}
+
+impl Slot {
+    pub fn peer(&self) -> SocketAddr {
+        self.session.peer
+    }
+
+    pub(super) fn sender(&self) -> SendRequest<Bytes> {
+        self.session.sender.clone()
+    }
+
+    /// No later request is given this connection. Those that have it go on.
+    pub(super) fn retire_session(&self) {
+        self.session.is_retired.store(true, Relaxed);
+    }
+
+    /// Ends if the origin turns out to allow fewer streams than came before this one. h2 would then
+    /// hold it back until one of those has ended.
+    pub(super) async fn crowded_out(&self) {
+        let mut limit = self.session.stream_limit.clone();
+        if limit
+            .wait_for(|&limit| limit < self.position)
+            .await
+            .is_err()
+        {
+            std::future::pending().await
+        }
+    }
+
+    pub(super) fn note_upload(&self, upload: UploadSize) {
+        self.session.ledger.lock().note_upload(self.key, upload);
+    }
+
+    pub(super) fn note_head(&self) {
+        self.session
+            .ledger
+            .lock()
+            .note_head(self.key, Instant::now());
+    }
+
+    pub(super) fn note_starved(&self) {
+        self.session.ledger.lock().note_starved(self.key);
+    }
+
+    pub(super) fn note_read(&self, bytes: usize) {
+        let mut ledger = self.session.ledger.lock();
+        ledger.note_read(self.key, bytes as u64, Instant::now());
+        self.session.window.set(ledger.window());
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        self.session.ledger.lock().close(self.key);
+    }
+}

@@ -1,0 +1,192 @@
+//! Sites and clients for which the proxy cannot stand in, and which it tunnels instead.
+
+use std::io::Write;
+use std::sync::Arc;
+
+use rustls::{ClientConfig, ClientConnection};
+
+use crate::support::tls::*;
+use crate::support::*;
+
+fn origin() -> Origin {
+    Origin::replying([fresh("content")])
+}
+
+/// What a client gets that trusts the origin, and not the proxy's CA.
+fn get_tunnelled(site: &Site, proxy: &Proxy, trusted_pem: &str) -> String {
+    let mut wire = site.handshake(proxy, "site.test", trusted_pem).unwrap();
+    wire.ask("GET /", "Host: site.test").response().text()
+}
+
+#[track_caller]
+fn assert_shown(proxy: &Proxy, reason: &str) {
+    let is_its_line =
+        |line: &String| line.contains("TCP_TUNNEL") && line.ends_with(&format!("why={reason}"));
+    eventually("the log says why", || proxy.log(1).iter().any(is_its_line));
+    let listed = &proxy.stats()["tunnelled_hosts"][0];
+    assert_eq!(listed["reason"], reason);
+    assert!(listed["name"].as_str().unwrap().starts_with("site.test:"));
+    assert_eq!(
+        proxy
+            .messages()
+            .matches("is tunnelled, and so not cached")
+            .count(),
+        1
+    );
+}
+
+#[test]
+fn a_site_that_we_cannot_verify_is_left_for_the_client_to_judge() {
+    let mut site = Site::new(origin());
+    let real = std::mem::replace(&mut site.ca, Ca::new());
+    let proxy = site.intercepted("");
+
+    for _ in 0..2 {
+        assert_eq!(get_tunnelled(&site, &proxy, &real.pem()), "content");
+    }
+
+    assert!(site.handshake(&proxy, "site.test", &proxy.ca()).is_err());
+    assert_eq!(site.connections(), 4, "it is probed only once");
+    assert_shown(&proxy, "unverified-origin");
+}
+
+#[test]
+fn a_site_that_shares_no_cipher_with_us_is_tunnelled() {
+    let alert = |description| [21, 3, 3, 0, 2, 2, description];
+    let turn = std::sync::atomic::AtomicU8::new(40);
+    let origin = Origin::speaking(move |mut wire| {
+        let length = wire
+            .bytes(5)
+            .last_chunk()
+            .map_or(0, |&size| u16::from_be_bytes(size));
+        wire.bytes(length.into());
+        // `handshake_failure` for our probe, and then `access_denied`, which is never ours.
+        wire.send(alert(
+            turn.fetch_add(9, std::sync::atomic::Ordering::SeqCst),
+        ));
+    });
+    let proxy =
+        Proxy::with("upstream.hosts = { 'site.test' = ['127.0.0.1'] }\nhttps.intercept = ['*']");
+
+    let tunnel = proxy.tunnel(format!("site.test:{}", origin.address.port()));
+    let error = handshake(tunnel, "site.test", &proxy.ca(), HTTP1)
+        .err()
+        .unwrap();
+
+    assert!(error.to_string().contains("AccessDenied"), "{error}");
+    assert_shown(&proxy, "origin-tls");
+}
+
+#[test]
+fn a_site_that_asks_for_a_client_certificate_is_tunnelled_each_time_that_it_is_probed() {
+    let site = Site::asking_for_certificates(origin());
+    let proxy = site.intercepted("https.tunnel_after_refusal = '1s'");
+    // This leaves a session that could be resumed, in which the site would not ask.
+    proxy.get_with(site.url("/"), "Cache-Control: no-store | Connection: close");
+
+    let mut tunnels = 0;
+    eventually("it has been probed again", || {
+        assert_eq!(get_tunnelled(&site, &proxy, &site.ca.pem()), "content");
+        tunnels += 1;
+        proxy.reload(
+            &(site.settings() + "https = { intercept = ['*'], tunnel_after_refusal = '1s' }"),
+        );
+        site.connections() > tunnels + 1
+    });
+
+    assert_shown(&proxy, "client-certificate");
+}
+
+#[test]
+fn a_stored_site_that_we_can_no_longer_verify_fails_once_and_is_then_tunnelled() {
+    let mut site = Site::new(origin());
+    let proxy = site.intercepted("");
+    site.get(&proxy, "/stored");
+    let real = std::mem::replace(&mut site.ca, Ca::new());
+    proxy.reload(&(site.settings() + "https.intercept = ['*']"));
+
+    let client = Http2::to(&site, &proxy);
+    assert!(client.get(&site.url("/stored")).is_hit());
+    assert_eq!(client.get(&site.url("/new")).status(), 502);
+
+    eventually("the client is told to connect anew", || client.is_closed());
+    assert_eq!(get_tunnelled(&site, &proxy, &real.pem()), "content");
+}
+
+#[test]
+fn a_self_signed_certificate_among_the_extra_roots_is_trusted_for_its_own_names() {
+    let site = Site::self_signed(origin());
+    let proxy = site.intercepted("");
+
+    assert_eq!(site.get(&proxy, "/").text(), "content");
+    assert!(site.get(&proxy, "/").is_hit());
+    assert!(site.handshake(&proxy, "other.test", &proxy.ca()).is_err());
+}
+
+#[test]
+fn a_client_that_cannot_use_our_key_is_tunnelled_at_once() {
+    let site = Site::new(origin());
+    let proxy = site.intercepted("");
+    let mut rsa_only = Arc::unwrap_or_clone(crypto());
+    rsa_only
+        .cipher_suites
+        .retain(|suite| format!("{suite:?}").contains("ECDHE_RSA"));
+    let builder = ClientConfig::builder_with_provider(rsa_only.into())
+        .with_protocol_versions(&[&rustls::version::TLS12])
+        .unwrap();
+    let config = builder
+        .with_root_certificates(roots(&proxy.ca()))
+        .with_no_client_auth();
+    let mut client = ClientConnection::new(config.into(), "site.test".try_into().unwrap()).unwrap();
+
+    // This site has no RSA key either, but it is the one to say so.
+    let mut socket = proxy.tunnel(site.at("site.test")).0.into_inner();
+    assert!(client.complete_io(&mut socket).is_err());
+    drop(socket);
+
+    assert_eq!(site.connections(), 1);
+    assert_shown(&proxy, "client-tls");
+    assert_eq!(site.get(&proxy, "/").text(), "content");
+}
+
+#[test]
+fn a_body_that_ends_without_close_notify_is_passed_on_whole_and_not_stored() {
+    let ca = Ca::new();
+    let config = ca.server_config();
+    let origin = Origin::speaking(move |wire| {
+        let session = rustls::ServerConnection::new(config.clone()).unwrap();
+        let stream = rustls::StreamOwned::new(session, wire.0.into_inner());
+        let mut wire = Wire(std::io::BufReader::new(stream));
+        let target = wire.head().target().to_owned();
+        let lifetime = if target == "/private" {
+            "private"
+        } else {
+            "max-age=60"
+        };
+        wire.send(format!(
+            "HTTP/1.0 200 OK\r\nCache-Control: {lifetime}\r\n\r\n"
+        ));
+        wire.send(noise(1, 700_000));
+        if target == "/marked" {
+            wire.0.get_mut().conn.send_close_notify();
+        }
+        _ = wire.0.get_mut().flush();
+    });
+    let proxy = Proxy::with(&format!(
+        "upstream.extra_roots = {:?}",
+        ca.certificate_file()
+    ));
+
+    for (path, is_stored) in [("/private", false), ("/unmarked", false), ("/marked", true)] {
+        let url = format!("https://{}{path}", origin.address);
+        let responses = [proxy.get(&url), proxy.get(&url)];
+
+        assert!(
+            responses
+                .iter()
+                .all(|it| it.is_whole && it.body == noise(1, 700_000)),
+            "{path}"
+        );
+        assert_eq!(responses[1].is_hit(), is_stored, "{path}");
+    }
+}
