@@ -169,4 +169,39 @@ mod tests {
         );
         assert_eq!(permitted(&[]).len(), 6);
     }
+
+    /// As they are read from a certificate that has this extension.
+    fn in_certificate(extension: Option<NameConstraints>) -> Constraints {
+        let mut parameters = rcgen::CertificateParams::default();
+        parameters.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+        parameters.name_constraints = extension;
+        let certificate = parameters
+            .self_signed(&rcgen::KeyPair::generate().unwrap())
+            .unwrap();
+        let (_, parsed) = x509_parser::parse_x509_certificate(certificate.der()).unwrap();
+        Constraints::of_certificate(&parsed)
+    }
+
+    #[test]
+    fn a_certificate_gives_back_the_constraints_that_it_was_made_with() {
+        let setting = ["a.test", "10.0.0.0/8", "fd00::/8"].map(String::from);
+        let constraints = Constraints::of_setting(&setting);
+
+        assert!(in_certificate(constraints.extension()) == constraints);
+        assert!(Constraints::default().extension().is_none());
+    }
+
+    #[test]
+    fn a_leading_dot_leaves_out_the_domain_itself_and_an_empty_name_stands_for_all() {
+        let permitted = |domain: &str| {
+            let constraints = in_certificate(Some(NameConstraints {
+                permitted_subtrees: vec![GeneralSubtree::DnsName(domain.into())],
+                excluded_subtrees: Vec::new(),
+            }));
+            ["a.test", "www.a.test", "b.test"].map(|host| constraints.permit(host))
+        };
+
+        assert_eq!(permitted(".a.test"), [false, true, false]);
+        assert_eq!(permitted(""), [true; 3]);
+    }
 }

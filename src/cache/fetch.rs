@@ -81,6 +81,11 @@ pub async fn fetch(
                 validating = None;
                 continue;
             }
+            if matches!(status.as_u16(), 400 | 412 | 501) {
+                tracing::debug!("the origin may have taken our validators badly");
+                validating = None;
+                continue;
+            }
             if is_not_modified || head_confirms(request, &response, stale, stored) {
                 let refreshed = Box::pin(insert::refresh(cache, request, stale, response, context));
                 return Ok(Fetched::Stored(refreshed.await));

@@ -144,6 +144,7 @@ impl OriginRanges {
             .validator()
             .is_none_or(|ours| is_vouched_for || strong_validator(response) == Some(ours));
         let coding = response.get(header::CONTENT_ENCODING);
-        has_same_validator && (coding.is_none() || coding == stored.get(header::CONTENT_ENCODING))
+        let is_left_out = coding.is_none() && status == StatusCode::PARTIAL_CONTENT;
+        has_same_validator && (is_left_out || coding == stored.get(header::CONTENT_ENCODING))
     }
 }

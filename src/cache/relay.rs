@@ -57,7 +57,7 @@ pub fn relay(
     };
     let served = Served {
         uncached: Some(reason),
-        ..Served::from(source, Outcome::Miss)
+        ..Served::fetched_from(source, Outcome::Miss)
     };
     Reply {
         response: Response::from_parts(head, payload),

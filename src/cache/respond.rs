@@ -62,7 +62,7 @@ pub async fn hit(
         .append(header::CACHE_STATUS, cache_status);
     let served = Served {
         shareable: shareable(request, object, now),
-        ..Served::from(object.head.source, Outcome::Miss)
+        ..Served::fetched_from(object.head.source, Outcome::Miss)
     };
     Ok(Reply { response, served })
 }
@@ -112,7 +112,7 @@ pub async fn fetched(
     let served = Served {
         shareable,
         uncached,
-        ..Served::from(object.head.source, outcome)
+        ..Served::fetched_from(object.head.source, outcome)
     };
     Ok(Reply { response, served })
 }

@@ -103,21 +103,20 @@ impl Proxy {
 
         // Before `cache_request`, which strips Upgrade with the other hop-by-hop fields.
         let protocol = upgrade::wanted(head);
-        let cache_request = cache_request(transaction, connection, request, url);
+        let for_cache = cache_request(transaction, connection, request, url);
         let upload = take(&mut request.upload);
-        let request = cache_request;
         let record = &mut transaction.record;
         if let Some(protocol) = protocol {
             return Box::pin(upgrade::forward(
                 &self.upstream,
                 record,
-                &request,
+                &for_cache,
                 upload,
                 protocol,
             ))
             .await;
         }
-        let reply = self.cache.serve(request, upload, record.started).await?;
+        let reply = self.cache.serve(for_cache, upload, record.started).await?;
         record.served = reply.served;
         Ok(reply.response.into())
     }

@@ -150,7 +150,7 @@ impl Proxy {
             .await?;
         record.served = Served {
             uncached: obstacle.map(|obstacle| obstacle.reason),
-            ..Served::from(source, Outcome::Tunnel)
+            ..Served::fetched_from(source, Outcome::Tunnel)
         };
         Ok(pipe)
     }

@@ -51,7 +51,7 @@ pub async fn forward(
     };
     tracing::debug!("the origin has switched protocols");
     name_protocol(response.headers_mut(), chosen.unwrap_or(protocol));
-    record.served = Served::from(source, Outcome::Tunnel);
+    record.served = Served::fetched_from(source, Outcome::Tunnel);
     Ok(Handled {
         response,
         takeover: Some(Takeover::Tunnel(Pipe::Layered(origin))),

@@ -75,7 +75,7 @@ impl Served {
         }
     }
 
-    pub fn from(source: Source, outcome: Outcome) -> Self {
+    pub fn fetched_from(source: Source, outcome: Outcome) -> Self {
         Self {
             source: Some(source),
             ..Self::locally(outcome)

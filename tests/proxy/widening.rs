@@ -110,3 +110,29 @@ fn nodes_that_disagree_on_the_bytes_are_never_mixed() {
     assert!(!response.is_whole && FILE.starts_with(&response.body));
     assert!(proxy.get(origin.url("/")).body == theirs);
 }
+
+#[test]
+fn an_origin_that_refuses_our_validators_is_asked_without_them() {
+    for code in [400, 412, 501] {
+        let origin = Origin::new(move |request| match &*request.header("if-none-match") {
+            "" => stale("page").etag("a"),
+            _ => status(code),
+        });
+        let proxy = Proxy::start();
+        proxy.get(origin.url("/"));
+
+        assert_eq!(proxy.get(origin.url("/")).text(), "page", "{code}");
+    }
+}
+
+#[test]
+fn a_coded_download_is_never_resumed_with_plain_bytes() {
+    let coded = fresh(&*FILE).etag("a").with("Content-Encoding: x-coded");
+    let plain = fresh(noise(2, FILE.len())).etag("a").chunked();
+    let origin = Origin::replying([coded.cut_after(600_000), plain]);
+    let proxy = Proxy::start();
+
+    let response = proxy.get(origin.url("/"));
+
+    assert!(!response.is_whole && FILE.starts_with(&response.body));
+}
