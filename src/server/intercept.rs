@@ -56,7 +56,10 @@ pub async fn intercept(
         Ok(Decision::Tunnel(obstacle)) => {
             match server.proxy.dial(transaction, target, obstacle).await {
                 Ok(origin) => proxy::carry_socket(socket, &received, origin, transaction).await,
-                Err(error) => transaction.record.status = ProxyError::from(error).status().as_u16(),
+                Err(cause) => {
+                    tracing::debug!(%cause, "the tunnel cannot be opened");
+                    transaction.record.status = ProxyError::from(cause).status().as_u16();
+                }
             }
             return None;
         }

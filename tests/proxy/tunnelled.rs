@@ -26,13 +26,9 @@ fn assert_shown(proxy: &Proxy, reason: &str) {
     let listed = &proxy.stats()["tunnelled_hosts"][0];
     assert_eq!(listed["reason"], reason);
     assert!(listed["name"].as_str().unwrap().starts_with("site.test:"));
-    assert_eq!(
-        proxy
-            .messages()
-            .matches("is tunnelled, and so not cached")
-            .count(),
-        1
-    );
+    let warning = "is tunnelled, and so not cached";
+    proxy.await_message(warning);
+    assert_eq!(proxy.messages().matches(warning).count(), 1);
 }
 
 #[test]
@@ -141,10 +137,10 @@ fn a_client_that_cannot_use_our_key_is_tunnelled_at_once() {
 
     // This site has no RSA key either, but it is the one to say so.
     let mut socket = proxy.tunnel(site.at("site.test")).0.into_inner();
-    assert!(client.complete_io(&mut socket).is_err());
+    let error = client.complete_io(&mut socket).unwrap_err();
     drop(socket);
 
-    assert_eq!(site.connections(), 1);
+    assert_eq!(site.connections(), 1, "{error}");
     assert_shown(&proxy, "client-tls");
     assert_eq!(site.get(&proxy, "/").text(), "content");
 }
