@@ -81,9 +81,11 @@ impl Store {
     ) -> Option<Found> {
         let context = self.begin_fetch(Id::default(), Arrival::Restored);
         let object = Box::pin(self.shared.as_ref()?.find(key, request)).await?;
-        if ours.is_some_and(|ours| {
+        let is_old = ours.is_some_and(|ours| {
             ours.object.head.freshness.received >= object.head.freshness.received
-        }) {
+        });
+        // A large object may have been on its way for long.
+        if is_old || self.is_purged(&object, context) {
             return None;
         }
         Box::pin(self.insert_here(&object, context)).await;

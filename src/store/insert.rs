@@ -96,7 +96,7 @@ impl Store {
         }
     }
 
-    fn is_purged(&self, object: &Object, context: FillContext) -> bool {
+    pub(super) fn is_purged(&self, object: &Object, context: FillContext) -> bool {
         self.purges.covers(&object.head.key.text, context.began)
     }
 }

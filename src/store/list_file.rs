@@ -19,14 +19,19 @@ struct ListFile<T> {
 }
 
 pub fn read<T: DeserializeOwned>(path: &Path) -> io::Result<Vec<T>> {
+    read_up_to(FORMAT, path)
+}
+
+/// For a list whose later formats only add kinds of entries.
+pub fn read_up_to<T: DeserializeOwned>(newest: u32, path: &Path) -> io::Result<Vec<T>> {
     let json = match fs::read(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
         read => read?,
     };
     let ListFile::<serde_json::Value> { format, entries } = serde_json::from_slice(&json)?;
-    if format != FORMAT {
+    if !(FORMAT..=newest).contains(&format) {
         return Err(io::Error::other(format!(
-            "it has format {format}, and this release reads format {FORMAT}"
+            "it has format {format}, and this release reads format {newest}"
         )));
     }
     Ok(serde_json::from_value(entries)?)
@@ -34,18 +39,16 @@ pub fn read<T: DeserializeOwned>(path: &Path) -> io::Result<Vec<T>> {
 
 /// Blocks until the list is safely on disk.
 pub fn write<T: Serialize>(path: &Path, entries: Vec<T>) -> io::Result<()> {
+    write_as(FORMAT, path, entries)
+}
+
+pub fn write_as<T: Serialize>(format: u32, path: &Path, entries: Vec<T>) -> io::Result<()> {
     if entries.is_empty() {
         // A list that stays only causes deletions that are not needed.
         _ = fs::remove_file(path);
         return Ok(());
     }
-    private_file::write(
-        path,
-        &serde_json::to_vec(&ListFile {
-            format: FORMAT,
-            entries,
-        })?,
-    )
+    private_file::write(path, &serde_json::to_vec(&ListFile { format, entries })?)
 }
 
 #[cfg(test)]

@@ -19,6 +19,7 @@ mod packed;
 mod purge;
 mod purges;
 mod record;
+mod scope;
 mod shared;
 mod slices;
 mod table;
@@ -33,6 +34,6 @@ pub use self::find::{Found, Tier};
 pub use self::object::{Body, Head, Key, Object};
 pub use self::open::Settings;
 pub use self::packed::PackedFields;
-pub use self::purges::Purge;
+pub use self::scope::Purge;
 
 pub use self::tiers::{FillContext, Store};

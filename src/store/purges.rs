@@ -4,19 +4,11 @@ use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
+
+use super::scope::Purge;
 
 /// A fetch that outlasts more purges than this is taken to be covered by one of them.
 const REMEMBERED: usize = 4096;
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Purge {
-    /// A key, with all its variants.
-    Url(String),
-    /// Matched as text against keys. The empty one covers everything.
-    Prefix(String),
-}
 
 /// A moment, counted in purges.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,11 +40,7 @@ impl Purges {
         }
         let recent = self.recent.lock();
         let count = (self.epoch().0 - since.0) as usize;
-        let covers = |purge: &Purge| match purge {
-            Purge::Url(url) => key == url,
-            Purge::Prefix(prefix) => key.starts_with(prefix),
-        };
-        count > recent.len() || recent.iter().take(count).any(covers)
+        count > recent.len() || recent.iter().take(count).any(|purge| purge.covers(key))
     }
 }
 

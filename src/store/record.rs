@@ -57,7 +57,7 @@ pub struct ObjectDescription {
     fields: Vec<(String, String)>,
     #[serde(rename = "spelling")]
     header_case: String,
-    freshness: Freshness,
+    pub freshness: Freshness,
     source: Source,
     fetch_ms: u32,
     is_page: bool,

@@ -92,15 +92,20 @@ impl Table {
         Some(removed)
     }
 
-    pub fn ids_with_prefix(&self, prefix: &str) -> Vec<Id> {
+    /// With `url`, only the variants of that URL are looked at.
+    pub fn ids_where(&self, url: Option<Id>, wanted: impl Fn(&Object) -> bool) -> Vec<Id> {
         let mut ids = Vec::new();
-        for variants in &self.0 {
-            let heads = variants.iter().map(|object| &object.head);
-            ids.extend(
-                heads
-                    .filter(|head| head.key.text.starts_with(prefix))
-                    .map(|head| head.id()),
-            );
+        let mut gather = |variants: &Variants| {
+            let objects = variants.iter().filter(|object| wanted(object));
+            ids.extend(objects.map(|object| object.head.id()));
+        };
+        match url {
+            Some(url) => {
+                if let Some(variants) = self.0.get(family(url).start()) {
+                    gather(&variants);
+                }
+            }
+            None => self.0.iter().for_each(|variants| gather(&variants)),
         }
         ids
     }

@@ -13,12 +13,12 @@ use tokio::time::timeout;
 use super::files;
 use super::index::Entry;
 use super::tier::{Disk, IO_TIMEOUT, in_blocks, sliced_cost};
-use crate::base::traffic::{Id, split_url};
+use crate::base::traffic::{Id, Millis, split_url};
 use crate::policy::{Access, Arrival};
 use crate::store::body::{Content, SLICE};
 use crate::store::object::{Body, Head, Key, Object, SlicedBody, variant_id};
-use crate::store::purges::Purge;
 use crate::store::record::{self, Damage, ObjectDescription, Slices};
+use crate::store::scope::{Purge, Reach};
 
 /// How long a request just after a start waits for the files to be listed, before it is a miss.
 const LISTING_TIMEOUT: Duration = Duration::from_millis(500);
@@ -66,19 +66,19 @@ impl Disk {
 
     /// Gives the ids of what it removed. An unread object's slices are left to the rebuild, which
     /// finds them as orphans.
-    pub async fn purge(self: &Arc<Self>, purge: &Purge) -> Vec<Id> {
+    pub async fn purge(self: &Arc<Self>, purge: &Purge, reach: Reach) -> Vec<Id> {
         _ = timeout(IO_TIMEOUT, self.listed.cancelled()).await;
-        match purge {
-            Purge::Url(url) => {
+        match purge.url() {
+            Some(url) if reach == Reach::All => {
                 let mut index = self.index.lock();
-                let mut variants = index.variants(Id::of(url));
+                let mut variants = index.variants(url);
                 variants.retain(|&id| index.remove(id));
                 variants
             }
-            Purge::Prefix(prefix) => {
+            _ => {
                 let disk = self.clone();
-                let prefix = prefix.clone();
-                tokio::task::spawn_blocking(move || disk.remove_prefix(&prefix))
+                let purge = purge.clone();
+                tokio::task::spawn_blocking(move || disk.remove_covered(&purge, reach))
                     .await
                     .unwrap_or_default()
             }
@@ -201,9 +201,22 @@ impl Disk {
     }
 
     /// Keys are not held in memory, so this reads the head of every object that may be of the
-    /// prefix's site.
-    fn remove_prefix(&self, prefix: &str) -> Vec<Id> {
-        let (site, path) = split_url(prefix);
+    /// purge's URL or site.
+    fn remove_covered(&self, purge: &Purge, reach: Reach) -> Vec<Id> {
+        let is_everything = reach == Reach::All && *purge == Purge::Prefix(String::new());
+        let remove = |&id: &Id| {
+            // What cannot be read goes too: a purge may take too much, but never too little.
+            let matches = is_everything
+                || self
+                    .key_and_arrival(id)
+                    .is_none_or(|(key, received)| purge.covers(&key) && reach.includes(received));
+            matches && self.index.lock().remove(id)
+        };
+        if let Some(url) = purge.url() {
+            let candidates = self.index.lock().variants(url);
+            return candidates.into_iter().filter(remove).collect();
+        }
+        let (site, path) = split_url(purge.stem());
         // A prefix that ends before the path could match several sites.
         let site = (!path.is_empty()).then(|| Id::of(site));
         let may_match =
@@ -211,32 +224,21 @@ impl Disk {
         let mut removed = Vec::new();
         for folder in 0..=u8::MAX {
             let candidates = self.index.lock().ids_in(folder, may_match);
-            for id in candidates {
-                // What cannot be read goes too: a purge may take too much, but never too little.
-                let matches =
-                    prefix.is_empty() || self.key_of(id).is_none_or(|key| key.starts_with(prefix));
-                if matches && self.index.lock().remove(id) {
-                    removed.push(id);
-                }
-            }
+            removed.extend(candidates.into_iter().filter(remove));
         }
         removed
     }
 
-    fn key_of(&self, id: Id) -> Option<Arc<str>> {
+    fn key_and_arrival(&self, id: Id) -> Option<(Arc<str>, Millis)> {
         let unwritten = self
             .index
             .lock()
             .get(id)
             .and_then(|entry| entry.unwritten.clone());
-        match unwritten {
-            Some(object) => Some(object.head.key.text.clone()),
-            None => Some(
-                files::read_front(&self.files.object(id))
-                    .ok()?
-                    .description
-                    .key,
-            ),
+        if let Some(object) = unwritten {
+            return Some((object.head.key.text.clone(), object.head.freshness.received));
         }
+        let description = files::read_front(&self.files.object(id)).ok()?.description;
+        Some((description.key, description.freshness.received))
     }
 }
