@@ -144,7 +144,7 @@ mod tests {
                     _ => memory.insert(object.into(), access, Arrival::Requested),
                 }
 
-                let held: Vec<_> = memory.table.ids_with_prefix("").into_iter().filter_map(|id| memory.table.get(id)).collect();
+                let held: Vec<_> = memory.table.ids_where(None, |_| true).into_iter().filter_map(|id| memory.table.get(id)).collect();
                 let usage = memory.usage();
                 prop_assert_eq!(usage.objects, held.len() as u64);
                 prop_assert_eq!(usage.short_term + usage.long_term, held.iter().map(|object| memory.cost(object)).sum::<u64>());

@@ -1,7 +1,6 @@
 //! What the journal holds, and what nodes that know only its first format make of it.
 
 use super::servers::*;
-use crate::support::*;
 
 #[test]
 #[ignore = "needs redis-server"]
