@@ -106,7 +106,6 @@ fn size(piece: &Piece) -> Option<u64> {
 }
 
 /// What is left to send.
-
 enum Cursor {
     Stored {
         reader: Reader,
