@@ -1,15 +1,38 @@
 //! Files and folders for their owner's eyes only.
 //!
 //! A file is written under a temporary name, synced and then renamed. So a reader sees the old file
-//! or the new one, never a part, even after a crash.
+//! or the new one, never a part, even after a crash. A name lives in its folder, which is synced
+//! too, or a power cut could undo what was reported as written.
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
-use std::io::{self, BufWriter, Write};
+use std::io::{self, BufWriter, ErrorKind, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
 
+/// Makes any folders above it too.
 pub fn make_folder(path: &Path) -> io::Result<()> {
+    let is_missing = |folder: &&Path| !folder.as_os_str().is_empty() && !folder.exists();
+    let missing: Vec<_> = path.ancestors().take_while(is_missing).collect();
+    make_folder_unsynced(path)?;
+    missing.into_iter().try_for_each(sync_name)
+}
+
+/// For what a power cut may take.
+pub fn make_folder_unsynced(path: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(path)
+}
+
+/// Syncs the folder that holds `path`.
+fn sync_name(path: &Path) -> io::Result<()> {
+    use ErrorKind::{InvalidInput, PermissionDenied, Unsupported};
+    let folder = path.parent().filter(|it| !it.as_os_str().is_empty());
+    match File::open(folder.unwrap_or(Path::new("."))).and_then(|folder| folder.sync_all()) {
+        // A folder may be closed to reading, and some file systems cannot sync one.
+        Err(error) if matches!(error.kind(), PermissionDenied | InvalidInput | Unsupported) => {
+            Ok(())
+        }
+        synced => synced,
+    }
 }
 
 pub fn write(path: &Path, contents: &[u8]) -> io::Result<()> {
@@ -39,7 +62,7 @@ pub fn write_with(
     if written.is_err() {
         _ = fs::remove_file(&temporary);
     }
-    written
+    written.and_then(|()| sync_name(path))
 }
 
 /// Removes what writes of the folder's JSON files have left when their process ended half-way.
