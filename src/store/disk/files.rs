@@ -12,7 +12,7 @@ use anyhow::{Context, bail};
 use bytes::Bytes;
 use rustix::io::Errno;
 
-use crate::base::private_file::make_folder;
+use crate::base::private_file::{make_folder, make_folder_unsynced};
 use crate::base::traffic::Id;
 use crate::store::record::{self, FORMAT, ObjectDescription};
 
@@ -38,6 +38,13 @@ pub struct SliceFolder {
 pub struct Space {
     pub free: u64,
     pub size: u64,
+}
+
+/// Of the file system. Each file and each folder takes one.
+#[derive(Clone, Copy)]
+pub struct Inodes {
+    pub free: u64,
+    pub total: u64,
 }
 
 /// All of an object's file but its body.
@@ -125,6 +132,15 @@ impl Files {
             size: found.f_blocks.saturating_mul(found.f_frsize),
         })
     }
+
+    /// `None` where the file system has no fixed number, as with btrfs.
+    pub fn inodes(&self) -> Option<Inodes> {
+        let found = rustix::fs::statvfs(&self.root).ok()?;
+        (found.f_files > 0).then_some(Inodes {
+            free: found.f_favail,
+            total: found.f_files,
+        })
+    }
 }
 
 /// Waits out a very short shortage, which costs less than a fetch across the link.
@@ -193,11 +209,13 @@ pub fn names_in(folder: &Path) -> io::Result<Vec<String>> {
 
 /// Folders are made on first need, and again if someone has deleted them.
 fn with_folder<T>(path: &Path, attempt: impl Fn() -> io::Result<T>) -> io::Result<T> {
-    match (attempt(), path.parent()) {
-        (Err(error), Some(folder)) if error.kind() == io::ErrorKind::NotFound => {
-            make_folder(folder)?;
-            attempt()
+    let is_missing = |result: &io::Result<T>| matches!(result, Err(error) if error.kind() == io::ErrorKind::NotFound);
+    let mut result = attempt();
+    // Twice, as the writer may remove a folder in the moment that it is empty.
+    for _ in 0..2 {
+        if let Some(folder) = path.parent().filter(|_| is_missing(&result)) {
+            result = make_folder_unsynced(folder).and_then(|()| attempt());
         }
-        (result, _) => result,
     }
+    result
 }

@@ -13,6 +13,7 @@ use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use crate::base::traffic::Id;
 use crate::policy::{Access, Arrival, Policy};
+use crate::store::body::SLICE;
 use crate::store::object::{MAX_VARIANTS, Object, SlicedBody, family};
 use crate::store::table::SiteCounts;
 
@@ -20,11 +21,25 @@ use crate::store::table::SiteCounts;
 pub enum Job {
     /// Write or delete this object's file, as the index then says.
     Mirror(Id),
+    /// The same, for an object that has left the index.
+    Remove(Id),
     RemoveSlices(PathBuf),
+    /// Dropped once the removals before it are done.
+    Removed(OwnedSemaphorePermit),
     /// Gives back the room of the writes before it.
     Release(OwnedSemaphorePermit),
     /// Answered once all jobs before it are done.
     Report(oneshot::Sender<io::Result<()>>),
+}
+
+impl Job {
+    /// Such jobs overtake the others, which may need the room.
+    pub fn frees_room(&self) -> bool {
+        matches!(
+            self,
+            Self::Remove(_) | Self::RemoveSlices(_) | Self::Removed(_)
+        )
+    }
 }
 
 /// Why a removal might be undone by a restart.
@@ -62,6 +77,13 @@ impl Entry {
 
     pub fn is_unread(&self) -> bool {
         self.version == Self::UNREAD
+    }
+
+    /// Its file once that is written, and any folder of slices.
+    fn inodes(&self) -> u64 {
+        let slices = self.sliced.as_ref();
+        u64::from(self.unwritten.is_none())
+            + slices.map_or(0, |sliced| 1 + sliced.content.slices_on_disk())
     }
 }
 
@@ -165,6 +187,22 @@ impl Index {
             .is_some()
     }
 
+    /// Roughly what evicting everything would free, counting a folder for each object.
+    pub fn most_inodes(&self) -> u64 {
+        2 * self.entries.len() as u64 + self.bytes() / SLICE
+    }
+
+    /// Evicts objects with this many files and folders. `turn` is held until they are deleted.
+    pub fn evict_inodes(&mut self, mut wanted: u64, turn: OwnedSemaphorePermit) {
+        while wanted > 0
+            && let Some(victim) = self.policy.evict()
+        {
+            wanted = wanted.saturating_sub(self.entries.get(&victim).map_or(0, Entry::inodes));
+            self.take(victim);
+        }
+        self.send(Job::Removed(turn));
+    }
+
     pub fn remove(&mut self, id: Id) -> bool {
         self.policy.remove(id);
         self.take(id)
@@ -182,7 +220,7 @@ impl Index {
             return false;
         };
         self.retire(&old);
-        self.send(Job::Mirror(id));
+        self.send(Job::Remove(id));
         true
     }
 

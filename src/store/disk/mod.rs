@@ -7,6 +7,7 @@
 
 mod files;
 mod index;
+mod inodes;
 mod load;
 mod rebuild;
 mod slices;

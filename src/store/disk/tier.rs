@@ -13,6 +13,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::files::Files;
 use super::index::{Entry, FlushError, Index, Job};
+use super::inodes::InodeGuard;
 use crate::base::clock;
 use crate::base::lock::{Rank, RankedMutex};
 use crate::base::pattern::HostPattern;
@@ -51,6 +52,7 @@ pub struct Disk {
     pub(super) index: RankedMutex<Index>,
     /// Cancelled once the index knows every file's name.
     pub(super) listed: CancellationToken,
+    pub(super) inodes: InodeGuard,
     jobs: Sender<Job>,
     /// One permit for each byte that may wait for the writer.
     queue_room: Arc<Semaphore>,
@@ -110,6 +112,7 @@ impl Disk {
             files,
             index: RankedMutex::new(Rank::DiskIndex, index),
             listed: CancellationToken::new(),
+            inodes: InodeGuard::default(),
             jobs,
             queue_room: Arc::new(Semaphore::new(MAX_QUEUED_BYTES)),
             threads: Arc::new(Semaphore::new(MAX_THREADS)),
@@ -265,6 +268,10 @@ impl Disk {
         const BETWEEN_WARNINGS: Millis = 60_000;
         let written = self
             .make_room((front.len() + body.len()) as u64)
+            .and_then(|()| match self.files.inodes() {
+                Some(inodes) => self.inodes.make_room(inodes, &self.index),
+                None => Ok(()),
+            })
             .and_then(|()| self.files.write(path, front, body));
         if let Err(error) = &written {
             self.note_error();

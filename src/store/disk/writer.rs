@@ -3,8 +3,10 @@
 //! A file whose object has left the index is deleted, or else has a tombstone. Either way the next
 //! start does not serve it.
 
+use std::collections::VecDeque;
 use std::fs;
 use std::io::ErrorKind;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
@@ -38,23 +40,50 @@ impl Writer {
     }
 
     pub fn run(mut self, jobs: &Receiver<Job>) {
+        let mut overtaken = VecDeque::new();
         loop {
             if Instant::now() >= self.next_retry {
                 self.retry_deletions();
             }
-            let job = jobs.try_recv().or_else(|_| {
-                // Once for a whole run of jobs. A failure is kept for the next report.
-                _ = self.tombstones.save();
-                jobs.recv_timeout(RETRY_EVERY)
-            });
-            match job {
-                Ok(Job::Mirror(id)) => self.mirror(id),
-                // Slices without their head are never served, and the next start deletes them.
-                Ok(Job::RemoveSlices(path)) => _ = fs::remove_dir_all(path),
-                Ok(Job::Release(room)) => drop(room),
-                Ok(Job::Report(done)) => _ = done.send(self.tombstones.save()),
-                Err(_) => {}
+            let arrived = match jobs.try_recv() {
+                Err(_) if overtaken.is_empty() => {
+                    // Once for a whole run of jobs. A failure is kept for the next report.
+                    _ = self.tombstones.save();
+                    jobs.recv_timeout(RETRY_EVERY).ok()
+                }
+                arrived => arrived.ok(),
+            };
+            match arrived {
+                Some(job) if job.frees_room() => self.carry_out(job),
+                Some(job) => overtaken.push_back(job),
+                None => {
+                    if let Some(job) = overtaken.pop_front() {
+                        self.carry_out(job);
+                    }
+                }
             }
+        }
+    }
+
+    fn carry_out(&mut self, job: Job) {
+        match job {
+            Job::Mirror(id) | Job::Remove(id) => self.mirror(id),
+            Job::RemoveSlices(path) => {
+                // Slices without their head are never served, and the next start deletes them.
+                _ = fs::remove_dir_all(&path);
+                self.remove_folder_if_empty(&path);
+            }
+            Job::Release(permit) | Job::Removed(permit) => drop(permit),
+            Job::Report(done) => _ = done.send(self.tombstones.save()),
+        }
+    }
+
+    /// The 256 folders alone could take all the inodes of a very small file system.
+    fn remove_folder_if_empty(&self, deleted: &Path) {
+        if self.disk.inodes.has_run_short()
+            && let Some(folder) = deleted.parent()
+        {
+            _ = fs::remove_dir(folder);
         }
     }
 
@@ -119,7 +148,10 @@ impl Writer {
                     self.disk.note_error();
                 }
             }
-            _ => self.tombstones.remove(id),
+            _ => {
+                self.tombstones.remove(id);
+                self.remove_folder_if_empty(&path);
+            }
         }
     }
 }
