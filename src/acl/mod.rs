@@ -11,11 +11,12 @@ mod intercept;
 mod passwords;
 mod principal;
 mod rules;
+mod turns;
 
 pub use self::constraints::Constraints;
 pub use self::denied::Denied;
 pub use self::destination::{DestinationRules, reaches};
 pub use self::intercept::InterceptRules;
-pub use self::passwords::{Credentials, Passwords};
+pub use self::passwords::{Credentials, Passwords, SignInError};
 pub use self::principal::Principal;
 pub use self::rules::{AccessRules, Route, X_FORWARDED_FOR};

@@ -1,8 +1,9 @@
 //! Basic authentication against an htpasswd file.
 //!
-//! No password is kept. Credentials that were right are remembered by their digest, until a reload.
+//! No password is kept. Verdicts are remembered by the credentials' digest, until a reload.
 
 use std::collections::HashMap;
+use std::net::IpAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,21 +13,51 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use hashlink::LruCache;
 use http::HeaderValue;
 use parking_lot::Mutex;
-use ring::digest::{SHA256, digest};
-use tokio::sync::Semaphore;
+use ring::digest::{Digest, SHA256, digest};
 
+use super::turns::Turns;
 use crate::config::read_text;
 
 const MAX_REMEMBERED: usize = 4096;
-/// bcrypt is slow by design, and guessing must not take every core.
-const CHECKS_AT_ONCE: usize = 1;
-const LONGEST_WAIT: Duration = Duration::from_secs(10);
+/// Enough for several hundred users who arrive together.
+const LONGEST_WAIT: Duration = Duration::from_secs(120);
 
 pub struct Passwords {
     hashes: HashMap<String, String>,
-    /// Users by the digest of credentials that were right.
-    accepted: Mutex<LruCache<Vec<u8>, Arc<str>>>,
-    checks: Semaphore,
+    verdicts: Arc<Mutex<Verdicts>>,
+    turns: Turns,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SignInError {
+    Wrong,
+    /// The password was not checked, and may well be right.
+    Busy,
+}
+
+/// By the digest of the credentials. There are two tables, so that guesses displace no user.
+struct Verdicts {
+    right: LruCache<Vec<u8>, Arc<str>>,
+    wrong: LruCache<Vec<u8>, ()>,
+}
+
+impl Verdicts {
+    fn recall(&mut self, fingerprint: &[u8]) -> Option<Result<Arc<str>, SignInError>> {
+        match self.right.get(fingerprint) {
+            Some(user) => Some(Ok(user.clone())),
+            None => self
+                .wrong
+                .get(fingerprint)
+                .map(|()| Err(SignInError::Wrong)),
+        }
+    }
+
+    fn note(&mut self, fingerprint: &[u8], verdict: &Result<Arc<str>, SignInError>) {
+        match verdict {
+            Ok(user) => _ = self.right.insert(fingerprint.to_vec(), user.clone()),
+            Err(_) => _ = self.wrong.insert(fingerprint.to_vec(), ()),
+        }
+    }
 }
 
 /// From an Authorization or Proxy-Authorization field (RFC 7617). It has no `Debug`, so that it
@@ -67,49 +98,76 @@ impl Passwords {
                 hashes.insert(user.to_owned(), hash.to_owned());
             }
         }
+        let verdicts = Verdicts {
+            right: LruCache::new(MAX_REMEMBERED),
+            wrong: LruCache::new(MAX_REMEMBERED),
+        };
         Ok(Self {
             hashes,
-            accepted: Mutex::new(LruCache::new(MAX_REMEMBERED)),
-            checks: Semaphore::new(CHECKS_AT_ONCE),
+            verdicts: Arc::new(Mutex::new(verdicts)),
+            turns: Turns::default(),
         })
     }
 
     /// The user whose right password the field holds.
-    pub async fn check(&self, field: &HeaderValue) -> Option<Arc<str>> {
+    pub async fn check(
+        &self,
+        client: IpAddr,
+        field: &HeaderValue,
+    ) -> Result<Arc<str>, SignInError> {
         let fingerprint = digest(&SHA256, field.as_bytes());
-        let remembered = || self.accepted.lock().get(fingerprint.as_ref()).cloned();
-        if let Some(user) = remembered() {
-            return Some(user);
+        if let Some(verdict) = self.verdicts.lock().recall(fingerprint.as_ref()) {
+            return verdict;
         }
-        let Credentials { user, password } = Credentials::from_basic(field)?;
-        let _turn = tokio::time::timeout(LONGEST_WAIT, self.checks.acquire())
+        let credentials = Credentials::from_basic(field).ok_or(SignInError::Wrong)?;
+        let verifying = self.verify(client, credentials, fingerprint);
+        let verified = tokio::time::timeout(LONGEST_WAIT, verifying).await;
+        verified.unwrap_or(Err(SignInError::Busy))
+    }
+
+    async fn verify(
+        &self,
+        client: IpAddr,
+        Credentials { user, password }: Credentials,
+        fingerprint: Digest,
+    ) -> Result<Arc<str>, SignInError> {
+        let place = self
+            .turns
+            .wait_as_user(client, &user)
             .await
-            .ok()?;
+            .ok_or(SignInError::Busy)?;
         // A browser opens several connections at once.
-        if let Some(user) = remembered() {
-            return Some(user);
+        if let Some(verdict) = self.verdicts.lock().recall(fingerprint.as_ref()) {
+            return verdict;
         }
-        // An unknown user takes as long as a known one.
-        let hash = self
-            .hashes
-            .get(&user)
-            .or(self.hashes.values().next())?
-            .clone();
-        let is_right = tokio::task::spawn_blocking(move || bcrypt::verify(password, &hash))
+        let turn = self
+            .turns
+            .wait_for_core(client)
             .await
-            .ok()?
-            .ok()?;
-        let user = (is_right && self.hashes.contains_key(&user)).then(|| Arc::<str>::from(user))?;
-        self.accepted
-            .lock()
-            .insert(fingerprint.as_ref().to_vec(), user.clone());
-        Some(user)
+            .ok_or(SignInError::Busy)?;
+        let own_hash = self.hashes.get(&user);
+        let is_listed = own_hash.is_some();
+        // An unknown user takes as long as a known one.
+        let hash = own_hash.or(self.hashes.values().next());
+        let hash = hash.ok_or(SignInError::Wrong)?.clone();
+        let verdicts = self.verdicts.clone();
+        let verified = tokio::task::spawn_blocking(move || {
+            // The work goes on when its client hangs up, so the turn stays with it.
+            let _held = (place, turn);
+            let is_right = bcrypt::verify(password, &hash).unwrap_or(false) && is_listed;
+            let verdict = is_right.then(|| user.into()).ok_or(SignInError::Wrong);
+            verdicts.lock().note(fingerprint.as_ref(), &verdict);
+            verdict
+        });
+        verified.await.unwrap_or(Err(SignInError::Busy))
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    const CLIENT: IpAddr = IpAddr::V4(std::net::Ipv4Addr::LOCALHOST);
 
     fn read(text: &str) -> anyhow::Result<Passwords> {
         let file = tempfile::NamedTempFile::new().unwrap();
@@ -129,9 +187,28 @@ mod tests {
             ("Bearer", "ann:se:cret", None),
         ] {
             let field = format!("{scheme} {}", BASE64_STANDARD.encode(credentials));
-            let user = passwords.check(&field.try_into().unwrap()).await;
+            let user = passwords
+                .check(CLIENT, &field.try_into().unwrap())
+                .await
+                .ok();
             assert_eq!(user.as_deref(), expected, "{scheme} {credentials}");
         }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_password_that_waits_in_vain_is_not_called_wrong() {
+        let passwords = read(&format!("ann:{}", bcrypt::hash("right", 4).unwrap())).unwrap();
+        let field = format!("Basic {}", BASE64_STANDARD.encode("ann:right"));
+        let field = field.try_into().unwrap();
+
+        let turn = passwords.turns.wait_for_core(CLIENT).await;
+        assert_eq!(
+            passwords.check(CLIENT, &field).await,
+            Err(SignInError::Busy)
+        );
+
+        drop(turn);
+        assert_eq!(passwords.check(CLIENT, &field).await, Ok("ann".into()));
     }
 
     #[test]

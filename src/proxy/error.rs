@@ -8,7 +8,7 @@ use http::header::{self, HeaderValue};
 use http::{Response, StatusCode};
 
 use super::settings::Settings;
-use crate::acl::Denied;
+use crate::acl::{Denied, SignInError};
 use crate::base::html::escape;
 use crate::cache::CacheError;
 use crate::upstream::UpstreamError;
@@ -32,6 +32,8 @@ pub enum ProxyError {
     HeadTimeout,
     #[error("This proxy needs a user name and a password.")]
     PasswordNeeded,
+    #[error("Too many passwords are waiting to be checked. Try again in a moment.")]
+    PasswordUnchecked,
     /// Inside a decrypted tunnel (RFC 9110 §15.5.20).
     #[error("The request names another site than the one that this connection was opened to.")]
     Misdirected,
@@ -61,6 +63,16 @@ impl From<UpstreamError> for ProxyError {
     }
 }
 
+impl From<SignInError> for ProxyError {
+    fn from(error: SignInError) -> Self {
+        match error {
+            SignInError::Wrong => Self::PasswordNeeded,
+            // A 407 would make a browser forget a right password, and ask its user.
+            SignInError::Busy => Self::PasswordUnchecked,
+        }
+    }
+}
+
 impl ProxyError {
     /// The status, and the error's name in RFC 9209.
     fn classify(&self) -> (u16, &'static str) {
@@ -76,6 +88,7 @@ impl ProxyError {
             Self::UrlTooLong => (414, "http_request_error"),
             Self::HeadTimeout => (408, "http_request_error"),
             Self::PasswordNeeded => (407, "http_request_denied"),
+            Self::PasswordUnchecked => (503, "proxy_internal_response"),
             Self::Misdirected => (421, "http_request_error"),
             Self::Loop => (508, "proxy_loop_detected"),
 
@@ -128,6 +141,9 @@ impl ProxyError {
             let challenge =
                 HeaderValue::from_static("Basic realm=\"forecache\", charset=\"UTF-8\"");
             headers.insert(header::PROXY_AUTHENTICATE, challenge);
+        }
+        if *self == Self::PasswordUnchecked {
+            headers.insert(header::RETRY_AFTER, HeaderValue::from_static("10"));
         }
         response
     }

@@ -3,6 +3,7 @@
 //! The rare steps are boxed, so that the usual request's future stays small.
 
 use std::mem::take;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -151,7 +152,7 @@ async fn admit(
     record.user = match (ingress, &settings.passwords) {
         (Ingress::Intercepted { user, .. }, _) => user.clone(),
         (Ingress::Explicit, Some(passwords)) => {
-            Some(Box::pin(sign_in(passwords, &request.headers)).await?)
+            Some(Box::pin(sign_in(passwords, client.address, &request.headers)).await?)
         }
         (Ingress::Explicit, None) => None,
     };
@@ -167,12 +168,14 @@ async fn admit(
     Ok(route)
 }
 
-async fn sign_in(passwords: &Passwords, request: &HeaderMap) -> Result<Arc<str>, ProxyError> {
-    let user = match request.get(header::PROXY_AUTHORIZATION) {
-        Some(credentials) => passwords.check(credentials).await,
-        None => None,
-    };
-    user.ok_or(ProxyError::PasswordNeeded)
+async fn sign_in(
+    passwords: &Passwords,
+    client: IpAddr,
+    request: &HeaderMap,
+) -> Result<Arc<str>, ProxyError> {
+    let credentials = request.get(header::PROXY_AUTHORIZATION);
+    let credentials = credentials.ok_or(ProxyError::PasswordNeeded)?;
+    Ok(passwords.check(client, credentials).await?)
 }
 
 /// Also completes the record, and announces the request to the learner.
