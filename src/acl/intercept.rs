@@ -1,9 +1,11 @@
 //! Which tunnels are decrypted.
 
 use std::net::IpAddr;
+use std::ops::Range;
 
 use super::constraints::Constraints;
 use crate::base::pattern::{HostPattern, any_matches};
+use crate::base::traffic::Millis;
 use crate::config::sections::Https;
 use crate::config::values::{Network, any_contains};
 
@@ -14,6 +16,8 @@ pub struct InterceptRules {
     clients: Vec<Network>,
     /// Those of the CA. `None` if there is no CA.
     constraints: Option<Vec<Constraints>>,
+    /// When the CA can sign, by the wall clock.
+    in_date: Range<Millis>,
 }
 
 impl InterceptRules {
@@ -23,7 +27,18 @@ impl InterceptRules {
             excluded: https.exclude.clone(),
             clients: https.clients.clone(),
             constraints: constraints.map(<[_]>::to_vec),
+            in_date: 0..Millis::MAX,
         }
+    }
+
+    pub fn during(self, in_date: Range<Millis>) -> Self {
+        Self { in_date, ..self }
+    }
+
+    /// At any other time, either the CA or the clock is wrong, and clients could refuse what we
+    /// sign.
+    pub fn is_in_date(&self, wall: Millis) -> bool {
+        self.in_date.contains(&wall)
     }
 
     pub fn intercepts(&self, client: IpAddr, host: &str) -> bool {

@@ -2,10 +2,10 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Instant;
 
 use arc_swap::ArcSwap;
 
-use crate::base::traffic::Millis;
 use crate::cache::{self, Cache};
 use crate::config::Config;
 use crate::prefetch::Prefetcher;
@@ -27,7 +27,7 @@ pub struct Admin {
     pub health: Health,
     /// As it was bound, which differs from the setting if that has port 0.
     pub proxy_address: SocketAddr,
-    pub started: Millis,
+    pub started: Instant,
 }
 
 pub struct Settings {

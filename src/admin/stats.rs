@@ -3,6 +3,7 @@
 use serde_json::{Map, Value, json};
 
 use super::state::{Admin, Shown};
+use crate::base::clock;
 use crate::base::traffic::Millis;
 use crate::learn::Model;
 use crate::semantics::storing::Uncached;
@@ -28,7 +29,7 @@ pub fn figures(admin: &Admin, shown: &Shown) -> Value {
     let insights = admin.stats.insights.lock();
     json!({
         "version": env!("CARGO_PKG_VERSION"),
-        "uptime_seconds": totals.time_ms.saturating_sub(admin.started) / 1000,
+        "uptime_seconds": admin.started.elapsed().as_secs(),
         "listen": admin.proxy_address,
         "offline": shown.is_offline,
         "intercepts": shown.intercepts,
@@ -74,7 +75,7 @@ pub fn figures(admin: &Admin, shown: &Shown) -> Value {
         "handshakes_refused": metrics.handshakes_refused.get(),
         "tunnelled_hosts": tunnelled_hosts(admin),
         "shadow": insights.shadow.comparison,
-        "model": model.map(|model| describe_model(&model, totals.time_ms)),
+        "model": model.map(|model| describe_model(&model, clock::wall())),
         "top_hosts": ranking(&insights.hosts.largest(TOP)),
         "top_clients": ranking(&insights.clients.largest(TOP)),
     })

@@ -219,7 +219,7 @@ pub fn clean(response: &mut UpstreamResponse) {
     fields::strip_hop_by_hop(headers);
     // RFC 9110 §6.6.1
     if !headers.contains_key(header::DATE)
-        && let Some(received) = date::format(response.timing.received)
+        && let Some(received) = date::format(response.timing.arrival())
     {
         headers.insert(header::DATE, received);
     }

@@ -16,6 +16,7 @@ use tokio::time::{MissedTickBehavior, interval, timeout};
 
 use super::process;
 use super::wiring::{Parts, Settings};
+use crate::base::clock::Ledger;
 use crate::base::{heap, private_file};
 use crate::config::{Config, ConfigArgs, Reloaded};
 use crate::telemetry::diagnostics::Diagnostics;
@@ -49,6 +50,7 @@ struct Running {
     /// The one in force.
     config: Mutex<Config>,
     data_dir: PathBuf,
+    ledger: Ledger,
     parts: Parts,
     diagnostics: Diagnostics,
     _data_dir_lock: File,
@@ -98,6 +100,8 @@ async fn serve(
     let lock = process::own(&data_dir)?;
     private_file::remove_unfinished(&data_dir);
 
+    let ledger = Ledger::open(&data_dir);
+    save_ledger(&ledger);
     let settings = Settings::new(&config, Some(&data_dir))?;
     let parts = Parts::start(settings, &data_dir, listeners)?;
     let accepting = tokio::spawn(server::accept(parts.server.clone(), proxy_listener));
@@ -106,6 +110,7 @@ async fn serve(
         sources,
         config: Mutex::new(config),
         data_dir,
+        ledger,
         parts,
         diagnostics,
         _data_dir_lock: lock,
@@ -132,6 +137,13 @@ fn listen(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
     server::listen(address).with_context(|| format!("cannot listen on {address} ({flag})"))
 }
 
+/// Blocks.
+fn save_ledger(ledger: &Ledger) {
+    if let Err(error) = ledger.save() {
+        tracing::warn!("cannot write clock.json: {error}");
+    }
+}
+
 impl Running {
     /// Once a second: closes idle connections, samples the totals, and gives memory back in a lull.
     async fn keep_house(self: Arc<Self>) {
@@ -150,6 +162,10 @@ impl Running {
             if second.is_multiple_of(SAVE_EVERY_SECONDS) {
                 let prefetcher = parts.prefetcher.clone();
                 spawn_blocking(move || prefetcher.save());
+            }
+            if second.is_multiple_of(SAVE_EVERY_SECONDS) || self.ledger.has_changed() {
+                let running = self.clone();
+                spawn_blocking(move || save_ledger(&running.ledger));
             }
         }
     }
@@ -186,7 +202,7 @@ impl Running {
     }
 
     /// Lets requests and fills finish within `server.stop_timeout`, and then saves what it can.
-    async fn stop(&self) {
+    async fn stop(self: &Arc<Self>) {
         tracing::info!("stopping");
         let Parts {
             server,
@@ -204,7 +220,11 @@ impl Running {
         _ = timeout(limit, finish).await;
 
         let prefetcher = prefetcher.clone();
-        let saving = spawn_blocking(move || prefetcher.save());
+        let running = self.clone();
+        let saving = spawn_blocking(move || {
+            save_ledger(&running.ledger);
+            prefetcher.save();
+        });
         let write = async {
             if let Err(error) = store.flush().await {
                 tracing::warn!("while stopping: {error}");

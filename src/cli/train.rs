@@ -34,7 +34,7 @@ impl Args {
         let progress = Progress::new("training", 100);
         let show_share = |share: f32| progress.reach((share * 100.0) as u64);
         let Trained { model, summary, .. } =
-            training::train(log, &config.learn, None, clock::now(), &show_share);
+            training::train(log, &config.learn, None, clock::wall(), &show_share);
         drop(progress);
 
         files::write(&self.out, &model)?;

@@ -5,12 +5,12 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Instant;
 
 use arc_swap::ArcSwap;
 
 use crate::acl::InterceptRules;
 use crate::admin::{self, Admin};
-use crate::base::clock;
 use crate::cache::{self, Cache};
 use crate::config::Config;
 use crate::config::sections::Log;
@@ -47,7 +47,8 @@ impl Settings {
         let cache = Arc::new(cache::Settings::new(config)?);
         let authority = Authority::for_config(&config.https, data_dir)?;
         let constraints = authority.as_ref().map(Authority::constraints);
-        let intercept = Arc::new(InterceptRules::new(&config.https, constraints));
+        let in_date = authority.as_ref().map_or(0..0, Authority::in_date);
+        let intercept = Arc::new(InterceptRules::new(&config.https, constraints).during(in_date));
         let ca_pem = authority.as_ref().map(|ca| ca.pem().to_owned());
         Ok(Self {
             log: config.log.clone(),
@@ -132,7 +133,7 @@ impl Parts {
             metrics: metrics.clone(),
             health,
             proxy_address: listeners.proxy,
-            started: clock::now(),
+            started: Instant::now(),
         });
         Ok(Self {
             metrics,

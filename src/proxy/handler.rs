@@ -17,8 +17,10 @@ use super::transaction::{ConnectionInfo, Ingress, Transaction};
 use super::tunnel::Handled;
 use super::{headers, local, target, upgrade};
 use crate::acl::{Passwords, Route};
+use crate::base::clock;
 use crate::base::panics::{self, Panicked};
 use crate::cache::{CacheRequest, Payload, Purpose, RequestHead};
+use crate::semantics::date;
 use crate::semantics::hops::{self, Hop};
 use crate::semantics::url::Url;
 use crate::telemetry::access_log::Outcome;
@@ -59,6 +61,12 @@ impl Proxy {
         };
         let headers = handled.response.headers_mut();
         headers.append(header::VIA, transaction.settings.cache.upstream.via.clone());
+        // hyper would add one, but its own stands still after the clock is set back.
+        if !headers.contains_key(header::DATE)
+            && let Some(now) = date::format(clock::wall())
+        {
+            headers.insert(header::DATE, now);
+        }
         if must_close && handled.takeover.is_none() {
             headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
         }

@@ -101,6 +101,12 @@ impl Proxy {
     }
 
     fn known_obstacle(&self, transaction: &Transaction, site: &Url) -> Option<Obstacle> {
+        if !transaction.settings.intercept.is_in_date(clock::wall()) {
+            return Some(Obstacle {
+                reason: Uncached::CaOutOfDate,
+                cause: "The CA is out of date, or the clock is wrong.".to_owned(),
+            });
+        }
         if self.intercept_bypass.contains(
             transaction.client.address,
             site.host(),

@@ -2,7 +2,8 @@
 //!
 //! The fields are read once, on arrival; every later question is arithmetic on the time passed in.
 //! Age never falls as that time goes on, so what is stale stays stale. Differences of times
-//! saturate, since the origin's clock may be anywhere and ours may be set back.
+//! saturate, since the origin's clock may be anywhere. Our own times are of a clock that is never
+//! set back, and only Date and Expires are compared with the wall clock.
 
 use http::StatusCode;
 use http::header::{AGE, DATE, EXPIRES, HeaderMap, LAST_MODIFIED};
@@ -21,13 +22,20 @@ const HEURISTIC_DIVISOR: u64 = 10;
 pub struct Timing {
     pub sent: Millis,
     pub received: Millis,
+    /// How far these are ahead of the wall clock.
+    pub set_back: Millis,
 }
 
 impl Timing {
+    /// By the wall clock.
+    pub fn arrival(self) -> Millis {
+        self.received.saturating_sub(self.set_back)
+    }
+
     /// Date has whole seconds, so the arrival is rounded alike to be compared with it. Otherwise a
     /// response could be born a second old.
     fn arrival_as_date(self) -> Millis {
-        self.received / MS_PER_SECOND * MS_PER_SECOND
+        self.arrival() / MS_PER_SECOND * MS_PER_SECOND
     }
 }
 
@@ -214,6 +222,7 @@ mod tests {
     const TIMING: Timing = Timing {
         sent: NOW,
         received: NOW,
+        set_back: 0,
     };
 
     fn freshness(response: &str) -> Freshness {
@@ -350,10 +359,21 @@ mod tests {
     fn the_time_on_the_way_adds_to_the_stated_age() {
         let timing = Timing {
             sent: NOW - 3000,
-            received: NOW,
+            ..TIMING
         };
         let stored = Freshness::new(&fields("Age: 5"), &Directives::default(), timing, 0);
         assert_eq!(stored.age_ms(NOW), 8000);
+    }
+
+    #[test]
+    fn dates_are_compared_with_the_wall_clock() {
+        let timing = Timing {
+            sent: NOW + 60_000,
+            received: NOW + 60_000,
+            set_back: 60_000,
+        };
+        let stored = Freshness::new(&fields(DATE_NOW), &Directives::default(), timing, 0);
+        assert_eq!(stored.age_ms(NOW + 61_000), 1000);
     }
 
     #[test]

@@ -41,6 +41,7 @@ str_enum! {
         ClientCertificate "client-certificate" "Tunnelled, as the site asks for a client certificate",
         ClientTls "client-tls" "Tunnelled, as the proxy cannot agree on TLS with the client",
         CertificateRefused "certificate-refused" "Tunnelled, as the client has refused the proxy's certificate",
+        CaOutOfDate "ca-out-of-date" "Tunnelled, as the proxy's CA is out of date or its clock is wrong",
     }
     /// In words for people.
     pub fn explanation;
@@ -261,6 +262,7 @@ mod tests {
     const TIMING: Timing = Timing {
         sent: NOW,
         received: NOW,
+        set_back: 0,
     };
     static IMAGE: LazyLock<Url> = LazyLock::new(|| Url::parse("http://a/b.png").unwrap());
     const OLD: &str = "Last-Modified: Sun, 06 Nov 1994 08:32:57 GMT";

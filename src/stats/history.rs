@@ -78,6 +78,11 @@ impl History {
             .saturating_sub(minutes.min(KEPT_MINUTES) * 60_000);
         let recent = self.0.iter().filter(|totals| totals.time_ms >= since);
         let step = recent.clone().count().div_ceil(POINTS_IN_CHART).max(1);
-        recent.step_by(step).copied().chain([now]).collect()
+        let by_the_wall_clock = |totals: Totals| Totals {
+            time_ms: clock::to_wall(totals.time_ms),
+            ..totals
+        };
+        let points = recent.step_by(step).copied().chain([now]);
+        points.map(by_the_wall_clock).collect()
     }
 }

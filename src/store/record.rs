@@ -15,6 +15,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::object::{Head, Key};
 use super::packed::PackedFields;
+use crate::base::clock;
 use crate::base::header_case::HeaderCase;
 use crate::base::traffic::{Place, Source};
 use crate::semantics::freshness::Freshness;
@@ -57,7 +58,9 @@ pub struct ObjectDescription {
     fields: Vec<(String, String)>,
     #[serde(rename = "spelling")]
     header_case: String,
-    pub freshness: Freshness,
+    /// Its time is by the wall clock.
+    freshness: Freshness,
+    clock: Option<clock::Mark>,
     source: Source,
     fetch_ms: u32,
     is_page: bool,
@@ -155,6 +158,7 @@ pub fn field_value(text: &str) -> Result<HeaderValue, Damage> {
 
 impl ObjectDescription {
     pub fn of(head: &Head, slices: Option<Slices>) -> Self {
+        let (received, mark) = clock::stamp(head.freshness.received);
         Self {
             key: head.key.text.clone(),
             selector: head.selector,
@@ -174,11 +178,32 @@ impl ObjectDescription {
                 .as_ref()
                 .map_or("", |case| case.names())
                 .to_owned(),
-            freshness: head.freshness,
+            freshness: Freshness {
+                received,
+                ..head.freshness
+            },
+            clock: Some(mark),
             source: head.source,
             fetch_ms: head.fetch_ms,
             is_page: head.is_page,
             slices,
+        }
+    }
+
+    /// Whether, on this node's own disk, it shows that the clock has been set back unnoticed.
+    pub fn shows_unseen_step(&self) -> bool {
+        clock::restore(self.freshness.received, self.clock).shows_unseen_step
+    }
+
+    pub fn freshness(&self) -> Freshness {
+        let received = clock::restore(self.freshness.received, self.clock);
+        Freshness {
+            received: received.time,
+            initial_age_ms: self
+                .freshness
+                .initial_age_ms
+                .saturating_add(received.older_by),
+            ..self.freshness
         }
     }
 
@@ -201,7 +226,7 @@ impl ObjectDescription {
                 .and_then(|reason| from_latin1(reason).try_into().ok()),
             fields: PackedFields::of(&fields),
             header_case: HeaderCase::of(&self.header_case),
-            freshness: self.freshness,
+            freshness: self.freshness(),
             source: self.source,
             fetch_ms: self.fetch_ms,
             is_page: self.is_page,

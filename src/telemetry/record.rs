@@ -133,15 +133,15 @@ impl AccessRecord {
         }
     }
 
-    fn write(&self, log: &AccessLog, format: LogFormat, ended: Millis) {
+    fn write(&self, log: &AccessLog, format: LogFormat, ended: clock::Reading) {
         let media_type = self
             .content_type
             .as_ref()
             .and_then(|value| value.to_str().ok()?.split(';').next());
         let target = self.target();
         let line = Line {
-            started: self.started,
-            ended,
+            started: self.started.saturating_sub(ended.set_back),
+            ended: ended.wall(),
             client: self.client,
             outcome: self.served.outcome,
             is_aborted: !self.is_complete,
@@ -287,7 +287,8 @@ impl RecordGuard {
 
 impl Drop for RecordGuard {
     fn drop(&mut self) {
-        let ended = clock::now();
+        let reading = clock::read();
+        let ended = reading.now;
         let record = &mut self.record;
         // A body of unstated length has only now shown its size.
         if let Some(known) = record
@@ -310,7 +311,7 @@ impl Drop for RecordGuard {
         });
         record.count(&self.telemetry.metrics, ended);
         if let Audience::LearnerAndLog(format) = self.audience {
-            record.write(&self.telemetry.log, format, ended);
+            record.write(&self.telemetry.log, format, reading);
         }
         if !self.is_excluded() {
             self.announce_end(ended);

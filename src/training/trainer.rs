@@ -177,7 +177,7 @@ impl Worker {
     }
 
     fn is_due(&self) -> bool {
-        // A clock that was set back must not put it off for as long.
+        // A file's time may be ahead of the clock, which must not put it off for as long.
         let since = Duration::from_millis(clock::now().abs_diff(self.trained_at));
         self.interval().is_some_and(|interval| {
             since >= interval && self.started.elapsed() >= interval.min(SETTLING)
@@ -228,7 +228,7 @@ impl Worker {
             &settings.learn,
             current.as_deref(),
             &is_excluded,
-            clock::now(),
+            clock::wall(),
         )?;
         self.trained_at = clock::now();
         match occasion {

@@ -121,6 +121,7 @@ impl Upstream {
         let timing = Timing {
             sent,
             received: clock::now(),
+            set_back: clock::read().set_back,
         };
         Ok(UpstreamResponse {
             head,

@@ -1,10 +1,10 @@
 //! The certificate authority of interception, and the certificates that it signs for hosts.
 //!
-//! A CA that exists is never replaced, as every client would have to be told to trust the new one.
+//! A CA that clients may trust is never replaced, as each would have to be told to trust the new one.
 
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, anyhow, ensure};
 use hashlink::LruCache;
@@ -19,17 +19,14 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer};
 use rustls::sign::CertifiedKey;
 
+use super::validity;
 use crate::acl::Constraints;
-use crate::base::private_file;
+use crate::base::traffic::Millis;
+use crate::base::{clock, private_file};
 use crate::config::read_text;
 use crate::config::sections::Https;
 use crate::upstream::crypto;
 
-const DAY: Duration = Duration::from_secs(24 * 3600);
-const CA_DAYS: u32 = 3650;
-const LEAF_DAYS: u32 = 30;
-/// Well within `LEAF_DAYS`, so that no client is shown a certificate about to expire.
-const LEAF_REUSE_DAYS: u32 = 7;
 const MAX_LEAVES: usize = 1024;
 
 pub struct Authority {
@@ -45,7 +42,8 @@ pub struct Authority {
 
 struct Leaf {
     config: Arc<ServerConfig>,
-    made: Instant,
+    /// By the wall clock.
+    made: Millis,
 }
 
 impl Authority {
@@ -56,6 +54,11 @@ impl Authority {
             && let Some(key) = &https.ca_key
         {
             let loaded = Self::load(certificate, key, https).context("https.ca_cert")?;
+            ensure!(
+                clock::wall() < loaded.in_date().end,
+                "https.ca_cert: {} has expired",
+                certificate.display()
+            );
             return Ok(Some(loaded));
         }
         let Some(folder) = data_dir.map(|data_dir| data_dir.join("ca")) else {
@@ -63,7 +66,8 @@ impl Authority {
         };
         let certificate = folder.join("ca.pem");
         let key = folder.join("ca.key");
-        if !certificate.exists() {
+        let is_useless = |chain: Vec<_>| validity::was_never_valid(&chain[0]);
+        if !certificate.exists() || read_chain(&certificate).is_ok_and(is_useless) {
             if https.intercept.is_empty() {
                 return Ok(None);
             }
@@ -96,16 +100,17 @@ impl Authority {
         let (_, parsed) = x509_parser::parse_x509_certificate(&chain[0])
             .with_context(|| format!("cannot read {shown}"))?;
         ensure!(parsed.is_ca(), "{shown} is not a CA's certificate");
-        ensure!(
-            parsed.validity().time_to_expiration().is_some(),
-            "{shown} has expired or is not yet valid"
-        );
+        if !validity::for_signing(&chain[0]).is_some_and(|it| it.contains(&clock::wall())) {
+            tracing::warn!(
+                "{shown} is out of date or the clock is wrong; no tunnel is decrypted while that lasts"
+            );
+        }
         let issuer = Issuer::from_ca_cert_der(&chain[0], signing_key)
             .with_context(|| format!("cannot sign with {shown}"))?;
         let leaf_key = KeyPair::generate()?;
         // rcgen writes the issuer's name anew, with one attribute of each type, and clients would
         // then not find the CA.
-        let trial = parameters(Vec::new(), LEAF_DAYS)?.signed_by(&leaf_key, &issuer)?;
+        let trial = parameters(Vec::new(), validity::of_leaf)?.signed_by(&leaf_key, &issuer)?;
         let (_, trial) = x509_parser::parse_x509_certificate(trial.der())?;
         ensure!(
             trial.issuer().as_raw() == parsed.subject().as_raw(),
@@ -142,23 +147,29 @@ impl Authority {
         &self.constraints
     }
 
+    /// When it can sign, by the wall clock.
+    pub fn in_date(&self) -> Range<Millis> {
+        validity::for_signing(&self.chain[0]).unwrap_or_default()
+    }
+
     pub fn server_config(&self, host: &str) -> anyhow::Result<Arc<ServerConfig>> {
+        let now = clock::wall();
         if let Some(leaf) = self.leaves.lock().get(host)
-            && leaf.made.elapsed() < DAY * LEAF_REUSE_DAYS
+            && validity::may_reuse_leaf(leaf.made, now)
         {
             return Ok(leaf.config.clone());
         }
         let config = Arc::new(self.sign(host)?);
         let leaf = Leaf {
             config: config.clone(),
-            made: Instant::now(),
+            made: now,
         };
         self.leaves.lock().insert(host.to_owned(), leaf);
         Ok(config)
     }
 
     fn sign(&self, host: &str) -> anyhow::Result<ServerConfig> {
-        let mut leaf = parameters(vec![host.to_owned()], LEAF_DAYS)?;
+        let mut leaf = parameters(vec![host.to_owned()], validity::of_leaf)?;
         // There is no common name: it holds only 64 characters, and some clients check one that
         // looks like a host against the constraints.
         leaf.distinguished_name
@@ -210,9 +221,11 @@ fn to_pem(certificate: &CertificateDer) -> String {
     )
 }
 
-/// With a random serial, as Firefox refuses one that it has seen before, and a day's allowance for
-/// slow clocks.
-fn parameters(names: Vec<String>, days: u32) -> anyhow::Result<CertificateParams> {
+/// With a random serial, as Firefox refuses one that it has seen before.
+fn parameters(
+    names: Vec<String>,
+    period: fn(Millis) -> Range<Millis>,
+) -> anyhow::Result<CertificateParams> {
     let mut serial: [u8; 16] = ring::rand::generate(&SystemRandom::new())
         .map_err(|_| anyhow!("no randomness"))?
         .expose();
@@ -221,14 +234,13 @@ fn parameters(names: Vec<String>, days: u32) -> anyhow::Result<CertificateParams
     let mut parameters = CertificateParams::new(names)?;
     parameters.distinguished_name = DistinguishedName::new();
     parameters.serial_number = Some(serial.to_vec().into());
-    parameters.not_before = (SystemTime::now() - DAY).into();
-    parameters.not_after = (SystemTime::now() + DAY * days).into();
+    validity::set(&mut parameters, period(clock::wall()));
     Ok(parameters)
 }
 
 /// The certificate and the key, as PEM.
 fn make_ca(constraints: &[String]) -> anyhow::Result<(String, String)> {
-    let mut ca = parameters(Vec::new(), CA_DAYS)?;
+    let mut ca = parameters(Vec::new(), validity::of_ca)?;
     ca.distinguished_name.push(
         DnType::CommonName,
         format!("forecache CA {:08x}", fastrand::u32(..)),

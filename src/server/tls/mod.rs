@@ -2,5 +2,6 @@
 
 mod authority;
 pub mod hello;
+mod validity;
 
 pub use self::authority::Authority;

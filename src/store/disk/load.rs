@@ -13,6 +13,7 @@ use tokio::time::timeout;
 use super::files;
 use super::index::Entry;
 use super::tier::{Disk, IO_TIMEOUT, in_blocks, sliced_cost};
+use crate::base::clock;
 use crate::base::traffic::{Id, Millis, split_url};
 use crate::policy::{Access, Arrival};
 use crate::store::body::{Content, SLICE};
@@ -126,6 +127,9 @@ impl Disk {
             return Err(Damage::Description.into());
         }
         if self.index.lock().is_unread(id) {
+            if description.shows_unseen_step() {
+                clock::distrust_earlier_times();
+            }
             self.index_file(&head, description.slices.as_ref(), file_size)?;
         }
         let mut index = self.index.lock();
@@ -239,6 +243,7 @@ impl Disk {
             return Some((object.head.key.text.clone(), object.head.freshness.received));
         }
         let description = files::read_front(&self.files.object(id)).ok()?.description;
-        Some((description.key, description.freshness.received))
+        let received = description.freshness().received;
+        Some((description.key, received))
     }
 }

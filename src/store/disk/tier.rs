@@ -276,7 +276,7 @@ impl Disk {
         if let Err(error) = &written {
             self.note_error();
             let last_rest = self.rest(REST);
-            if last_rest + BETWEEN_WARNINGS < clock::now() {
+            if last_rest == 0 || last_rest + BETWEEN_WARNINGS < clock::now() {
                 tracing::warn!(
                     "cannot write to the disk cache, so new objects stay in memory: {error}"
                 );
