@@ -3,7 +3,7 @@
 //! Addresses are judged and not names, because whoever owns a name can point it anywhere. An IPv4
 //! address is known in each of its IPv6 forms.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use super::denied::Denied;
 use super::principal::Principal;
@@ -24,7 +24,7 @@ impl DestinationRules {
     }
 
     pub fn check_destination(&self, client: Principal, address: IpAddr) -> Result<(), Denied> {
-        if any_contains(&self.deny, address) || any_contains(&self.deny, behind_nat64(address)) {
+        if any_contains(&self.deny, address) || any_contains(&self.deny, leads_to(address)) {
             return Err(Denied::DestinationListed);
         }
         if !client.is_trusted && is_inward(address) && !any_contains(&self.allow, address) {
@@ -44,6 +44,15 @@ fn is_inward(address: IpAddr) -> bool {
         IpAddr::V6(v6) => {
             v6.is_unicast_link_local() || v6.is_multicast() || v6.to_ipv4().is_some_and(v4)
         }
+    }
+}
+
+/// Where a connection to this address ends up.
+pub(super) fn leads_to(address: IpAddr) -> IpAddr {
+    match behind_nat64(address).to_canonical() {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
+        other => other,
     }
 }
 

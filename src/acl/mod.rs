@@ -7,6 +7,7 @@
 mod constraints;
 mod denied;
 mod destination;
+mod hosts;
 mod intercept;
 mod passwords;
 mod principal;
@@ -16,6 +17,7 @@ mod turns;
 pub use self::constraints::Constraints;
 pub use self::denied::Denied;
 pub use self::destination::{DestinationRules, reaches};
+pub use self::hosts::HostRules;
 pub use self::intercept::InterceptRules;
 pub use self::passwords::{Credentials, Passwords, SignInError};
 pub use self::principal::Principal;

@@ -8,8 +8,8 @@ use std::net::{IpAddr, SocketAddr};
 use http::{HeaderMap, HeaderName};
 
 use super::denied::Denied;
+use super::hosts::HostRules;
 use super::principal::Principal;
-use crate::base::pattern::any_matches;
 use crate::config::sections::Access;
 use crate::config::values::{Ports, any_contains};
 use crate::semantics::fields::members;
@@ -17,7 +17,10 @@ use crate::semantics::url::Url;
 
 pub const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 
-pub struct AccessRules(Access);
+pub struct AccessRules {
+    access: Access,
+    hosts: HostRules,
+}
 
 /// How a client reaches a host, which chooses the list of ports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,13 +32,16 @@ pub enum Route {
 
 impl AccessRules {
     pub fn new(access: &Access) -> Self {
-        Self(access.clone())
+        Self {
+            access: access.clone(),
+            hosts: HostRules::new(access),
+        }
     }
 
     /// `peer` is the socket's other end. An address that another machine reported is not this
     /// machine's loopback, even if it reads so.
     pub fn principal(&self, address: IpAddr, peer: IpAddr) -> Principal {
-        let is_trusted = self.0.trust_loopback && address.is_loopback() && peer.is_loopback();
+        let is_trusted = self.access.trust_loopback && address.is_loopback() && peer.is_loopback();
         Principal {
             address,
             is_trusted,
@@ -44,7 +50,7 @@ impl AccessRules {
 
     /// Whether this peer's X-Forwarded-For is believed.
     pub fn is_forwarder(&self, peer: IpAddr) -> bool {
-        any_contains(&self.0.forwarded_for_from, peer)
+        any_contains(&self.access.forwarded_for_from, peer)
     }
 
     /// The last address in X-Forwarded-For that is not itself a forwarder's. Those before it are
@@ -62,10 +68,10 @@ impl AccessRules {
     }
 
     pub fn check_client(&self, client: IpAddr) -> Result<(), Denied> {
-        if any_contains(&self.0.deny, client) {
+        if any_contains(&self.access.deny, client) {
             return Err(Denied::ClientListed);
         }
-        if !any_contains(&self.0.allow, client) {
+        if !any_contains(&self.access.allow, client) {
             return Err(Denied::ClientUnlisted);
         }
         Ok(())
@@ -73,36 +79,25 @@ impl AccessRules {
 
     /// The host's addresses are judged later, when they are known.
     pub fn check_target(&self, client: Principal, url: &Url, route: Route) -> Result<(), Denied> {
-        self.check_host(url)?;
+        self.hosts.check(url.host())?;
+        self.check_route(client, url.port(), route)
+    }
+
+    /// All of [`Self::check_target`] but the host.
+    pub fn check_route(&self, client: Principal, port: u16, route: Route) -> Result<(), Denied> {
         if client.is_trusted {
             Ok(())
         } else {
-            self.check_port(url.port(), route)
+            self.check_port(port, route)
         }
-    }
-
-    fn check_host(&self, url: &Url) -> Result<(), Denied> {
-        let Access {
-            allow_hosts,
-            deny_hosts,
-            ..
-        } = &self.0;
-        if !deny_hosts.is_empty() && any_matches(deny_hosts, url.host()) {
-            return Err(Denied::HostListed);
-        }
-        // An empty list allows every host.
-        if !allow_hosts.is_empty() && !any_matches(allow_hosts, url.host()) {
-            return Err(Denied::HostUnlisted);
-        }
-        Ok(())
     }
 
     fn check_port(&self, port: u16, route: Route) -> Result<(), Denied> {
         let is_in = |list: &[Ports]| list.iter().any(|ports| ports.contains(port));
         match route {
-            _ if is_in(&self.0.deny_ports) => Err(Denied::PortListed),
-            Route::Tunnel if !is_in(&self.0.connect_ports) => Err(Denied::TunnelPortUnlisted),
-            Route::Request if !is_in(&self.0.allow_ports) => Err(Denied::PortUnlisted),
+            _ if is_in(&self.access.deny_ports) => Err(Denied::PortListed),
+            Route::Tunnel if !is_in(&self.access.connect_ports) => Err(Denied::TunnelPortUnlisted),
+            Route::Request if !is_in(&self.access.allow_ports) => Err(Denied::PortUnlisted),
             _ => Ok(()),
         }
     }

@@ -1,5 +1,6 @@
 //! Small tools that any folder may use. They know nothing of caching.
 
+pub mod address;
 pub mod clock;
 #[cfg(test)]
 pub mod fuzz;

@@ -3,9 +3,9 @@
 //! A host pattern is held in the form in which hosts are compared: in lower case, without brackets
 //! or a final dot.
 
-use std::net::IpAddr;
-
 use serde::{Deserialize, Serialize};
+
+use super::address::{self, Host};
 
 /// `example.com` is that host, `.example.com` that host and all below it, and `*` any run of
 /// characters.
@@ -38,8 +38,8 @@ impl TryFrom<String> for HostPattern {
 
     fn try_from(text: String) -> Result<Self, String> {
         // An address has many spellings, and only the canonical one would match.
-        if let Ok(address) = text.trim_matches(['[', ']']).parse::<IpAddr>() {
-            return Ok(Self(address.to_canonical().to_string()));
+        if let Host::Address(address) = address::classify(text.trim_matches(['[', ']'])) {
+            return Ok(Self(address.to_string()));
         }
         let pattern = text.trim_end_matches('.').to_ascii_lowercase();
         let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-._*".contains(&byte);
@@ -100,6 +100,7 @@ mod tests {
             ("*.example.com", "a.example.com", true),
             ("*", "anything", true),
             ("[::1]", "::1", true),
+            ("0x7f.1", "127.0.0.1", true),
         ] {
             let parsed = HostPattern::try_from(pattern.to_owned()).unwrap();
             assert_eq!(parsed.matches(host), expected, "{pattern} on {host}");

@@ -21,6 +21,7 @@ const BYTES_ALWAYS_ALLOWED: u64 = 1 << 20;
 
 pub async fn prefetch(
     cache: &Cache,
+    upstream: &Upstream,
     settings: &Settings,
     planned: &Prefetch,
     likeness: Likeness,
@@ -32,7 +33,7 @@ pub async fn prefetch(
         .saturating_mul(GROWTH_ALLOWED)
         .max(BYTES_ALWAYS_ALLOWED);
     let fetch = async {
-        match admit(settings, planned, likeness) {
+        match admit(upstream, settings, planned, likeness).await {
             Some(request) => cache.fetch_ahead(&request, max_bytes).await,
             None => Outcome::Skipped,
         }
@@ -44,7 +45,12 @@ pub async fn prefetch(
 }
 
 /// The rules may have been reloaded since the client's own request, so all are applied again.
-fn admit(settings: &Settings, planned: &Prefetch, likeness: Likeness) -> Option<CacheRequest> {
+async fn admit(
+    upstream: &Upstream,
+    settings: &Settings,
+    planned: &Prefetch,
+    likeness: Likeness,
+) -> Option<CacheRequest> {
     let Likeness {
         client,
         mut headers,
@@ -56,7 +62,11 @@ fn admit(settings: &Settings, planned: &Prefetch, likeness: Likeness) -> Option<
         Route::Request
     };
     settings.access.check_client(client.address).ok()?;
-    settings.access.check_target(client, &url, route).ok()?;
+    let options = settings.cache.upstream.for_client(client);
+    let checked = upstream
+        .dialer
+        .check_target(&settings.access, &url, route, options);
+    checked.await.ok()?;
     // Through a plain tunnel, the client would never see it.
     if url.is_secure() && !settings.intercept.intercepts(client.address, url.host()) {
         return None;

@@ -170,8 +170,10 @@ impl Prefetcher {
         let prefetcher = self.clone();
         let settings = self.settings.load_full();
         let fetching = async move {
-            let outcome =
-                ahead::prefetch(&prefetcher.parts.cache, &settings, &planned, likeness).await;
+            let Parts {
+                cache, upstream, ..
+            } = &prefetcher.parts;
+            let outcome = ahead::prefetch(cache, upstream, &settings, &planned, likeness).await;
             prefetcher.finished.push((planned, outcome));
             prefetcher.parts.events.wake();
         };

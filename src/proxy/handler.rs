@@ -26,7 +26,7 @@ use crate::semantics::url::Url;
 use crate::telemetry::access_log::Outcome;
 use crate::telemetry::diagnostics::Redacted;
 use crate::telemetry::record::Served;
-use crate::upstream::{Upload, UpstreamError};
+use crate::upstream::{Upload, Upstream, UpstreamError};
 
 /// Handling it takes out what is passed on.
 pub struct ClientRequest {
@@ -96,7 +96,7 @@ impl Proxy {
             _ => return Ok(local::answer(transaction, head, connection.local)?.into()),
         };
 
-        let route = admit(transaction, &connection.ingress, head, &url).await?;
+        let route = admit(&self.upstream, transaction, &connection.ingress, head, &url).await?;
         tracing::debug!(
             ?route,
             is_trusted = transaction.client.is_trusted,
@@ -147,6 +147,7 @@ impl Proxy {
 /// Checks the password, loops, and the rules on hosts and ports. Addresses are judged later, when
 /// they are dialled or a stored response is found.
 async fn admit(
+    upstream: &Upstream,
     transaction: &mut Transaction,
     ingress: &Ingress,
     request: &Parts,
@@ -172,7 +173,11 @@ async fn admit(
         Ingress::Explicit if request.method != Method::CONNECT => Route::Request,
         _ => Route::Tunnel,
     };
-    settings.access.check_target(*client, url, route)?;
+    let options = settings.cache.upstream.for_client(*client);
+    upstream
+        .dialer
+        .check_target(&settings.access, url, route, options)
+        .await?;
     Ok(route)
 }
 

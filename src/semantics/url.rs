@@ -1,14 +1,17 @@
 //! URLs in the one form that keys, logs and rules use (RFC 9110 §4.2.3).
 //!
 //! The scheme is `http` or `https`, the host is in lower case, and there is no user information and
-//! no default port. The path starts with `/`. It and the query are otherwise exactly as sent, since
+//! no default port. An IP address has its usual spelling, so that no rule, key or parent can take it
+//! for another host. The path starts with `/`. It and the query are otherwise exactly as sent, since
 //! an origin may tell apart spellings that are equal on paper.
 
-use std::net::Ipv6Addr;
+use std::fmt::Write;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
 use http::Uri;
 
+use crate::base::address::{self, Host};
 use crate::base::traffic::{Id, host_of, split_url};
 
 /// The longest name that DNS can hold.
@@ -43,7 +46,7 @@ impl Url {
         let longest = scheme.prefix().len() + authority.len() + "/".len() + path.len();
         let mut text = String::with_capacity(longest);
         text.push_str(scheme.prefix());
-        text.push_str(host);
+        write_host(&mut text, host)?;
         text.make_ascii_lowercase();
         if port != scheme.default_port() {
             text.push(':');
@@ -170,6 +173,22 @@ pub fn normalise(text: &str) -> Option<String> {
     Url::parse(text).map(|url| url.as_str().to_owned())
 }
 
+/// `None` for numbers that make no address.
+fn write_host(text: &mut String, host: &str) -> Option<()> {
+    // Only an address's usual spelling parses, and that is cheaper to copy than to write.
+    if host.parse::<Ipv4Addr>().is_ok() {
+        text.push_str(host);
+        return Some(());
+    }
+    match address::classify(host.trim_matches(['[', ']'])) {
+        Host::Name => text.push_str(host),
+        Host::Address(IpAddr::V4(address)) => write!(text, "{address}").ok()?,
+        Host::Address(IpAddr::V6(address)) => write!(text, "[{address}]").ok()?,
+        Host::Malformed => return None,
+    }
+    Some(())
+}
+
 /// A relative reference can have no colon in its first segment.
 fn has_scheme(reference: &str) -> bool {
     let first_segment = reference.split(['/', '?']).next().unwrap_or_default();
@@ -270,6 +289,10 @@ mod tests {
             ("https://user:secret@a.test:443", Some("https://a.test/")),
             ("http://a.test?q", Some("http://a.test/?q")),
             ("http://[::1]:8080/", Some("http://[::1]:8080/")),
+            ("http://[0:0::0001]/", Some("http://[::1]/")),
+            ("http://[::ffff:a00:1]/", Some("http://10.0.0.1/")),
+            ("http://012.1.:81/", Some("http://10.0.0.1:81/")),
+            ("http://09.0.0.1/", None),
             ("http://a.test:99999/", None),
             ("http://a.test:0/", None),
             ("ftp://a.test/", None),

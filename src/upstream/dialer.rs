@@ -10,24 +10,24 @@ use http::{HeaderMap, HeaderValue, Method};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 
-use super::dns::{self, Resolver};
+use super::dns::{self, Resolver, Stage};
 use super::error::UpstreamError;
 use super::happy_eyeballs;
 use super::http1::Http1Connection;
 use super::listeners::Listeners;
 use super::request::UpstreamRequest;
-use super::settings::ConnectOptions;
+use super::settings::{ConnectOptions, Settings};
 use super::stream::Pipe;
 use super::upload::Upload;
 use super::warm::WarmSockets;
-use crate::acl::Denied;
+use crate::acl::{AccessRules, Denied, Route};
 use crate::base::traffic::Source;
 use crate::config::values::Parent;
 use crate::semantics::url::Url;
 use crate::telemetry::metrics::Metrics;
 
 pub struct Dialer {
-    resolver: Resolver,
+    resolver: Arc<Resolver>,
     warm: WarmSockets,
     listeners: Listeners,
     metrics: Arc<Metrics>,
@@ -37,7 +37,7 @@ impl Dialer {
     pub(super) fn new(listeners: Listeners, metrics: Arc<Metrics>) -> Self {
         let warm = WarmSockets::new(metrics.warm_used.clone(), metrics.warm_wasted.clone());
         Self {
-            resolver: Resolver::default(),
+            resolver: Arc::default(),
             warm,
             listeners,
             metrics,
@@ -84,6 +84,60 @@ impl Dialer {
         }
     }
 
+    /// The rules on hosts and ports, for the host as it is written and for what it stands for. This
+    /// comes before the store and the pool, and so binds them too.
+    pub async fn check_target(
+        &self,
+        access: &AccessRules,
+        url: &Url,
+        route: Route,
+        options: ConnectOptions<'_>,
+    ) -> Result<(), UpstreamError> {
+        match access.check_target(options.client, url, route) {
+            Err(Denied::HostUnlisted)
+                if Box::pin(self.is_short_for_allowed(url, options)).await =>
+            {
+                access.check_route(options.client, url.port(), route)?;
+            }
+            checked => checked?,
+        }
+        self.check_meaning(url, options, Stage::Admitting, || {
+            options.connect_deadline()
+        })
+        .await
+    }
+
+    async fn is_short_for_allowed(&self, url: &Url, options: ConnectOptions<'_>) -> bool {
+        let Settings {
+            hosts, host_rules, ..
+        } = options.settings;
+        let is_allowed = self
+            .resolver
+            .is_short_for_allowed(url.host(), hosts, host_rules);
+        // A parent may complete it differently.
+        options.parent_for(url).is_none()
+            && timeout_at(options.connect_deadline(), is_allowed).await == Ok(true)
+    }
+
+    async fn check_meaning(
+        &self,
+        url: &Url,
+        options: ConnectOptions<'_>,
+        stage: Stage,
+        deadline: impl FnOnce() -> Instant,
+    ) -> Result<(), UpstreamError> {
+        let Settings {
+            hosts, host_rules, ..
+        } = options.settings;
+        let host = url.host();
+        if !self.resolver.may_mean_denied(host, host_rules, stage) {
+            return Ok(());
+        }
+        let check = self.resolver.check_meaning(host, hosts, host_rules, stage);
+        let checked = Box::pin(timeout_at(deadline(), check)).await;
+        checked.map_err(|_| UpstreamError::DnsTimeout(host.to_owned()))?
+    }
+
     /// Refuses a host that this client may not reach, without dialling it.
     pub async fn check_destination(
         &self,
@@ -102,7 +156,8 @@ impl Dialer {
     pub fn may_reach(&self, url: &Url, source: Source, options: ConnectOptions) -> bool {
         match source {
             Source::Origin(address) => options.check_destination(address).is_ok(),
-            Source::Parent(_) => self.check_behind_parent(url, options).is_ok(),
+            // Even if the parent has left the settings since.
+            Source::Parent(_) => self.check_known(url, options).is_ok(),
         }
     }
 
@@ -148,10 +203,15 @@ impl Dialer {
 
     /// A parent resolves names itself, so only the addresses that need no DNS can be judged.
     fn check_behind_parent(&self, url: &Url, options: ConnectOptions) -> Result<(), Denied> {
-        if options.parent_for(url).is_some() {
-            for address in dns::known(url.host(), &options.settings.hosts).unwrap_or_default() {
-                self.check_address((address, url.port()).into(), options)?;
-            }
+        match options.parent_for(url) {
+            Some(_) => self.check_known(url, options),
+            None => Ok(()),
+        }
+    }
+
+    fn check_known(&self, url: &Url, options: ConnectOptions) -> Result<(), Denied> {
+        for address in dns::known(url.host(), &options.settings.hosts).unwrap_or_default() {
+            self.check_address((address.to_canonical(), url.port()).into(), options)?;
         }
         Ok(())
     }
@@ -224,6 +284,8 @@ impl Dialer {
     ) -> Result<Vec<SocketAddr>, UpstreamError> {
         let addresses = self
             .resolve(url.host(), url.port(), options, deadline)
+            .await?;
+        self.check_meaning(url, options, Stage::Dialling, || deadline)
             .await?;
         Ok(permitted(addresses, |address| {
             self.check_address(address, options)

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use super::dns::Overrides;
 use super::http1::HeadLimits;
 use super::tls::Trust;
-use crate::acl::{Denied, DestinationRules, Principal};
+use crate::acl::{Denied, DestinationRules, HostRules, Principal};
 use crate::base::pattern::{HostPattern, any_matches};
 use crate::base::traffic::Source;
 use crate::config::Config;
@@ -31,6 +31,7 @@ pub struct Settings {
     pub(super) hosts: Overrides,
     pub(super) is_offline: bool,
     destinations: DestinationRules,
+    pub(super) host_rules: HostRules,
     pub(super) trust: Trust,
     /// The most that may wait for their tunnels at once.
     pub(super) warm_sockets: usize,
@@ -61,6 +62,7 @@ impl Settings {
             hosts: upstream.hosts.clone(),
             is_offline: config.cache.offline,
             destinations: DestinationRules::new(&config.access),
+            host_rules: HostRules::new(&config.access),
             trust: Trust::new(upstream.extra_roots.as_deref())?,
             warm_sockets: config.https.warm_sockets,
         })
