@@ -3,6 +3,7 @@
 
 mod http;
 pub mod http2;
+pub mod machine;
 mod origin;
 mod proxy;
 pub mod tls;
