@@ -22,7 +22,7 @@ impl HostRules {
 
     /// Judges a host as the request has it.
     pub fn check(&self, host: &str) -> Result<(), Denied> {
-        if self.denies_any() && (self.denies(host) || self.denies_behind(host)) {
+        if !self.deny.is_empty() && (self.denies(host) || self.denies_behind(host)) {
             return Err(Denied::HostListed);
         }
         if !self.allows(host) {
@@ -31,8 +31,22 @@ impl HostRules {
         Ok(())
     }
 
-    pub fn denies_any(&self) -> bool {
-        !self.deny.is_empty()
+    /// Judges the name that a search domain makes of a host which has passed.
+    pub fn check_completion(&self, host: &str, name: &str) -> Result<(), Denied> {
+        if self.denies(name) {
+            return Err(Denied::HostListed);
+        }
+        // To list a host itself is to want what it leads to. To list a domain is not to want
+        // `unknown.example.com.corp.test`.
+        let is_listed_itself = || self.allow.iter().any(|pattern| pattern.as_str() == host);
+        if host.contains('.') && !self.allows(name) && !is_listed_itself() {
+            return Err(Denied::HostUnlisted);
+        }
+        Ok(())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.deny.is_empty() && self.allow.is_empty()
     }
 
     pub fn denies(&self, host: &str) -> bool {

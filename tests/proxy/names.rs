@@ -13,6 +13,7 @@ const ZONE: &[&str] = &[
     "shop.example=edge.cdn.test",
     "shop.example.corp.test",
     "nas.office.example",
+    "unknown.office.example.corp.test",
 ];
 const LOOPBACK: [&str; 8] = [
     "2130706433",
@@ -123,11 +124,15 @@ fn what_was_stored_under_a_short_name_is_denied_with_it() {
 fn an_allowed_host_may_be_a_cname_or_go_by_its_short_name() {
     NameServer::isolated(SEARCH, HOSTS, ZONE, |server| {
         let origin = Origin::new(|_| ok("x"));
-        let proxy = Proxy::with("access.allow_hosts = ['shop.example', '.lan.test']");
+        let proxy = Proxy::with(
+            "access.allow_hosts = ['shop.example', '.lan.test', '.office.example', 'wiki.eng']",
+        );
         let status = |host| status_of(&proxy, host, origin.address.port());
 
         assert_eq!(["shop.example", "printer"].map(status), [200, 200]);
         assert_eq!(["wiki", "secret.example"].map(status), [403, 403]);
+        assert_eq!(["nas.office.example", "wiki.eng"].map(status), [200, 200]);
+        assert_eq!(status("unknown.office.example"), 403);
         assert!(!server.was_asked("secret.example"));
     });
 }

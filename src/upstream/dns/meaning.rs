@@ -24,7 +24,7 @@ pub enum Stage {
 impl Resolver {
     /// Whether [`Self::check_meaning`] could refuse. It needs no lookup.
     pub fn may_mean_denied(&self, host: &str, rules: &HostRules, stage: Stage) -> bool {
-        if !rules.denies_any() {
+        if rules.is_empty() {
             return false;
         }
         let setup = match stage {
@@ -36,7 +36,7 @@ impl Resolver {
             None => setup
                 .search
                 .completions(host)
-                .any(|name| rules.denies(&name)),
+                .any(|name| rules.check_completion(host, &name).is_err()),
         }
     }
 
@@ -51,17 +51,17 @@ impl Resolver {
             return Ok(());
         }
         let setup = self.system.recent();
-        let is_denied = match setup.hosts.canonical_names(host) {
-            Some(names) => names.iter().any(|name| rules.denies(name)),
-            None => {
-                self.completes_to(host, &setup, stage, |name| rules.denies(name))
-                    .await?
+        if let Some(names) = setup.hosts.canonical_names(host) {
+            if names.iter().any(|name| rules.denies(name)) {
+                return Err(Denied::HostListed.into());
             }
-        };
-        if is_denied {
-            return Err(Denied::HostListed.into());
+            return Ok(());
         }
-        Ok(())
+        let is_denied = |name: &str| rules.check_completion(host, name).is_err();
+        match self.completes_to(host, &setup, stage, is_denied).await? {
+            Some(name) => Ok(rules.check_completion(host, &name)?),
+            None => Ok(()),
+        }
     }
 
     /// Only for a single label. Looking up any name that is not allowed would open a way out
@@ -79,22 +79,21 @@ impl Resolver {
         let is_allowed = |name: &str| name.split('.').next() == Some(host) && rules.allows(name);
         match setup.hosts.canonical_names(host) {
             Some(names) => !names.is_empty() && names.iter().all(|name| is_allowed(name)),
-            None => {
-                self.completes_to(host, &setup, Stage::Admitting, is_allowed)
-                    .await
-                    == Ok(true)
-            }
+            None => self
+                .completes_to(host, &setup, Stage::Admitting, is_allowed)
+                .await
+                .is_ok_and(|name| name.is_some()),
         }
     }
 
-    /// Whether the first candidate that exists is one of those sought. An error if DNS cannot say.
+    /// The first candidate that exists, if it is one of those sought. An error if DNS cannot say.
     async fn completes_to(
         self: &Arc<Self>,
         host: &str,
         setup: &Setup,
         stage: Stage,
         is_sought: impl Fn(&str) -> bool,
-    ) -> Result<bool, UpstreamError> {
+    ) -> Result<Option<String>, UpstreamError> {
         let candidates = setup.search.candidates(host);
         let count = candidates
             .iter()
@@ -113,17 +112,17 @@ impl Resolver {
             if is_sought && (is_found || is_unknown && must_know) {
                 // Those before it have had only a moment so far.
                 if self.any_exists(&candidates[..place]).await {
-                    return Ok(false);
+                    return Ok(None);
                 }
                 return is_found
-                    .then_some(true)
+                    .then(|| Some(name.clone()))
                     .ok_or(UpstreamError::Dns(host.to_owned()));
             }
             if is_found {
-                return Ok(false);
+                return Ok(None);
             }
         }
-        Ok(false)
+        Ok(None)
     }
 
     async fn any_exists(self: &Arc<Self>, names: &[String]) -> bool {
