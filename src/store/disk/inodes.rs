@@ -5,6 +5,7 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use tokio::sync::Semaphore;
 
@@ -57,6 +58,14 @@ impl InodeGuard {
             ));
         }
         Ok(())
+    }
+
+    /// For writes on other threads than the writer's, which could outrun its deletions.
+    pub async fn wait_for_deletions(&self) {
+        const PATIENCE: Duration = Duration::from_secs(1);
+        if self.has_run_short() {
+            _ = tokio::time::timeout(PATIENCE, self.evicting.acquire()).await;
+        }
     }
 
     pub fn has_run_short(&self) -> bool {

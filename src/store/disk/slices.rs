@@ -52,6 +52,7 @@ impl Disk {
             index.resize(&Access { size, ..access }, Arrival::Restored);
             true
         };
+        self.inodes.wait_for_deletions().await;
         self.blocking(write).await.unwrap_or(false)
     }
 
