@@ -59,7 +59,7 @@ impl Session {
         let time = match self.ask::<((u64, u64),)>(redis::pipe().cmd("TIME")).await {
             Ok(((seconds, micros),)) => seconds.saturating_mul(1000).saturating_add(micros / 1000),
             // The server's access rules may leave TIME out.
-            Err(Failure::Refused(_)) => clock::now(),
+            Err(Failure::Refused(_)) => clock::wall(),
             Err(failure) => return Err(failure),
         };
         *self.clock.lock() = (time, Instant::now());
