@@ -62,9 +62,7 @@ pub async fn fetch(
             .await
         {
             // Some servers drop a request whose range they do not like.
-            Err(
-                UpstreamError::Closed | UpstreamError::Reset(_) | UpstreamError::BadResponse(_),
-            ) if widened.is_some() => {
+            Err(cause) if cause.is_rebuff() && widened.is_some() => {
                 widened = None;
                 continue;
             }

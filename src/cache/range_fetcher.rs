@@ -120,7 +120,8 @@ impl OriginRanges {
             return fits.then_some(0..u64::MAX);
         }
         let (span, length) = range::delivered(response)?;
-        // Only both lengths show that a range is of the coded bytes, and not coded after it was cut.
+        // Only both lengths show that a range is of the coded bytes, and not coded after it was
+        // cut.
         let is_coded =
             fields::is_encoded(response) || fields::is_encoded(&self.object.head.fields.unpack());
         let is_proven = !is_coded || sent.is_some() && self.object.length().is_some();

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
-use http::Response;
+use http::{Response, StatusCode};
 
 use super::draft::{Draft, Piece, Pieces};
 use super::payload::Payload;
@@ -78,9 +78,12 @@ pub async fn any(
     let context = request.begin_fetch(&cache.store);
     let mut reader = cache.store.reader(object, sliced, fetcher, context);
     let supply = reader.prepare(&spans).await?;
-    // A reply that needs no fetch of ours depends on one response, as the client's own would.
+    // The origin may fail a range of our choosing, be it for a gap or the one that we have widened.
+    let is_range = draft.response.status() == StatusCode::PARTIAL_CONTENT;
+    let rests_on_our_range =
+        supply == Supply::AskedOrigin || is_range && !sliced.content.is_complete();
     let rescue = match spans.as_slice() {
-        [span] if supply == Supply::AskedOrigin => {
+        [span] if rests_on_our_range => {
             Rescue::new(cache.upstream.clone(), request, object, span.clone())
         }
         _ => None,
@@ -131,8 +134,11 @@ impl Cursor {
                         }
                         next
                     }
-                    // A client's own connection would have broken too.
-                    Err(cause @ BodyError::Upstream(_)) => return Err(cause),
+                    // The client's own request would fare no better.
+                    Err(cause @ BodyError::NotCached) => return Err(cause),
+                    Err(BodyError::Upstream(cause)) if !cause.is_rebuff() => {
+                        return Err(cause.into());
+                    }
                     Err(cause) => {
                         tracing::debug!(%cause, can_rescue = rescue.is_some(), "the slices cannot be joined");
                         let rescue = rescue.take().ok_or(cause)?;

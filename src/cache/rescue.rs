@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http::StatusCode;
-use http::header::{self, HeaderMap};
+use http::header::{self, HeaderMap, HeaderName};
 use http_body_util::BodyExt;
 use hyper::body::Body;
 use xxhash_rust::xxh3::Xxh3Default;
@@ -104,14 +104,15 @@ impl Rescue {
     /// Whether the head that the client has had is true of this response too, apart from its ETag.
     fn fits(&self, response: &UpstreamResponse) -> bool {
         let headers = &response.head.headers;
-        let agrees_on = |name| headers.get(&name) == self.stored.get(&name);
+        let agrees_on = |name: HeaderName| headers.get(&name) == self.stored.get(&name);
         let has_the_span = match response.head.status {
             StatusCode::OK => self.is_whole(),
-            // The client may join a part to others by that ETag, so the date must vouch for it.
+            // The client may join a part to others by that ETag, so it or the date must be the
+            // same.
             StatusCode::PARTIAL_CONTENT => {
+                let vouches = |name: HeaderName| headers.contains_key(&name) && agrees_on(name);
                 understood_part(response) == Some((self.span.clone(), self.length))
-                    && headers.contains_key(header::LAST_MODIFIED)
-                    && agrees_on(header::LAST_MODIFIED)
+                    && (vouches(header::ETAG) || vouches(header::LAST_MODIFIED))
             }
             _ => false,
         };

@@ -64,12 +64,13 @@ impl Widening {
             }
             416 => range::is_unsatisfiable(&request.headers, headers),
             // These are not about the range.
-            401 | 404 | 410 | 429 => true,
+            401 | 429 => true,
             _ => response.head.status < StatusCode::BAD_REQUEST,
         }
     }
 
-    /// Whether an origin that has sent the whole file might have sent only the client's range of it.
+    /// Whether an origin that has sent the whole file might have sent only the client's range of
+    /// it.
     fn may_have_cost_the_range(&self, response: &UpstreamResponse) -> bool {
         let headers = &response.head.headers;
         let is_past_the_end = match response.body.size_hint().exact() {

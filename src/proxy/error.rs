@@ -194,7 +194,7 @@ fn classify_failure(failure: &UpstreamError) -> (u16, &'static str) {
         UpstreamError::Unreachable(_) => (502, "destination_ip_unroutable"),
         UpstreamError::ConnectTimeout => (504, "connection_timeout"),
         UpstreamError::Certificate(_) => (502, "tls_certificate_error"),
-        UpstreamError::Tls(_) => (502, "tls_protocol_error"),
+        UpstreamError::Tls(_) | UpstreamError::HandshakeCut => (502, "tls_protocol_error"),
         UpstreamError::ResponseTimeout => (504, "http_response_timeout"),
         UpstreamError::Closed | UpstreamError::UnmarkedEnd => (502, "connection_terminated"),
         UpstreamError::Reset(_) => (502, "http_protocol_error"),

@@ -4,8 +4,11 @@
 //! carried as it is, and the client judges the origin itself.
 
 use std::io;
+use std::time::Duration;
 
 use http::{HeaderMap, HeaderValue, Response, header};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::time::timeout;
 
 use super::error::ProxyError;
 use super::state::Proxy;
@@ -18,6 +21,9 @@ use crate::semantics::url::Url;
 use crate::telemetry::access_log::Outcome;
 use crate::telemetry::record::Served;
 use crate::upstream::{Obstacle, Pipe, UpstreamError};
+
+/// Two handshakes over a satellite. After that the link is taken to be down.
+const STORED_SITE_PROBE_TIMEOUT: Duration = Duration::from_secs(4);
 
 pub struct Handled {
     pub response: Response<Payload>,
@@ -102,22 +108,24 @@ impl Proxy {
 
     fn known_obstacle(&self, transaction: &Transaction, site: &Url) -> Option<Obstacle> {
         if !transaction.settings.intercept.is_in_date(clock::wall()) {
-            return Some(Obstacle {
-                reason: Uncached::CaOutOfDate,
-                cause: "The CA is out of date, or the clock is wrong.".to_owned(),
-            });
+            return Some(Obstacle::new(
+                Uncached::CaOutOfDate,
+                "The CA is out of date, or the clock is wrong.",
+            ));
         }
         if self.intercept_bypass.contains(
             transaction.client.address,
             site.host(),
             transaction.record.started,
         ) {
-            return Some(Obstacle {
-                reason: Uncached::CertificateRefused,
-                cause: "A client has refused our certificate.".to_owned(),
-            });
+            return Some(Obstacle::new(
+                Uncached::CertificateRefused,
+                "A client has refused our certificate.",
+            ));
         }
+        // A doubtful one is looked into anew for each tunnel.
         self.obstacle_at_origin(transaction, site)
+            .filter(|obstacle| !obstacle.is_doubtful)
     }
 
     fn obstacle_at_origin(&self, transaction: &Transaction, site: &Url) -> Option<Obstacle> {
@@ -139,7 +147,7 @@ impl Proxy {
             record,
         } = transaction;
         record.announce_tunnel(*client, &target.site);
-        if let Some(Obstacle { reason, cause }) = &obstacle
+        if let Some(Obstacle { reason, cause, .. }) = &obstacle
             && !record.is_excluded()
         {
             let host = target.site.authority();
@@ -161,29 +169,80 @@ impl Proxy {
         Ok(pipe)
     }
 
-    /// Finds out what would keep us from standing in for the client at this origin. An error means that
+    /// Finds out what would keep us from standing in for the client at this origin. An error means
+    /// that
     /// the origin is down and nothing of it is stored. A failed handshake then lets a browser show its
     /// own error, or fall back to HTTP.
     pub async fn probe_origin(
         &self,
         transaction: &Transaction,
         target: &TunnelTarget,
+        hello: &[u8],
     ) -> Result<Option<Obstacle>, UpstreamError> {
         let site = &target.site;
+        if !self.cache.store.holds_site(site.site()) {
+            return self.verify(transaction, target).await;
+        }
         // What is stored must be served at once, also while the link is down.
-        if self.cache.store.holds_site(site.site()) {
+        if !self.upstream.obstacles.is_suspect(site) {
             return Ok(None);
         }
+        let probe = async {
+            let obstacle = self.verify(transaction, target).await.ok()??;
+            let is_outage =
+                obstacle.is_doubtful && !self.answers_hello(transaction, target, hello).await;
+            (!is_outage).then_some(obstacle)
+        };
+        Ok(timeout(STORED_SITE_PROBE_TIMEOUT, probe)
+            .await
+            .unwrap_or(None))
+    }
+
+    async fn verify(
+        &self,
+        transaction: &Transaction,
+        target: &TunnelTarget,
+    ) -> Result<Option<Obstacle>, UpstreamError> {
+        let site = &target.site;
         let options = transaction
             .settings
             .cache
             .upstream
             .for_client(transaction.client);
-        if let Err(failure) = self.upstream.verify(site, options, &target.via).await {
-            let obstacle = Obstacle::of(&failure).ok_or(failure)?;
-            self.upstream.obstacles.note(site, obstacle);
+        match self.upstream.verify(site, options, &target.via).await {
+            // The handshake may have gone well and still have shown one, such as a wish for a certificate.
+            Ok(()) => Ok(self
+                .obstacle_at_origin(transaction, site)
+                .filter(|obstacle| !obstacle.is_doubtful)),
+            Err(failure) => {
+                let obstacle = Obstacle::of(&failure).ok_or(failure)?;
+                self.upstream.obstacles.note(site, obstacle.clone());
+                Ok(Some(obstacle))
+            }
         }
-        Ok(self.obstacle_at_origin(transaction, site))
+    }
+
+    /// Whether an origin that hangs up on our ClientHello has anything to say to the client's.
+    async fn answers_hello(
+        &self,
+        transaction: &Transaction,
+        target: &TunnelTarget,
+        hello: &[u8],
+    ) -> bool {
+        let options = transaction
+            .settings
+            .cache
+            .upstream
+            .for_client(transaction.client);
+        let opened = self
+            .upstream
+            .dialer
+            .open_tunnel(&target.site, options, &target.via);
+        let Ok((pipe, _)) = opened.await else {
+            return false;
+        };
+        let mut origin = pipe.boxed();
+        origin.write_all(hello).await.is_ok() && origin.read_u8().await.is_ok()
     }
 
     /// Whether a request inside a decrypted tunnel has met an obstacle that the probe did not. The
@@ -201,7 +260,11 @@ impl Proxy {
             }
         }
         let has_asked_origin = error.is_some() || transaction.record.served.source.is_some();
-        has_asked_origin && self.obstacle_at_origin(transaction, site).is_some()
+        let is_sure = |obstacle: Obstacle| error.is_some() || !obstacle.is_doubtful;
+        has_asked_origin
+            && self
+                .obstacle_at_origin(transaction, site)
+                .is_some_and(is_sure)
     }
 
     /// The client has broken off our handshake with `error`.

@@ -128,7 +128,7 @@ pub fn cacheability(
         return Err(Uncached::NoLifetime);
     }
     // Two users' files may well have one date, and the origin would then answer 304 to both.
-    if needs_validation
+    if freshness.lifetime_ms == 0
         && !response.contains_key(header::ETAG)
         && may_be_personal(exchange, &directives)
     {
@@ -370,6 +370,18 @@ mod tests {
                 "/a.pdf",
                 "Cookie: x",
                 "Cache-Control: no-cache, max-age=9",
+                unstored,
+            ),
+            (
+                "/a.pdf",
+                "Cookie: x",
+                "Cache-Control: max-age=0, stale-while-revalidate=9",
+                unstored,
+            ),
+            (
+                "/a.pdf",
+                "Cookie: x",
+                "Cache-Control: stale-if-error=9",
                 unstored,
             ),
             ("/a.pdf", "X-Api-Key: x", PDF, unstored),

@@ -1,9 +1,9 @@
 //! URLs in the one form that keys, logs and rules use (RFC 9110 §4.2.3).
 //!
 //! The scheme is `http` or `https`, the host is in lower case, and there is no user information and
-//! no default port. An IP address has its usual spelling, so that no rule, key or parent can take it
-//! for another host. The path starts with `/`. It and the query are otherwise exactly as sent, since
-//! an origin may tell apart spellings that are equal on paper.
+//! no default port. An IP address has its usual spelling, so that no rule, key or parent can take
+//! it for another host. The path starts with `/`. It and the query are otherwise exactly as sent,
+//! since an origin may tell apart spellings that are equal on paper.
 
 use std::fmt::Write;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};

@@ -99,16 +99,19 @@ async fn decide(
     target: &TunnelTarget,
     transaction: &Transaction,
 ) -> Result<Decision, ProxyError> {
+    let unfit = |cause| {
+        Ok(Decision::Tunnel(Some(Obstacle::new(
+            Uncached::ClientTls,
+            cause,
+        ))))
+    };
     let vintage = match hello {
         Hello::Foreign => return Ok(Decision::Tunnel(None)),
+        Hello::Incompatible => {
+            return unfit("A client has no TLS 1.2, or cannot use our key's curve.".to_owned());
+        }
         Hello::NamesAnotherHost => return Err(ProxyError::Misdirected),
         Hello::Agrees(vintage) => vintage,
-    };
-    let unfit = |cause| {
-        Ok(Decision::Tunnel(Some(Obstacle {
-            reason: Uncached::ClientTls,
-            cause,
-        })))
     };
     let config = match certificate(server, target.site.host().trim_end_matches('.')) {
         Ok(config) => config,
@@ -120,7 +123,11 @@ async fn decide(
         return unfit(format!("A client cannot use our TLS: {error}."));
     }
     Ok(
-        match server.proxy.probe_origin(transaction, target).await? {
+        match server
+            .proxy
+            .probe_origin(transaction, target, received)
+            .await?
+        {
             None => Decision::Decrypt(config),
             obstacle => Decision::Tunnel(obstacle),
         },

@@ -66,6 +66,9 @@ impl Upstream {
         let url = request.url;
         self.dialer.check_before_dialling(url, options)?;
         let parent = options.forwarding_parent(url);
+        if parent.is_some() {
+            Box::pin(self.dialer.check_before_forwarding(url, options)).await?;
+        }
         let upload = body.progress();
         let is_repeatable = request.method.is_idempotent() && upload.is_none();
         let mut need = self.need(request, &body, is_repeatable, options);
@@ -150,17 +153,14 @@ impl Upstream {
             owner,
             offer: Offer::Either,
             reuse: Reuse::Any,
-            // A pinned request needs the very connection that has signed in, however long it was idle.
+            // A pinned request needs the very connection that has signed in, however long it was
+            // idle.
             stake: if is_repeatable || options.pin.is_some() {
                 Stake::Low
             } else {
                 Stake::High
             },
-            upload: if body.is_end_stream() {
-                UploadSize::None
-            } else {
-                UploadSize::of(body.size_hint().lower())
-            },
+            upload: UploadSize::of(body.size_hint().exact()),
         };
         if request.url.is_secure() && self.needs_http1(request, &need) {
             need.offer = Offer::Http1Only;
@@ -201,13 +201,16 @@ impl Upstream {
             },
             reuse: Reuse::Any,
             stake: Stake::Low,
-            upload: UploadSize::None,
+            upload: UploadSize::NONE,
         };
         let connection = match self.connector().take_open(&need) {
             Some(connection) => connection,
             None => self.connector().connect(&need, via).await?,
         };
-        self.pool.put(connection);
+        // No request will follow then, and a small device may take one connection at a time.
+        if !self.obstacles.has_asked_for_certificate(url) {
+            self.pool.put(connection);
+        }
         Ok(())
     }
 

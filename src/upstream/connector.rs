@@ -118,7 +118,7 @@ impl Connector<'_> {
     ) -> Result<Box<Connection>, UpstreamError> {
         let deadline = need.options.connect_deadline();
         // A large upload could hardly share what it had waited for.
-        let may_wait = need.may_multiplex() && need.upload != UploadSize::Large;
+        let may_wait = need.may_multiplex() && !need.upload.is_large();
         for _ in (0..MAX_HANDSHAKES_AWAITED).filter(|_| may_wait) {
             match self.sessions.turn(&need.session_key()) {
                 Turn::Wait(ended) => {
@@ -171,8 +171,8 @@ impl Connector<'_> {
         let secured = handshake.map_err(|_| UpstreamError::ConnectTimeout)??;
         if secured.was_asked_for_certificate {
             self.obstacles.note(url, Obstacle::client_certificate());
-        } else if resume == Resume::Never {
-            self.obstacles.forget(url);
+        } else {
+            self.obstacles.note_handshake(url);
         }
         if !secured.is_http2 {
             if need.offer == Offer::Either {
@@ -188,7 +188,7 @@ impl Connector<'_> {
         )
         .await?;
         let slot = session.admit_first(need.upload);
-        if need.reuse == Reuse::Any {
+        if need.reuse == Reuse::Any && !secured.was_asked_for_certificate {
             self.sessions.add(&need.session_key(), session);
         }
         Ok(Connection::http2(slot, settings.body_timeout))

@@ -138,6 +138,20 @@ impl Dialer {
         checked.map_err(|_| UpstreamError::DnsTimeout(host.to_owned()))?
     }
 
+    /// Admission does not wait for DNS, and behind a parent there is no dialling to make up for
+    /// that.
+    pub(super) async fn check_before_forwarding(
+        &self,
+        url: &Url,
+        options: ConnectOptions<'_>,
+    ) -> Result<(), UpstreamError> {
+        debug_assert!(options.parent_for(url).is_some());
+        self.check_meaning(url, options, Stage::Forwarding, || {
+            options.connect_deadline()
+        })
+        .await
+    }
+
     /// Refuses a host that this client may not reach, without dialling it.
     pub async fn check_destination(
         &self,
@@ -229,6 +243,7 @@ impl Dialer {
             let (stream, peer) = self.dial_origin(url, options, deadline).await?;
             return Ok((Pipe::Direct(stream), peer));
         };
+        self.check_before_forwarding(url, options).await?;
         let (stream, peer) = self.dial_parent(parent, options, deadline).await?;
         let mut connection = Http1Connection::new(Box::new(stream), options.settings.head_limits);
         let request = UpstreamRequest {

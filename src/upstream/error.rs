@@ -24,12 +24,16 @@ pub enum UpstreamError {
     Certificate(String),
     #[error("The TLS handshake with the server failed: {0}.")]
     Tls(String),
+    /// A balancer with nothing behind it does so, and so does an old server that shares no cipher with
+    /// us.
+    #[error("The server hung up during the TLS handshake.")]
+    HandshakeCut,
     #[error("The server did not answer in time: the request timed out.")]
     ResponseTimeout,
     #[error("The server closed the connection before it had answered in full.")]
     Closed,
-    /// A body that only the close would end has ended without TLS's close_notify. Browsers take it as
-    /// whole, but anyone on the path could have cut it short (RFC 9112 §9.8).
+    /// A body that only the close would end has ended without TLS's close_notify. Browsers take it
+    /// as whole, but anyone on the path could have cut it short (RFC 9112 §9.8).
     #[error("The server closed the connection without marking the end of its answer.")]
     UnmarkedEnd,
     #[error("The server broke off the request: {0}.")]
@@ -61,6 +65,11 @@ impl UpstreamError {
         )
     }
 
+    /// Whether the origin was reached, and may have objected to the request itself.
+    pub fn is_rebuff(&self) -> bool {
+        matches!(self, Self::Closed | Self::Reset(_) | Self::BadResponse(_))
+    }
+
     pub(super) fn malformed(why: &str) -> Self {
         Self::BadResponse(why.to_owned())
     }
@@ -78,7 +87,8 @@ impl UpstreamError {
             Some(rustls::Error::InvalidCertificate(problem)) => {
                 Self::Certificate(problem.to_string())
             }
-            _ => Self::Tls(error.to_string()),
+            Some(_) => Self::Tls(error.to_string()),
+            None => Self::HandshakeCut,
         }
     }
 

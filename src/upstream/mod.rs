@@ -23,6 +23,7 @@ mod settings;
 mod stall;
 mod stream;
 mod tls;
+mod tls_stream;
 mod upload;
 mod verifier;
 mod warm;

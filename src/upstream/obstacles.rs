@@ -21,28 +21,38 @@ pub struct Obstacle {
     pub reason: Uncached,
     /// In words for the operator.
     pub cause: String,
+    /// It may just as well be an outage, which a client would meet too.
+    pub is_doubtful: bool,
 }
 
 impl Obstacle {
+    pub fn new(reason: Uncached, cause: impl Into<String>) -> Self {
+        Self {
+            reason,
+            cause: cause.into(),
+            is_doubtful: false,
+        }
+    }
+
     /// `None` for a failure that a client would have met itself.
     pub fn of(failure: &UpstreamError) -> Option<Self> {
         let reason = match failure {
             UpstreamError::Certificate(_) => Uncached::UnverifiedOrigin,
-            UpstreamError::Tls(_) => Uncached::OriginTls,
+            UpstreamError::Tls(_) | UpstreamError::HandshakeCut => Uncached::OriginTls,
             _ => return None,
         };
         Some(Self {
-            reason,
-            cause: failure.to_string(),
+            is_doubtful: *failure == UpstreamError::HandshakeCut,
+            ..Self::new(reason, failure.to_string())
         })
     }
 
     /// Also where one is optional, as the client may have one.
     pub(super) fn client_certificate() -> Self {
-        Self {
-            reason: Uncached::ClientCertificate,
-            cause: "The server asks for a client certificate.".to_owned(),
-        }
+        Self::new(
+            Uncached::ClientCertificate,
+            "The server asks for a client certificate.",
+        )
     }
 }
 
@@ -68,6 +78,11 @@ impl Obstacles {
         (met.elapsed() < period.max(SHORTEST_PERIOD)).then(|| obstacle.clone())
     }
 
+    /// Whether one has been met and not since been seen to be gone, however long ago.
+    pub fn is_suspect(&self, url: &Url) -> bool {
+        self.met_within(url, Duration::MAX).is_some()
+    }
+
     /// For when the roots may have changed. What the sites ask for has not.
     pub fn forget_unverified(&self) {
         self.0
@@ -81,7 +96,16 @@ impl Obstacles {
         obstacle.is_some_and(|obstacle| obstacle.reason == Uncached::ClientCertificate)
     }
 
-    pub(super) fn forget(&self, url: &Url) {
-        self.0.lock().remove(&Id::of(url.site()));
+    /// One has succeeded, with no certificate asked for. An alert after the handshake is not
+    /// disproved
+    /// by that, and runs its time.
+    pub(super) fn note_handshake(&self, url: &Url) {
+        let site = Id::of(url.site());
+        let mut sites = self.0.lock();
+        if let Some((obstacle, _)) = sites.peek(&site)
+            && (obstacle.reason != Uncached::OriginTls || obstacle.is_doubtful)
+        {
+            sites.remove(&site);
+        }
     }
 }

@@ -16,6 +16,7 @@ use tokio_rustls::TlsConnector;
 
 use super::error::UpstreamError;
 use super::stream::Duplex;
+use super::tls_stream::TlsStream;
 use super::verifier::Verifier;
 
 const RESUMABLE_HOSTS: usize = 1024;
@@ -120,7 +121,7 @@ impl Trust {
             let is_http2 = session.alpn_protocol() == Some(b"h2");
             tracing::debug!(is_http2, "the origin's certificate is trusted");
             Ok(Secured {
-                stream: Box::new(stream),
+                stream: Box::new(TlsStream(stream)),
                 is_http2,
                 was_asked_for_certificate: WAS_ASKED_FOR_CERTIFICATE.with(Cell::get),
                 took: began.elapsed(),

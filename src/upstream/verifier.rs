@@ -1,7 +1,7 @@
 //! Decides whether an origin's certificate is trusted.
 //!
-//! One must lead to a root, or be itself listed in `upstream.extra_roots`. Devices mostly mark their
-//! self-signed certificates as a CA's, which webpki refuses for a server.
+//! One must lead to a root, or be itself listed in `upstream.extra_roots`. Devices mostly mark
+//! their self-signed certificates as a CA's, which webpki refuses for a server.
 
 use std::sync::Arc;
 

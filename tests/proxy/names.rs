@@ -121,6 +121,31 @@ fn what_was_stored_under_a_short_name_is_denied_with_it() {
 
 #[test]
 #[ignore = "needs iproute2, and the right to make namespaces"]
+fn a_silent_dns_fails_no_hit_and_lets_no_short_name_past_a_parent() {
+    NameServer::isolated(
+        "search corp.wan\noptions timeout:2 attempts:1",
+        HOSTS,
+        ZONE,
+        |_| {
+            let origin = Origin::new(|_| fresh("x"));
+            let url = |path| format!("http://wiki:{}{path}", origin.address.port());
+            let proxy = Proxy::with("upstream.hosts = { wiki = ['127.0.0.1'] }");
+            proxy.get(url("/stored"));
+
+            proxy.reload(&format!(
+                "access.deny_hosts = ['.corp.wan']\n{}",
+                behind(&origin)
+            ));
+
+            assert!(proxy.get(url("/stored")).is_hit());
+            assert_eq!(status_of(&proxy, "wiki", origin.address.port()), 502);
+            assert_eq!(origin.count(), 1);
+        },
+    );
+}
+
+#[test]
+#[ignore = "needs iproute2, and the right to make namespaces"]
 fn an_allowed_host_may_be_a_cname_or_go_by_its_short_name() {
     NameServer::isolated(SEARCH, HOSTS, ZONE, |server| {
         let origin = Origin::new(|_| ok("x"));

@@ -98,6 +98,10 @@ fn files_that_differ_by_user_and_not_by_date_stay_apart() {
             "/logo.png",
             "Content-Type: image/png | Content-Disposition: attachment",
         ),
+        (
+            "/payslip.pdf",
+            "Cache-Control: max-age=0, stale-while-revalidate=60",
+        ),
         ("/tagged.pdf", ""),
     ] {
         // It goes by the date alone, whatever else it is sent.

@@ -1,7 +1,9 @@
 //! Sites and clients for which the proxy cannot stand in, and which it tunnels instead.
 
-use std::io::Write;
+use std::io::{BufRead, BufReader, Write};
+use std::process::{Command, Stdio};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use rustls::{ClientConfig, ClientConnection};
 
@@ -77,8 +79,8 @@ fn a_site_that_shares_no_cipher_with_us_is_tunnelled() {
 fn a_site_that_asks_for_a_client_certificate_is_tunnelled_each_time_that_it_is_probed() {
     let site = Site::asking_for_certificates(origin());
     let proxy = site.intercepted("https.tunnel_after_refusal = '1s'");
-    // This leaves a session that could be resumed, in which the site would not ask.
-    proxy.get_with(site.url("/"), "Cache-Control: no-store | Connection: close");
+    // This leaves something stored, and a session in which the site would not ask again.
+    proxy.get(site.url("/"));
 
     let mut tunnels = 0;
     eventually("it has been probed again", || {
@@ -107,6 +109,86 @@ fn a_stored_site_that_we_can_no_longer_verify_fails_once_and_is_then_tunnelled()
 
     eventually("the client is told to connect anew", || client.is_closed());
     assert_eq!(get_tunnelled(&site, &proxy, &real.pem()), "content");
+}
+
+/// One of which `/stored` is stored, and which then hangs up on that many handshakes.
+fn stored_site_that_hangs_up(times: usize) -> (Site, Proxy) {
+    let site = Site::new(Origin::replying([
+        fresh("content").with("Connection: close")
+    ]));
+    let proxy = site.intercepted("");
+    site.get(&proxy, "/stored");
+    site.front.hang_ups.store(times, SeqCst);
+    assert_eq!(site.get(&proxy, "/new").status(), 502);
+    (site, proxy)
+}
+
+#[test]
+fn a_site_that_hangs_up_on_everyone_is_down_and_what_is_stored_is_served() {
+    let (site, proxy) = stored_site_that_hangs_up(usize::MAX);
+
+    assert!(site.get(&proxy, "/stored").is_hit());
+    site.front.hang_ups.store(0, SeqCst);
+    assert_eq!(site.get(&proxy, "/new").text(), "content");
+}
+
+#[test]
+fn a_site_that_hangs_up_only_on_us_is_tunnelled() {
+    // On the request, and then on the next tunnel's probe.
+    let (site, proxy) = stored_site_that_hangs_up(2);
+
+    assert_eq!(get_tunnelled(&site, &proxy, &site.ca.pem()), "content");
+    assert_shown(&proxy, "origin-tls");
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn a_site_that_asks_to_renegotiate_is_told_no_and_does_not_wait() {
+    let names = rcgen::CertificateParams::new(["site.test".to_owned()])
+        .unwrap()
+        .subject_alt_names;
+    let ca = Ca::adjusted(|own| {
+        own.subject_alt_names = names;
+        own.key_usages
+            .push(rcgen::KeyUsagePurpose::DigitalSignature);
+    });
+    let mut server = Command::new("openssl")
+        .args([
+            "s_server",
+            "-www",
+            "-tls1_2",
+            "-naccept",
+            "1",
+            "-accept",
+            "127.0.0.1:0",
+            "-cert",
+        ])
+        .arg(ca.certificate_file())
+        .arg("-key")
+        .arg(ca.key_file())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
+    let mut lines = BufReader::new(server.stdout.take().unwrap())
+        .lines()
+        .map_while(Result::ok);
+    let port = lines.find_map(|line| Some(line.strip_prefix("ACCEPT 127.0.0.1:")?.to_owned()));
+    let site = format!("site.test:{}", port.unwrap());
+    let proxy = Proxy::with(&format!(
+        "upstream = {{ hosts = {{ 'site.test' = ['127.0.0.1'] }}, extra_roots = {:?} }}\nhttps.intercept = ['*']",
+        ca.certificate_file()
+    ));
+
+    let mut wire = handshake(proxy.tunnel(&site), "site.test", &proxy.ca(), HTTP1).unwrap();
+    let first = wire
+        .ask("GET /renegcert", &format!("Host: {site}"))
+        .response();
+    _ = server.kill();
+    _ = server.wait();
+
+    assert_eq!(first.status(), 200);
+    assert!(first.text().contains("s_server"));
 }
 
 #[test]
@@ -152,7 +234,7 @@ fn a_body_that_ends_without_close_notify_is_passed_on_whole_and_not_stored() {
     let origin = Origin::speaking(move |wire| {
         let session = rustls::ServerConnection::new(config.clone()).unwrap();
         let stream = rustls::StreamOwned::new(session, wire.0.into_inner());
-        let mut wire = Wire(std::io::BufReader::new(stream));
+        let mut wire = Wire(BufReader::new(stream));
         let target = wire.head().target().to_owned();
         let lifetime = if target == "/private" {
             "private"

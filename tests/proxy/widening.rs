@@ -15,6 +15,7 @@ fn whatever_an_origin_makes_of_a_widened_range_the_client_gets_its_own() {
         .body(&FILE[..10]);
     for (case, to_widened) in [
         ("416", status(416).with("Content-Range: bytes */1000000")),
+        ("404", status(404)),
         ("413", status(413)),
         ("500", status(500)),
         ("the whole file", fresh(&*FILE).etag("a")),
@@ -135,4 +136,40 @@ fn a_coded_download_is_never_resumed_with_plain_bytes() {
     let response = proxy.get(origin.url("/"));
 
     assert!(!response.is_whole && FILE.starts_with(&response.body));
+}
+
+/// The size of the range that a request asks for, or 0.
+fn size_asked(request: &Message) -> usize {
+    let range = request.header("range");
+    let Some((first, last)) = range.trim_start_matches("bytes=").split_once('-') else {
+        return 0;
+    };
+    last.parse().map_or(FILE.len(), |last: usize| last + 1) - first.parse::<usize>().unwrap()
+}
+
+#[test]
+fn an_origin_that_drops_large_ranges_breaks_no_download() {
+    let origin = Origin::new(|request| match size_asked(request) {
+        ..300_000 => file(request, &FILE, "a"),
+        _ => hang_up(),
+    });
+    let proxy = Proxy::start();
+    proxy.get_with(origin.url("/"), "Range: bytes=300000-300009");
+
+    let response = proxy.get(origin.url("/"));
+
+    assert!(response.is_whole && response.body == *FILE);
+}
+
+#[test]
+fn an_origin_that_cuts_large_ranges_short_breaks_no_small_one() {
+    let origin = Origin::new(|request| match size_asked(request) {
+        ..100_000 => file(request, &FILE, "a"),
+        _ => file(request, &FILE, "a").cut_after(100_000),
+    });
+    let proxy = Proxy::start();
+
+    let response = proxy.get_with(origin.url("/"), "Range: bytes=600000-689999");
+
+    assert!(response.is_whole && response.body == FILE[600_000..690_000]);
 }

@@ -40,6 +40,8 @@ pub struct Front {
     pub requests_per_connection: AtomicU32,
     /// 0 for no limit.
     pub max_streams: AtomicU32,
+    /// That many more connections are closed before their handshake.
+    pub hang_ups: AtomicUsize,
     pub connections: AtomicUsize,
     pub resumed: AtomicUsize,
     /// Those that came after a GOAWAY's last.

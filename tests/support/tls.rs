@@ -258,6 +258,13 @@ async fn terminate(
     front: Arc<Front>,
 ) -> io::Result<()> {
     front.connections.fetch_add(1, SeqCst);
+    if front
+        .hang_ups
+        .fetch_update(SeqCst, SeqCst, |left| left.checked_sub(1))
+        .is_ok()
+    {
+        return Ok(());
+    }
     let mut stream = acceptor.accept(socket).await?;
     let (_, session) = stream.get_ref();
     if session.handshake_kind() == Some(HandshakeKind::Resumed) {

@@ -1,6 +1,7 @@
 //! The certificate authority of interception, and the certificates that it signs for hosts.
 //!
-//! A CA that clients may trust is never replaced, as each would have to be told to trust the new one.
+//! A CA that clients may trust is never replaced, as each would have to be told to trust the new
+//! one.
 
 use std::ops::Range;
 use std::path::Path;

@@ -17,6 +17,8 @@ pub enum Hello {
     /// HTTPS, to the host that the CONNECT named.
     Agrees(Vintage),
     NamesAnotherHost,
+    /// TLS that we do not speak.
+    Incompatible,
     /// It can only be carried as it is.
     Foreign,
 }
@@ -51,6 +53,7 @@ pub async fn read(socket: &mut TcpStream, received: &mut Vec<u8>, host: &str) ->
         match acceptor.accept() {
             Ok(Some(accepted)) => return Some(classify(&accepted.client_hello(), host)),
             Ok(None) => {}
+            Err((rustls::Error::PeerIncompatible(_), _)) => return Some(Hello::Incompatible),
             Err(_) => return Some(Hello::Foreign),
         }
     }
@@ -65,8 +68,19 @@ fn classify(hello: &ClientHello, host: &str) -> Hello {
         // The client resolved the name itself. Nothing shows that the address is that name's.
         Some(name) if name != host && host.parse::<IpAddr>().is_ok() => Hello::Foreign,
         Some(name) if !name.eq_ignore_ascii_case(host) => Hello::NamesAnotherHost,
+        _ if lacks_our_curve(hello) => Hello::Incompatible,
         _ => Hello::Agrees(vintage(hello)),
     }
+}
+
+/// Before TLS 1.3, the groups limit the certificate's key too (RFC 8422 §5.1), which rustls does
+/// not check.
+fn lacks_our_curve(hello: &ClientHello) -> bool {
+    let is_tls13 = |suite: &CipherSuite| u16::from(*suite) >> 8 == 0x13;
+    !hello.cipher_suites().iter().any(is_tls13)
+        && hello
+            .named_groups()
+            .is_some_and(|groups| !groups.contains(&NamedGroup::secp256r1))
 }
 
 fn vintage(hello: &ClientHello) -> Vintage {

@@ -101,7 +101,8 @@ impl Fill {
     async fn run(&mut self, mut response: FillBody) -> Result<(), Stop> {
         while let Some(frame) = response.frame().await {
             if matches!(frame, Err(UpstreamError::UnmarkedEnd)) {
-                // Good enough for its present readers, as it would be for a browser, but not to keep.
+                // Good enough for its present readers, as it would be for a browser, but not to
+                // keep.
                 if self.body.content.length().is_none() {
                     self.body.store.discard();
                 }

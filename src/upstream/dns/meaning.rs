@@ -5,6 +5,9 @@
 //! one of those names would change the verdict.
 
 use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::Instant;
 
 use super::overrides::{Overrides, known};
 use super::query::Outcome;
@@ -13,10 +16,15 @@ use super::system::Setup;
 use crate::acl::{Denied, HostRules};
 use crate::upstream::error::UpstreamError;
 
+/// For all of one host's lookups that can be done without. Only its first request waits so.
+const QUICKLY: Duration = Duration::from_millis(500);
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Stage {
-    /// A stored response may follow, for which a dead DNS must not hold up a full name.
+    /// A stored response may follow, which a dead DNS must neither hold up nor fail.
     Admitting,
+    /// Nothing will judge it after this, as a parent dials it.
+    Forwarding,
     /// The host has resolved, so there is an answer to wait for.
     Dialling,
 }
@@ -28,7 +36,7 @@ impl Resolver {
             return false;
         }
         let setup = match stage {
-            Stage::Admitting => self.system.recent(),
+            Stage::Admitting | Stage::Forwarding => self.system.recent(),
             Stage::Dialling => self.system.current(),
         };
         match setup.hosts.canonical_names(host) {
@@ -80,7 +88,7 @@ impl Resolver {
         match setup.hosts.canonical_names(host) {
             Some(names) => !names.is_empty() && names.iter().all(|name| is_allowed(name)),
             None => self
-                .completes_to(host, &setup, Stage::Admitting, is_allowed)
+                .completes_to(host, &setup, Stage::Forwarding, is_allowed)
                 .await
                 .is_ok_and(|name| name.is_some()),
         }
@@ -99,13 +107,18 @@ impl Resolver {
             .iter()
             .rposition(|name| is_sought(name))
             .map_or(0, |last| last + 1);
-        let must_know = stage == Stage::Dialling || !host.contains('.');
+        let must_know = match stage {
+            Stage::Admitting => false,
+            Stage::Forwarding => !host.contains('.'),
+            Stage::Dialling => true,
+        };
+        let deadline = Instant::now() + QUICKLY;
         for (place, name) in candidates[..count].iter().enumerate() {
             let is_sought = is_sought(name);
             let outcome = if is_sought && must_know {
                 self.find(name).await
             } else {
-                self.find_quickly(name).await
+                self.find_quickly(name, deadline).await
             };
             let is_unknown = matches!(outcome, Outcome::Unavailable | Outcome::Fault);
             let is_found = matches!(outcome, Outcome::Found(_));

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, timeout_at};
 use tracing::Instrument;
 
 use super::answers::Answers;
@@ -70,15 +70,18 @@ impl Resolver {
         let recalled = self.answers.lock().recall(host);
         match recalled {
             Some(it) if it.expires > Instant::now() => it.outcome,
-            Some(it) if matches!(it.outcome, Outcome::Found(_)) => self.wait_briefly(host).await,
+            Some(it) if matches!(it.outcome, Outcome::Found(_)) => {
+                self.wait_until(host, Instant::now() + BRIEFLY).await
+            }
             _ => outcome_of(self.join(host)).await,
         }
     }
 
-    /// Takes whatever was last heard, and renews that behind.
-    pub(super) async fn find_quickly(self: &Arc<Self>, host: &str) -> Outcome {
+    /// Takes whatever was last heard, and renews that behind. If nothing was, it waits until
+    /// `deadline`.
+    pub(super) async fn find_quickly(self: &Arc<Self>, host: &str, deadline: Instant) -> Outcome {
         let Some(recalled) = self.answers.lock().recall(host) else {
-            return self.wait_briefly(host).await;
+            return self.wait_until(host, deadline).await;
         };
         if recalled.expires <= Instant::now() {
             self.join(host);
@@ -86,8 +89,8 @@ impl Resolver {
         recalled.outcome
     }
 
-    async fn wait_briefly(self: &Arc<Self>, host: &str) -> Outcome {
-        let waited = timeout(BRIEFLY, outcome_of(self.join(host))).await;
+    async fn wait_until(self: &Arc<Self>, host: &str, deadline: Instant) -> Outcome {
+        let waited = timeout_at(deadline, outcome_of(self.join(host))).await;
         waited.unwrap_or_else(|_| self.answers.lock().note_slow(host))
     }
 

@@ -21,29 +21,29 @@ const SHORT_PATH: Duration = Duration::from_millis(30);
 const SWALLOWED: u64 = 8 << 20;
 
 const MAX_STREAMS: usize = 128;
-/// Below half of the connection window that every origin begins with (§6.9.2).
-const SMALL_UPLOAD: u64 = 30 << 10;
+/// Uploads that fit in the connection window which every origin begins with (§6.9.2) cannot hold
+/// each other up, whatever it leaves unread.
+const SHARED_UPLOAD_BYTES: u64 = 60 << 10;
 const PAUSED_AFTER: Duration = Duration::from_secs(1);
 /// More paused streams than this leave too little of the budget for a new download.
 const MAX_PAUSED: usize = 2;
 /// A connection that has left a request without any sign of life for this long may be dead.
 const SUSPECT_AFTER: Duration = Duration::from_secs(5);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum UploadSize {
-    None,
-    Small,
-    /// If the origin stopped reading it, it could use up the window that all uploads share.
-    Large,
-}
+/// How much of the window that all uploads share a request may use up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct UploadSize(u64);
 
 impl UploadSize {
-    pub fn of(bytes: u64) -> Self {
-        if bytes <= SMALL_UPLOAD {
-            Self::Small
-        } else {
-            Self::Large
-        }
+    pub const NONE: Self = Self(0);
+
+    pub fn of(length: Option<u64>) -> Self {
+        Self(length.unwrap_or(u64::MAX))
+    }
+
+    /// Whether it shares a connection with no other upload.
+    pub fn is_large(self) -> bool {
+        self.0 > SHARED_UPLOAD_BYTES
     }
 }
 
@@ -104,11 +104,9 @@ impl Ledger {
     /// origin's on streams.
     pub fn has_room(&self, upload: UploadSize, limit: usize, now: Instant) -> bool {
         let mut paused = 0;
+        let mut uploading = 0_u64;
         for other in self.streams.values() {
-            let both_upload = upload.min(other.upload) > UploadSize::None;
-            if both_upload && upload.max(other.upload) == UploadSize::Large {
-                return false;
-            }
+            uploading = uploading.saturating_add(other.upload.0);
             match other.awaits {
                 Awaits::Head { since }
                     if since >= self.last_heard && now > since + SUSPECT_AFTER =>
@@ -119,7 +117,10 @@ impl Ledger {
                 _ => {}
             }
         }
-        paused <= MAX_PAUSED && self.len() < limit.min(MAX_STREAMS)
+        let fits = uploading == 0
+            || upload == UploadSize::NONE
+            || uploading.saturating_add(upload.0) <= SHARED_UPLOAD_BYTES;
+        fits && paused <= MAX_PAUSED && self.len() < limit.min(MAX_STREAMS)
     }
 
     pub fn open(&mut self, upload: UploadSize, now: Instant) -> StreamKey {
@@ -143,9 +144,10 @@ impl Ledger {
         self.streams.remove(&key);
     }
 
-    pub fn note_upload(&mut self, key: StreamKey, upload: UploadSize) {
+    /// All of it has been sent, and the origin has answered.
+    pub fn note_upload_done(&mut self, key: StreamKey) {
         if let Some(stream) = self.streams.get_mut(&key) {
-            stream.upload = upload;
+            stream.upload = UploadSize::NONE;
         }
     }
 
@@ -223,7 +225,7 @@ mod tests {
     fn window_after(round_trip: Duration, rate: u64, bytes: u64) -> u32 {
         let mut now = Instant::now();
         let mut ledger = Ledger::new(round_trip, now);
-        let key = ledger.open(UploadSize::None, now);
+        let key = ledger.open(UploadSize::NONE, now);
         for _ in 0..bytes / FRAME {
             now += Duration::from_secs_f64(FRAME as f64 / rate as f64);
             ledger.note_read(key, FRAME, now);
@@ -246,22 +248,25 @@ mod tests {
     }
 
     #[test]
-    fn a_large_upload_shares_a_connection_with_no_other_upload() {
-        use UploadSize::{Large, None, Small};
+    fn uploads_share_a_connection_only_if_all_of_them_fit_its_first_window() {
         let now = Instant::now();
+        let sizes = [Some(0), Some(25_000), Some(99_000), None].map(UploadSize::of);
         for (running, expected) in [
-            (None, [true, true, true]),
-            (Small, [true, true, false]),
-            (Large, [true, false, false]),
+            (&[Some(0)][..], [true, true, true, true]),
+            (&[Some(25_000)], [true, true, false, false]),
+            (&[Some(25_000), Some(25_000)], [true, false, false, false]),
+            (&[None], [true, false, false, false]),
         ] {
             let mut ledger = Ledger::new(SATELLITE, now);
-            let key = ledger.open(running, now);
-            assert_eq!(
-                [None, Small, Large].map(|new| ledger.has_room(new, 100, now)),
-                expected
-            );
-            ledger.note_upload(key, None);
-            assert!(ledger.has_room(Large, 100, now));
+            let keys: Vec<_> = running
+                .iter()
+                .map(|&length| ledger.open(UploadSize::of(length), now))
+                .collect();
+            assert_eq!(sizes.map(|new| ledger.has_room(new, 100, now)), expected);
+            for key in keys {
+                ledger.note_upload_done(key);
+            }
+            assert!(ledger.has_room(UploadSize::of(None), 100, now));
         }
     }
 
@@ -270,8 +275,8 @@ mod tests {
         let start = Instant::now();
         let later = start + 2 * SUSPECT_AFTER;
         let mut ledger = Ledger::new(SATELLITE, start);
-        let keys = [(); 3].map(|()| ledger.open(UploadSize::None, start));
-        let has_room = |ledger: &Ledger, limit, now| ledger.has_room(UploadSize::None, limit, now);
+        let keys = [(); 3].map(|()| ledger.open(UploadSize::NONE, start));
+        let has_room = |ledger: &Ledger, limit, now| ledger.has_room(UploadSize::NONE, limit, now);
 
         assert!(has_room(&ledger, 4, start));
         assert!(!has_room(&ledger, 3, start));
@@ -301,11 +306,11 @@ mod tests {
             let now = Instant::now();
             let mut ledger = Ledger::new(SATELLITE, now);
             // Each stream's largest window, kept apart from the ledger's own count.
-            let mut live = vec![(ledger.open(UploadSize::None, now), 0)];
+            let mut live = vec![(ledger.open(UploadSize::NONE, now), 0)];
             for (step, which) in steps {
                 let which = which.index(live.len());
                 match step {
-                    0 => live.push((ledger.open(UploadSize::None, now), 0)),
+                    0 => live.push((ledger.open(UploadSize::NONE, now), 0)),
                     1 if live.len() > 1 => ledger.close(live.swap_remove(which).0),
                     _ => ledger.note_read(live[which].0, 8 << 20, now),
                 }

@@ -1,8 +1,8 @@
 //! HTTP/2 to origins. Section numbers are RFC 9113's.
 //!
 //! Many clients share a connection, and none may wait for another: a request that would is given
-//! another connection. No PING is ever sent, as gRPC servers hang up on those, and an unanswered one
-//! would turn a pause of the link into the end of every download.
+//! another connection. No PING is ever sent, as gRPC servers hang up on those, and an unanswered
+//! one would turn a pause of the link into the end of every download.
 
 mod ledger;
 mod session;

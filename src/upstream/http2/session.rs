@@ -1,7 +1,7 @@
 //! One connection, and the task that drives it.
 //!
-//! The task ends when the origin closes the connection, or when the session and all its streams have
-//! been dropped.
+//! The task ends when the origin closes the connection, or when the session and all its streams
+//! have been dropped.
 
 use std::future::poll_fn;
 use std::net::SocketAddr;
@@ -136,7 +136,8 @@ async fn drive(
     let mut in_force = FIRST_WINDOW;
     let mut set_window = |connection: &mut client::Connection<_>| {
         let wanted = window.bytes.load(Relaxed);
-        // h2 refuses while the last SETTINGS are unacknowledged. The acknowledgement wakes this task.
+        // h2 refuses while the last SETTINGS are unacknowledged. The acknowledgement wakes this
+        // task.
         let is_sent = wanted != in_force && connection.set_initial_window_size(wanted).is_ok();
         if is_sent {
             in_force = wanted;
@@ -186,8 +187,8 @@ impl Slot {
         }
     }
 
-    pub(super) fn note_upload(&self, upload: UploadSize) {
-        self.session.ledger.lock().note_upload(self.key, upload);
+    pub(super) fn note_upload_done(&self) {
+        self.session.ledger.lock().note_upload_done(self.key);
     }
 
     pub(super) fn note_head(&self) {

@@ -100,7 +100,9 @@ impl Http2Stream {
         mut uploader: Uploader,
     ) -> Parts {
         self.slot.note_head();
-        if !uploader.has_ended {
+        if uploader.has_ended {
+            self.slot.note_upload_done();
+        } else {
             uploader.body.forgo_replay();
             let task = tokio::spawn(uploader.finish(self.upload_timeout));
             self.upload = Some(AbortOnDropHandle::new(task));
@@ -120,7 +122,8 @@ impl Http2Stream {
     fn explain(&self, failure: Failure, body: Upload) -> SendError {
         let (cause, fate) = match failure {
             Failure::Origin(error) => {
-                // The origin has only given up this one request, and the connection is as good as before.
+                // The origin has only given up this one request, and the connection is as good as
+                // before.
                 if !matches!(
                     error.reason(),
                     Some(Reason::CANCEL | Reason::INTERNAL_ERROR)

@@ -11,7 +11,6 @@ use h2::{Reason, SendStream};
 use hyper::body::{Body, Frame};
 use tokio::time::timeout;
 
-use super::ledger::UploadSize;
 use super::session::Slot;
 use crate::upstream::error::UpstreamError;
 use crate::upstream::upload::Upload;
@@ -22,7 +21,7 @@ pub struct Uploader {
     slot: Arc<Slot>,
     /// Taken from the body, and waiting for the window.
     unsent: Bytes,
-    taken: u64,
+
     pub has_ended: bool,
 }
 
@@ -34,11 +33,11 @@ impl Uploader {
             stream,
             slot,
             unsent: Bytes::new(),
-            taken: 0,
         }
     }
 
-    /// Sends the rest, once the response has begun. `limit` is how long the origin may take nothing.
+    /// Sends the rest, once the response has begun. `limit` is how long the origin may take
+    /// nothing.
     pub async fn finish(mut self, limit: Duration) {
         while !self.has_ended {
             if !matches!(
@@ -48,6 +47,7 @@ impl Uploader {
                 return self.stream.send_reset(Reason::CANCEL);
             }
         }
+        self.slot.note_upload_done();
     }
 
     /// Takes one frame from the client, or gives one to the origin. An error is the client's: the
@@ -63,10 +63,7 @@ impl Uploader {
         } else {
             ready!(self.poll_send(cx))
         };
-        if !goes_on {
-            self.has_ended = true;
-            self.slot.note_upload(UploadSize::None);
-        }
+        self.has_ended = !goes_on;
         Poll::Ready(Ok(()))
     }
 
@@ -74,12 +71,7 @@ impl Uploader {
     fn take(&mut self, frame: Option<Frame<Bytes>>) -> bool {
         match frame.map(Frame::into_data) {
             Some(Ok(data)) => {
-                self.taken += data.len() as u64;
                 self.unsent = data;
-                // One of unstated length has counted as small so far.
-                if UploadSize::of(self.taken) == UploadSize::Large {
-                    self.slot.note_upload(UploadSize::Large);
-                }
                 return true;
             }
             Some(Err(frame)) => {
