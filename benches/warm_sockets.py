@@ -7,15 +7,9 @@ Needs Linux, unshare, ip, openssl and /dev/net/tun. It runs in a network namespa
 """
 
 import argparse
-import fcntl
-import os
-import queue
 import socket
 import ssl
 import statistics
-import struct
-import sys
-import threading
 import time
 from contextlib import ExitStack
 from http.client import HTTPSConnection
@@ -23,43 +17,10 @@ from pathlib import Path
 
 import rig
 from browsing import programs, site
+from browsing.link import FAR, NEAR, Link, enter_own_namespace
 
 HOSTS = ["www.test", "static.test", "api.test"]
-NEAR, FAR = "192.0.2.1", "192.0.2.2"
 VISITS_TO_LEARN = 2
-OUTER_NAMESPACE = "WARM_SOCKETS_OUTER_NAMESPACE"
-TUNSETIFF, IFF_TUN, IFF_NO_PI = 0x400454CA, 0x1, 0x1000
-
-
-def enter_own_namespace() -> None:
-    current = os.readlink("/proc/self/ns/net")
-    if os.environ.get(OUTER_NAMESPACE, current) == current:
-        unshare = ["unshare", "--net", *([] if os.geteuid() == 0 else ["--map-root-user"])]
-        os.execvpe("unshare", [*unshare, sys.executable, *sys.argv], {**os.environ, OUTER_NAMESPACE: current})
-
-
-def start_link(one_way: float) -> None:
-    """Makes FAR a late mirror of NEAR: each packet comes back with its addresses swapped, which no checksum notices."""
-    device = os.open("/dev/net/tun", os.O_RDWR)
-    fcntl.ioctl(device, TUNSETIFF, struct.pack("16sH22x", b"slow", IFF_TUN | IFF_NO_PI))
-    programs.run("ip", "address", "add", NEAR, "peer", FAR, "dev", "slow")
-    for name in ("lo", "slow"):
-        programs.run("ip", "link", "set", name, "up")
-    on_the_way: queue.Queue[tuple[float, bytes]] = queue.Queue(maxsize=4096)
-
-    def take() -> None:
-        while packet := os.read(device, 65536):
-            if packet[0] >> 4 == 4:
-                on_the_way.put((time.monotonic() + one_way, packet[:12] + packet[16:20] + packet[12:16] + packet[20:]))
-
-    def deliver() -> None:
-        while True:
-            due, packet = on_the_way.get()
-            time.sleep(max(0.0, due - time.monotonic()))
-            os.write(device, packet)
-
-    for work in (take, deliver):
-        threading.Thread(target=work, daemon=True).start()
 
 
 def round_trip(port: int) -> float:
@@ -91,7 +52,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, choices=range(1, 200), metavar="N", default=10)
     arguments = parser.parse_args()
     enter_own_namespace()
-    start_link(arguments.round_trip / 2000)
+    Link(arguments.round_trip / 1000)
     with ExitStack() as stack:
         certificate = programs.make_certificate(stack.enter_context(rig.scratch()), HOSTS)
         tls, trust = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), ssl.create_default_context(cafile=certificate.ca)

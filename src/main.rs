@@ -9,6 +9,7 @@ mod cache;
 mod cli;
 mod config;
 mod learn;
+mod link;
 mod plan;
 mod policy;
 mod predict;

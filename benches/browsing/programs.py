@@ -61,11 +61,11 @@ def forecache(binary: Path, hosts: Sequence[str], address: str, *settings: str) 
 
 
 @contextmanager
-def squid(host: str) -> Iterator[int]:
+def squid(host: str, address: str = "127.0.0.1") -> Iterator[int]:
     """With its default caching, which is 256 MB of memory. Gives its port."""
     with scratch() as folder:
         port = free_port()
-        (folder / "hosts").write_text(f"127.0.0.1 {host}\n")
+        (folder / "hosts").write_text(f"{address} {host}\n")
         (folder / "squid.conf").write_text(f"""
             http_port 127.0.0.1:{port}
             hosts_file {folder}/hosts

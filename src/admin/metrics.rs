@@ -5,6 +5,7 @@ use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 use tokio::runtime::Handle;
 
+use super::link::{bits, used_rate};
 use super::state::Admin;
 
 pub const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -24,6 +25,9 @@ fn gauges(admin: &Admin) -> Registry {
     let disk = usage.disk.unwrap_or_default();
     let load = admin.server.load();
     let trained_at = admin.prefetcher.model().map_or(0, |model| model.trained_at);
+
+    let link = admin.uplink.estimate();
+    let users = admin.uplink.users();
 
     let mut registry = Registry::with_prefix("forecache");
     let mut add =
@@ -60,6 +64,31 @@ fn gauges(admin: &Admin) -> Registry {
         "unfinished",
         load.unfinished as u64,
         "Requests and tunnels in progress, and responses waiting to be written",
+    );
+    add(
+        "link_bits_per_second",
+        link.rate.map_or(0, bits),
+        "The link's rate as set or measured, or 0 while it is unknown",
+    );
+    add(
+        "link_used_bits_per_second",
+        bits(used_rate(&users)),
+        "What is arriving across the link",
+    );
+    add(
+        "link_queue_delay_milliseconds",
+        (link.queue_delay * 1000.0) as u64,
+        "How long packets wait in front of the link",
+    );
+    add(
+        "link_pacing",
+        link.is_pacing.into(),
+        "1 while any connection is held back",
+    );
+    add(
+        "link_clients",
+        users.len() as u64,
+        "Clients with a busy connection across the link, up to 100",
     );
     add(
         "tasks",

@@ -5,6 +5,7 @@
 
 mod dashboard;
 mod guard;
+mod link;
 mod listen;
 mod metrics;
 mod object;

@@ -8,12 +8,14 @@ use arc_swap::ArcSwap;
 
 use crate::cache::{self, Cache};
 use crate::config::Config;
+use crate::config::values::Network;
 use crate::prefetch::Prefetcher;
 use crate::proxy::Proxy;
 use crate::server::Server;
 use crate::stats::Stats;
 use crate::telemetry::health::Health;
 use crate::telemetry::metrics::Metrics;
+use crate::upstream::Uplink;
 use crate::{policy, predict};
 
 pub struct Admin {
@@ -21,6 +23,7 @@ pub struct Admin {
     pub server: Arc<Server>,
     pub proxy: Arc<Proxy>,
     pub cache: Arc<Cache>,
+    pub uplink: Arc<Uplink>,
     pub prefetcher: Arc<Prefetcher>,
     pub stats: Arc<Stats>,
     pub metrics: Arc<Metrics>,
@@ -47,6 +50,8 @@ pub(super) struct Shown {
     pub predictor: predict::Kind,
     pub memory_capacity: u64,
     pub disk_capacity: u64,
+    /// Clients that it does not name.
+    pub excluded: Vec<Network>,
 }
 
 impl Settings {
@@ -62,6 +67,7 @@ impl Settings {
                 predictor: config.prefetch.predictor,
                 memory_capacity: config.cache.memory.0,
                 disk_capacity: config.cache.disk.0,
+                excluded: config.log.exclude.clone(),
             },
         }
     }

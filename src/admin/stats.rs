@@ -2,6 +2,7 @@
 
 use serde_json::{Map, Value, json};
 
+use super::link;
 use super::state::{Admin, Shown};
 use crate::base::clock;
 use crate::base::traffic::Millis;
@@ -47,6 +48,7 @@ pub fn figures(admin: &Admin, shown: &Shown) -> Value {
         "tunnels": totals.tunnels,
         "tunnel_bytes": totals.tunnel_bytes,
         "tunnel_share": ratio(totals.tunnel_bytes, totals.tunnel_bytes + totals.bytes),
+        "link": link::figures(admin, shown),
         "results": results(metrics),
         "uncached": uncached(metrics),
         "policy": shown.policy,

@@ -1,6 +1,7 @@
 //! Small tools that any folder may use. They know nothing of caching.
 
 pub mod address;
+pub mod bit_rate;
 pub mod clock;
 #[cfg(test)]
 pub mod fuzz;

@@ -4,6 +4,7 @@
 
 use http::{HeaderMap, StatusCode};
 use http_body_util::BodyExt;
+use tokio_util::sync::CancellationToken;
 
 use super::draft::Draft;
 use super::fetch::{Fetched, fetch};
@@ -14,13 +15,42 @@ use super::request::{CacheRequest, Purpose};
 use super::state::Cache;
 use crate::base::clock;
 use crate::plan::Outcome;
+use crate::store::Interest;
 use crate::upstream::UpstreamError;
 
 impl Cache {
-    /// The fetch is given up once more than `max_bytes` have come, unless a client has joined it.
-    pub async fn fetch_ahead(&self, request: &CacheRequest, max_bytes: u64) -> Outcome {
+    /// The fetch is given up once more than `max_bytes` have come, or when it is cancelled, unless
+    /// a client has joined it.
+    pub async fn fetch_ahead(
+        &self,
+        mut request: CacheRequest,
+        max_bytes: u64,
+        cancel: &CancellationToken,
+    ) -> Outcome {
         debug_assert_eq!(request.purpose, Purpose::Prefetch);
         debug_assert!(!request.has_credentials());
+        let running = self.prefetches.begin(request.key.id);
+        request.promotion = Some(running.promotion.clone());
+        let cancelled = async {
+            cancel.cancelled().await;
+            if running.promotion.is_promoted() {
+                std::future::pending().await
+            }
+        };
+        let mut bytes = 0;
+        tokio::select! {
+            biased;
+            () = cancelled => Outcome::Cancelled { bytes },
+            outcome = self.fetch_counting(&request, max_bytes, &mut bytes) => outcome,
+        }
+    }
+
+    async fn fetch_counting(
+        &self,
+        request: &CacheRequest,
+        max_bytes: u64,
+        bytes: &mut u64,
+    ) -> Outcome {
         if lookup::bypass_reason(request).is_some() {
             return Outcome::Skipped;
         }
@@ -34,7 +64,7 @@ impl Cache {
         };
         match fetched {
             Ok(Fetched::Stored(stored)) if stored.uncached.is_none() => {
-                self.read_to_end(request, *stored, max_bytes).await
+                self.read_to_end(request, *stored, max_bytes, bytes).await
             }
             Ok(Fetched::Uncached(response, _)) if is_refusal(response.head.status) => {
                 Outcome::Refused
@@ -56,31 +86,30 @@ impl Cache {
         request: &CacheRequest,
         mut stored: StoredResponse,
         max_bytes: u64,
+        bytes: &mut u64,
     ) -> Outcome {
-        let mut bytes = 0;
         // The body was here already, so none of it counts against the budget.
         if stored.origin_status == StatusCode::NOT_MODIFIED {
-            return Outcome::Stored { bytes };
+            return Outcome::Stored { bytes: 0 };
         }
         let draft = Draft::unconditional(request, &stored.object, HeaderMap::new());
         let Ok((response, _)) = read::any(draft, self, request, &stored.object).await else {
-            return Outcome::Failed { bytes };
+            return Outcome::Failed { bytes: 0 };
         };
+        // Without an interest the body came whole with its head, and there is no fill to stop.
+        let interest = stored.interest.take();
+        interest.iter().for_each(Interest::forgo_rest);
         let mut body = response.into_body();
         while let Some(frame) = body.frame().await {
             let Ok(frame) = frame else {
-                return Outcome::Failed { bytes };
+                return Outcome::Failed { bytes: *bytes };
             };
-            bytes += frame.data_ref().map_or(0, |data| data.len() as u64);
-            // Without an interest the body came whole with its head, and there is no fill to stop.
-            if bytes > max_bytes
-                && let Some(interest) = stored.interest.take()
-            {
-                interest.withdraw();
-                return Outcome::Unshareable { bytes };
+            *bytes += frame.data_ref().map_or(0, |data| data.len() as u64);
+            if *bytes > max_bytes && interest.is_some() {
+                return Outcome::Unshareable { bytes: *bytes };
             }
         }
-        Outcome::Stored { bytes }
+        Outcome::Stored { bytes: *bytes }
     }
 }
 

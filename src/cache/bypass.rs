@@ -49,5 +49,11 @@ pub async fn bypass(
         let stored = insert::insert(cache, request, response, placement, context).await;
         return Ok(respond::fetched(cache, request, stored, Forward::Method).await?);
     }
-    Ok(relay(request, response, reason, request.bypass_kind()))
+    Ok(relay(
+        &cache.upstream,
+        request,
+        response,
+        reason,
+        request.bypass_kind(),
+    ))
 }

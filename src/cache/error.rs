@@ -12,7 +12,7 @@ pub enum CacheError {
     MustRevalidate(UpstreamError),
     #[error("The request said only-if-cached, and there is no usable stored copy.")]
     NotCached,
-    /// Slices are missing and cannot be had. Nothing has been sent to the client yet.
+    /// Parts are missing and cannot be had. Nothing has been sent to the client yet.
     #[error("The response could not be completed: {0}.")]
     Incomplete(BodyError),
 }

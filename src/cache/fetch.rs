@@ -1,24 +1,23 @@
 //! Goes to the origin for a request that the store could not answer, and decides what becomes of
 //! the response.
 //!
-//! The client's request may be changed in two ways: our validators replace its own, and its range
-//! is widened to whole slices. If the origin takes a change badly, the request is sent again
+//! The client's request may be changed in two ways: our validators replace its own, and gzip is
+//! asked for where it asks for no coding. If the origin takes a change badly, the request is sent again
 //! without it, so the client never fares worse than it would have alone.
 
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use http::header::{self, HeaderMap};
+use http::header::{self, HeaderMap, HeaderValue};
 use http::{Method, StatusCode};
 
+use super::compression;
 use super::insert::{self, StoredResponse, Validators};
 use super::lock::WritePermit;
 use super::placement::{self, Placement};
 use super::request::{CacheRequest, Purpose, clean};
 use super::state::Cache;
-use super::widening::Widening;
 use crate::base::traffic::Source;
-
 use crate::semantics::storing::Uncached;
 use crate::semantics::{conditional, fields, range};
 use crate::store::Object;
@@ -47,27 +46,24 @@ pub async fn fetch(
     let mut validating = stored_fields
         .as_ref()
         .filter(|stored| conditional::has_validator(stored));
-    let mut widened = Widening::of(cache, request);
+    let mut asks_for_gzip = cache.compression.is_worth_asking(request);
 
     // Each repeat takes back one of the two changes, so there are two at most.
     loop {
         tracing::debug!(
             is_validating = validating.is_some(),
-            is_widened = widened.is_some(),
+            asks_for_gzip,
             "fetching"
         );
-        let headers = changed_headers(request, stale, validating, widened.as_ref());
-        let mut response = match request
+        let mut headers = with_validators(request, stale, validating);
+        if asks_for_gzip {
+            headers
+                .to_mut()
+                .insert(header::ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
+        }
+        let mut response = request
             .send(&cache.upstream, &headers, Upload::default())
-            .await
-        {
-            // Some servers drop a request whose range they do not like.
-            Err(cause) if cause.is_rebuff() && widened.is_some() => {
-                widened = None;
-                continue;
-            }
-            sent => sent?,
-        };
+            .await?;
         clean(&mut response);
         let status = response.head.status;
 
@@ -94,49 +90,42 @@ pub async fn fetch(
             return Ok(Fetched::StaleIfError(status));
         }
 
-        let placement = placement::place(&cache.store, request, &response);
-        if let Some(widening) = &widened {
-            let is_joinable = placement.as_ref().is_ok_and(|placed| !placed.is_fragment);
-            let answers_client = widening.answers_client(request, &response, is_joinable);
-            if status == StatusCode::PARTIAL_CONTENT && !is_joinable {
-                // The next request for this URL is then not widened.
-                cache.hit_for_miss.note(
-                    request.key.id,
-                    Uncached::Partial,
-                    response.timing.received,
-                );
-            }
-            if !answers_client {
-                tracing::debug!("the response to the widened range will not do for the client's");
-                widened = None;
-                continue;
-            }
+        if asks_for_gzip && !compression::accept_answer(request, &mut response) {
+            tracing::debug!("the response to our wish for gzip will not do for this client");
+            cache.compression.leave_alone(request);
+            asks_for_gzip = false;
+            // They may be those of a coded copy, which this client can no longer be given.
+            validating = None;
+            continue;
         }
-        return Ok(
-            match placement.and_then(|placed| check_fragment(placed, request, &response, stale)) {
-                Ok(placement) => {
-                    let mut stored =
-                        Box::pin(insert::insert(cache, request, response, placement, context))
-                            .await;
-                    if validating.is_some() {
-                        stored.validators = Validators::Ours;
-                    }
-                    Fetched::Stored(stored)
-                }
-                Err(reason) => {
-                    note_refusal(cache, request, &response, reason, stale);
-                    Fetched::Uncached(Box::new(response), reason)
-                }
-            },
-        );
+
+        let placement = placement::place(&cache.store, request, &response)
+            .and_then(|placed| check_fragment(placed, request, &response, stale));
+        let mut placement = match placement {
+            Ok(placement) => placement,
+            Err(reason) => {
+                note_refusal(cache, request, &response, reason, stale);
+                return Ok(Fetched::Uncached(Box::new(response), reason));
+            }
+        };
+        placement.codings = compression::codings_served(request, &headers, &response);
+        let mut stored =
+            Box::pin(insert::insert(cache, request, response, placement, context)).await;
+        if validating.is_some() {
+            stored.validators = Validators::Ours;
+        }
+        // As another variant it has not been displaced, and might be found first again.
+        if let Some(stale) = stale.filter(|stale| stale.head.id() != stored.object.head.id()) {
+            cache.store.discard(stale);
+        }
+        return Ok(Fetched::Stored(stored));
     }
 }
 
-fn changed_headers<'a>(
+fn with_validators<'a>(
     request: &'a CacheRequest,
     stale: Option<&Arc<Object>>,
     validating: Option<&HeaderMap>,
-    widened: Option<&Widening>,
 ) -> Cow<'a, HeaderMap> {
     let mut headers = Cow::Borrowed(&request.headers);
     if let Some(stored) = validating {
@@ -147,11 +136,6 @@ fn changed_headers<'a>(
         {
             headers.to_mut().remove(header::IF_MODIFIED_SINCE);
         }
-    }
-    if let Some(widening) = widened {
-        headers
-            .to_mut()
-            .insert(header::RANGE, widening.value.clone());
     }
     headers
 }

@@ -18,7 +18,7 @@ use crate::base::traffic::Place;
 use crate::semantics::freshness::Freshness;
 use crate::semantics::range;
 use crate::semantics::storing::{Uncached, stored_fields, updated_fields};
-use crate::semantics::vary::Selector;
+use crate::semantics::vary::{Codings, Selector};
 use crate::store::{
     Body, FetchedRange, FillBody, FillContext, Head, Interest, Object, PackedFields, RangeSupport,
     SLICE,
@@ -85,11 +85,10 @@ pub async fn insert(
             let arriving = FetchedRange {
                 body,
                 span: placement.span,
+                length: placement.length,
                 ranges,
             };
-            let filling = cache
-                .store
-                .begin_fill(head, placement.length, arriving, context);
+            let filling = cache.store.begin_fill(head, arriving, context);
             interest = Some(filling.interest);
             filling.object
         }
@@ -115,7 +114,7 @@ fn stored_head(
     let mut reason = origin.extensions.remove();
     // Each reply states the length of what it carries, which may be a range.
     origin.headers.remove(header::CONTENT_LENGTH);
-    // Slices are stored as an incomplete 200 (§3.3).
+    // A part is stored as an incomplete 200 (§3.3).
     if status == StatusCode::PARTIAL_CONTENT && !placement.is_fragment {
         status = StatusCode::OK;
         reason = None;
@@ -128,7 +127,7 @@ fn stored_head(
         .saturating_sub(response.timing.sent);
     Head {
         key: request.key.clone(),
-        selector: Selector::of(&origin.headers, &request.headers),
+        selector: Selector::of(&origin.headers, &request.headers, placement.codings),
         // Random, as it must differ from those of earlier processes and other nodes. The disk's
         // index keeps 0 for a file that it has not read.
         version: fastrand::u64(1..),
@@ -167,7 +166,7 @@ fn take_whole(mut body: OriginBody, length: Option<u64>) -> Result<Bytes, FillBo
     Err(StreamBody::new(frames).boxed_unsync())
 }
 
-/// What the first response shows of whether missing slices could be fetched by themselves.
+/// What the first response shows of whether missing parts could be fetched by themselves.
 fn range_support(
     request: &CacheRequest,
     status: StatusCode,
@@ -193,7 +192,9 @@ pub async fn refresh(
 ) -> Box<StoredResponse> {
     let mut own_headers = updated_fields(&stale.head.fields.unpack(), &response.head.headers);
     let mut freshness = cacheability(request, stale.head.status, &own_headers, response.timing);
-    if freshness.is_ok() && Selector::of(&own_headers, &request.headers) != stale.head.selector {
+    let is_selected =
+        |codings| Selector::of(&own_headers, &request.headers, codings) == stale.head.selector;
+    if freshness.is_ok() && !is_selected(Codings::Any) && !is_selected(Codings::AsAsked) {
         freshness = Err(Uncached::VaryChanged);
     }
     let uncached = freshness.err();

@@ -199,6 +199,11 @@ fn objection(cache: &Cache, request: &CacheRequest, object: &Object) -> Option<&
         Some("its download has stalled")
     } else if head.freshness.only_without_cookie && request.headers.contains_key(header::COOKIE) {
         Some("it is only for requests without cookies")
+    } else if head.needs_decoding_for(&request.headers)
+        && head.stands_in_for(&request.headers)
+        && !cache.compression.may_decode(request)
+    {
+        Some("it is compressed, and is not to be decoded for this request")
     } else if head.status == StatusCode::PARTIAL_CONTENT && !holds_the_range() {
         Some("it is a fragment without the part that is wanted")
     } else {

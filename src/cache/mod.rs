@@ -8,7 +8,10 @@
 //! copy, the request is still forwarded plainly. Section numbers without an RFC are RFC 9111's.
 
 mod ahead;
+mod backoff;
 mod bypass;
+mod compression;
+mod decoder;
 mod draft;
 mod error;
 mod fetch;
@@ -19,19 +22,20 @@ mod lookup;
 mod outages;
 mod payload;
 mod placement;
+mod prefetches;
 mod range_fetcher;
 mod read;
 mod relay;
 mod request;
 mod rescue;
 mod respond;
+mod resume;
 mod serve;
 mod settings;
 mod state;
 mod status;
 #[cfg(test)]
 mod tests;
-mod widening;
 
 pub use self::error::CacheError;
 pub use self::payload::{Payload, Reply};

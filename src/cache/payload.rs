@@ -24,7 +24,7 @@ pub enum Payload {
     Whole(Bytes),
     /// Straight from the origin's connection, with any trailers.
     Relayed(Box<OriginBody>),
-    /// Slices from the store, the parts of a multipart body, or a range cut from a wider one.
+    /// Extents from the store, the parts of a multipart body, or what is decoded or may be resumed.
     Pieces {
         pieces: BoxStream<'static, Result<Bytes, BodyError>>,
         /// The bytes still to come, where that is known.

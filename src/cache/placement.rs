@@ -1,4 +1,4 @@
-//! Whether a response is stored, and as what: a whole body, some of its slices, or a fragment.
+//! Whether a response is stored, and as what: a whole body, a part of it, or a fragment.
 //!
 //! `semantics/` says what may be stored. This adds what the store has room for and can join.
 
@@ -12,6 +12,7 @@ use super::request::{CacheRequest, Purpose};
 use crate::semantics::conditional::strong_validator;
 use crate::semantics::freshness::{Freshness, Timing};
 use crate::semantics::storing::{self, Exchange, Uncached};
+use crate::semantics::vary::Codings;
 use crate::semantics::{connection_auth, fields, range};
 use crate::store::{SLICE, Store};
 use crate::upstream::UpstreamResponse;
@@ -25,6 +26,8 @@ pub struct Placement {
     pub length: Option<u64>,
     /// A 206 that cannot be joined to others, and is stored as it is (§3.3).
     pub is_fragment: bool,
+    /// Of the requests that it may answer.
+    pub codings: Codings,
 }
 
 pub fn place(
@@ -57,10 +60,11 @@ pub fn place(
         span: 0..u64::MAX,
         length,
         is_fragment: false,
+        codings: Codings::AsAsked,
     })
 }
 
-/// A 206 is stored as slices of the whole if it can be, or else by itself if it is small.
+/// A 206 is stored as a part of the whole if it can be, or else by itself if it is small.
 fn place_part(
     store: &Store,
     request: &CacheRequest,
@@ -76,11 +80,8 @@ fn place_part(
         return Err(Uncached::Partial);
     }
 
-    let is_in_slices =
-        span.start.is_multiple_of(SLICE) && (span.end.is_multiple_of(SLICE) || span.end == length);
     // Parts are joined only under a strong validator (§3.4).
-    let is_joinable =
-        is_in_slices && strong_validator(headers).is_some() && store.keeps_parts(length);
+    let is_joinable = strong_validator(headers).is_some() && store.keeps_parts(length);
     if size == length || is_joinable {
         store.check_room(Some(length))?;
         Ok(Placement {
@@ -88,6 +89,7 @@ fn place_part(
             span,
             length: Some(length),
             is_fragment: false,
+            codings: Codings::AsAsked,
         })
     } else if size <= SLICE {
         Ok(Placement {
@@ -95,6 +97,7 @@ fn place_part(
             span: 0..size,
             length: Some(size),
             is_fragment: true,
+            codings: Codings::AsAsked,
         })
     } else {
         Err(Uncached::Partial)

@@ -1,6 +1,6 @@
-//! Fetches the slices that a stored body lacks, on behalf of the client that is reading it.
+//! Fetches the bytes that a stored body lacks, on behalf of the client that is reading it.
 //!
-//! These slices will be everyone's. They are taken only from a response that may be shared, and
+//! These bytes will be everyone's. They are taken only from a response that may be shared, and
 //! that nothing shows to be of another version (§3.4).
 
 use std::ops::Range;
@@ -13,6 +13,7 @@ use http::header::{self, HeaderMap, HeaderValue};
 use http_body_util::BodyExt;
 
 use super::request::{CacheRequest, clean};
+use crate::semantics::coding::ask_as_stored;
 use crate::semantics::conditional::strong_validator;
 use crate::semantics::storing::{Exchange, is_shareable, needs_tag_to_be_shared};
 use crate::semantics::{fields, range, vary};
@@ -34,9 +35,11 @@ impl RangeFetcher for OriginRanges {
 impl OriginRanges {
     pub fn new(upstream: Arc<Upstream>, request: &CacheRequest, object: Arc<Object>) -> Self {
         debug_assert!(object.sliced().is_some());
+        let mut request = request.unconditional();
+        ask_as_stored(&mut request.headers, &object.head.fields.unpack());
         Self {
             upstream,
-            request: request.unconditional(),
+            request,
             object,
         }
     }
@@ -58,7 +61,7 @@ impl OriginRanges {
         clean(&mut response);
 
         let status = response.head.status;
-        // Trouble with this request, or at this moment, says nothing of the stored slices.
+        // Trouble with this request, or at this moment, says nothing of what is stored.
         if status != self.object.head.status
             && matches!(status.as_u16(), 401 | 403 | 408 | 429 | 500..)
         {
@@ -75,6 +78,9 @@ impl OriginRanges {
         };
         Ok(FetchedRange {
             span: span.ok_or(BodyError::Changed)?,
+            length: range::delivered(&response.head.headers)
+                .map(|(_, length)| length)
+                .filter(|_| ranges == RangeSupport::Honoured),
             body: response.body.boxed_unsync(),
             ranges,
         })
@@ -126,7 +132,8 @@ impl OriginRanges {
             fields::is_encoded(response) || fields::is_encoded(&self.object.head.fields.unpack());
         let is_proven = !is_coded || sent.is_some() && self.object.length().is_some();
         let fits = is_proven
-            && span.start.is_multiple_of(SLICE)
+            // Without a validator, only whole slices can be checked.
+&& (self.validator().is_some() || span.start.is_multiple_of(SLICE))
             && span.contains(&start)
             && sent.is_none_or(|sent| sent == span.end - span.start)
             && has_stored_length(length);

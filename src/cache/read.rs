@@ -1,12 +1,13 @@
-//! Gives a drafted response its body, from a stored object's bytes or slices.
+//! Gives a drafted response its body, from a stored object's bytes or extents.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
-use http::{Response, StatusCode};
+use http::Response;
 
+use super::backoff::{Backoff, may_pass};
 use super::draft::{Draft, Piece, Pieces};
 use super::payload::Payload;
 use super::range_fetcher::OriginRanges;
@@ -40,7 +41,7 @@ pub fn whole(draft: Draft, body: &Bytes) -> Response<Payload> {
     draft.response.map(|()| payload)
 }
 
-/// Fails, before the client is promised anything, if the first missing slice cannot be had.
+/// Fails, before the client is promised anything, if the first missing part cannot be had.
 pub async fn any(
     draft: Draft,
     cache: &Cache,
@@ -78,21 +79,22 @@ pub async fn any(
     let context = request.begin_fetch(&cache.store);
     let mut reader = cache.store.reader(object, sliced, fetcher, context);
     let supply = reader.prepare(&spans).await?;
-    // The origin may fail a range of our choosing, be it for a gap or the one that we have widened.
-    let is_range = draft.response.status() == StatusCode::PARTIAL_CONTENT;
+    // The origin may fail a range of our choosing, now or when a fill has to be taken up again.
+    let content = &sliced.content;
     let rests_on_our_range =
-        supply == Supply::AskedOrigin || is_range && !sliced.content.is_complete();
+        supply == Supply::AskedOrigin || content.validator().is_some() && !content.is_complete();
     let rescue = match spans.as_slice() {
         [span] if rests_on_our_range => {
             Rescue::new(cache.upstream.clone(), request, object, span.clone())
         }
         _ => None,
     };
-    let cursor = Cursor::Stored {
+    let cursor = Cursor::Stored(Box::new(Stored {
         reader,
         pieces,
         rescue,
-    };
+        backoff: Backoff::new(request.resume_timeout()),
+    }));
     let pieces = stream::try_unfold(cursor, Cursor::next).boxed();
     Ok((
         draft.response.map(|()| Payload::Pieces { pieces, left }),
@@ -110,45 +112,86 @@ fn size(piece: &Piece) -> Option<u64> {
 
 /// What is left to send.
 enum Cursor {
-    Stored {
-        reader: Reader,
-        pieces: VecDeque<Piece>,
-        rescue: Option<Box<Rescue>>,
-    },
+    Stored(Box<Stored>),
+    Rescued(Rest),
+}
+
+struct Stored {
+    reader: Reader,
+    pieces: VecDeque<Piece>,
+    rescue: Option<Box<Rescue>>,
+    backoff: Backoff,
+}
+
+/// How a reply goes on after its reader has failed.
+enum Recovery {
+    ReadAgain,
     Rescued(Rest),
 }
 
 impl Cursor {
     async fn next(mut self) -> Result<Option<(Bytes, Self)>, BodyError> {
+        let mut was_origin_up = false;
         loop {
             let next = match &mut self {
                 Self::Rescued(rest) => rest.next().await?,
-                Self::Stored {
-                    reader,
-                    pieces,
-                    rescue,
-                } => match next_stored(reader, pieces).await {
-                    Ok(next) => {
-                        if let Some((rescue, bytes)) = rescue.as_mut().zip(next.as_ref()) {
-                            rescue.note_sent(bytes);
-                        }
-                        next
-                    }
-                    // The client's own request would fare no better.
-                    Err(cause @ BodyError::NotCached) => return Err(cause),
-                    Err(BodyError::Upstream(cause)) if !cause.is_rebuff() => {
-                        return Err(cause.into());
-                    }
+                Self::Stored(stored) => match stored.next().await {
+                    Ok(next) => next,
                     Err(cause) => {
-                        tracing::debug!(%cause, can_rescue = rescue.is_some(), "the slices cannot be joined");
-                        let rescue = rescue.take().ok_or(cause)?;
-                        self = Self::Rescued(Box::pin(rescue.fetch_rest()).await?);
+                        let recovery = Box::pin(stored.recover(cause, &mut was_origin_up)).await?;
+                        if let Recovery::Rescued(rest) = recovery {
+                            self = Self::Rescued(rest);
+                        }
                         continue;
                     }
                 },
             };
             return Ok(next.map(|bytes| (bytes, self)));
         }
+    }
+}
+
+impl Stored {
+    async fn next(&mut self) -> Result<Option<Bytes>, BodyError> {
+        let next = next_stored(&mut self.reader, &mut self.pieces).await?;
+        self.backoff.note_progress();
+        if let Some((rescue, bytes)) = self.rescue.as_mut().zip(next.as_ref()) {
+            rescue.note_sent(bytes);
+        }
+        Ok(next)
+    }
+
+    /// A cut link and an origin that drops our range look alike. The first is waited out. The
+    /// second shows when the origin has just answered something else, which `was_origin_up` says.
+    async fn recover(
+        &mut self,
+        mut cause: BodyError,
+        was_origin_up: &mut bool,
+    ) -> Result<Recovery, BodyError> {
+        tracing::debug!(%cause, can_rescue = self.rescue.is_some(), "the rest cannot be had");
+        let may_be_our_range = match &cause {
+            BodyError::NotCached => false,
+            BodyError::Upstream(cause) => cause.is_rebuff(),
+            _ => true,
+        };
+        if let Some(rescue) = self.rescue.as_ref().filter(|_| may_be_our_range) {
+            if may_pass(&cause) && rescue.is_costly() && !*was_origin_up {
+                *was_origin_up = rescue.is_origin_up().await;
+                if *was_origin_up {
+                    return Ok(Recovery::ReadAgain);
+                }
+            } else {
+                match rescue.fetch_rest().await {
+                    Ok(rest) => return Ok(Recovery::Rescued(rest)),
+                    // Only a range that may yet succeed is worth another try.
+                    Err(failure) if may_pass(&cause) => cause = failure,
+                    Err(failure) => return Err(failure),
+                }
+            }
+        }
+        *was_origin_up = false;
+        self.backoff.wait(cause).await?;
+        Ok(Recovery::ReadAgain)
     }
 }
 

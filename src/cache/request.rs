@@ -1,6 +1,7 @@
 //! An admitted request, as the cache sees it, and sending it on.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::Method;
@@ -19,7 +20,8 @@ use crate::semantics::url::Url;
 use crate::semantics::{date, fields};
 use crate::store::{FillContext, Key, Object, Store};
 use crate::upstream::{
-    ConnectOptions, Pin, Upload, Upstream, UpstreamError, UpstreamRequest, UpstreamResponse,
+    ConnectOptions, Pin, Promotion, Upload, Upstream, UpstreamError, UpstreamRequest,
+    UpstreamResponse,
 };
 
 pub struct RequestHead {
@@ -61,6 +63,8 @@ pub struct CacheRequest {
     pub(super) destination: Destination,
     pub(super) purpose: Purpose,
     pub(super) pin: Option<Pin>,
+    /// Set for a prefetch, whose bytes give way to all others.
+    pub(super) promotion: Option<Arc<Promotion>>,
 }
 
 impl CacheRequest {
@@ -88,6 +92,7 @@ impl CacheRequest {
             destination: Destination::Other,
             purpose: Purpose::Request,
             pin: None,
+            promotion: None,
         }
     }
 
@@ -120,7 +125,7 @@ impl CacheRequest {
             method: &self.method,
             url: &self.url,
             headers,
-            via: &self.settings.upstream.via,
+            hop: self.settings.upstream.hop_field(&self.url),
             raw_head: &self.raw_head,
         };
         upstream.send(&request, body, self.connect_options()).await
@@ -137,7 +142,16 @@ impl CacheRequest {
     pub(super) fn connect_options(&self) -> ConnectOptions<'_> {
         ConnectOptions {
             pin: self.pin,
+            promotion: self.promotion.as_deref(),
             ..self.settings.upstream.for_client(self.client)
+        }
+    }
+
+    /// How long a broken transfer is tried again.
+    pub(super) fn resume_timeout(&self) -> Duration {
+        match self.purpose {
+            Purpose::Prefetch => Duration::ZERO,
+            Purpose::Request | Purpose::BrowserPrefetch => self.settings.body_timeout,
         }
     }
 

@@ -1,4 +1,4 @@
-//! Finishes a response from one plain fetch, when its missing slices turn out not to be joinable
+//! Finishes a response from one plain fetch, when its missing parts turn out not to be joinable
 //! after the client has had a part of it.
 //!
 //! Nodes of one origin often have different ETags for the same file. The client would never have
@@ -9,16 +9,18 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::StatusCode;
 use http::header::{self, HeaderMap, HeaderName};
+use http::{Method, StatusCode};
 use http_body_util::BodyExt;
 use hyper::body::Body;
 use xxhash_rust::xxh3::Xxh3Default;
 
+use super::backoff::is_gateway_error;
 use super::placement::understood_part;
 use super::request::{CacheRequest, clean};
+use crate::semantics::coding::ask_as_stored;
 use crate::semantics::range;
-use crate::store::{BodyError, Object};
+use crate::store::{BodyError, Object, SLICE};
 use crate::upstream::{OriginBody, Upload, Upstream, UpstreamResponse};
 
 pub struct Rescue {
@@ -48,10 +50,13 @@ impl Rescue {
         let length = object
             .length()
             .filter(|_| object.head.status == StatusCode::OK)?;
+        let stored = object.head.fields.unpack();
+        let mut request = request.unconditional();
+        ask_as_stored(&mut request.headers, &stored);
         Some(Box::new(Self {
             upstream,
-            request: request.unconditional(),
-            stored: object.head.fields.unpack(),
+            request,
+            stored,
             length,
             span,
             sent: 0,
@@ -64,7 +69,21 @@ impl Rescue {
         self.digest.update(bytes);
     }
 
-    pub async fn fetch_rest(self) -> Result<Rest, BodyError> {
+    /// Whether it would fetch so much again that the origin had better be asked first if it is up.
+    pub fn is_costly(&self) -> bool {
+        self.sent > SLICE
+    }
+
+    pub async fn is_origin_up(&self) -> bool {
+        let mut probe = self.request.clone();
+        probe.method = Method::HEAD;
+        let sent = probe
+            .send(&self.upstream, &probe.headers, Upload::default())
+            .await;
+        sent.is_ok_and(|response| !is_gateway_error(response.head.status))
+    }
+
+    pub async fn fetch_rest(&self) -> Result<Rest, BodyError> {
         let mut headers = self.request.headers.clone();
         if !self.is_whole() {
             headers.insert(header::RANGE, range::request_value(&self.span));
@@ -74,6 +93,9 @@ impl Rescue {
             .send(&self.upstream, &headers, Upload::default())
             .await?;
         clean(&mut response);
+        if is_gateway_error(response.head.status) {
+            return Err(BodyError::Status(response.head.status));
+        }
         if !self.fits(&response) {
             return Err(BodyError::Changed);
         }

@@ -16,7 +16,7 @@ use crate::store::{Body, BodyError, Found, Object, Supply, Tier};
 use crate::telemetry::access_log::{Outcome, Shareable};
 use crate::telemetry::record::Served;
 
-/// A fresh hit that needs no waiting. `None` if the body is in slices.
+/// A fresh hit that needs no waiting. `None` if the body is in extents.
 pub fn at_once(cache: &Cache, request: &CacheRequest, found: Found, now: Millis) -> Option<Reply> {
     let Body::Whole(body) = &found.object.body else {
         return None;
@@ -33,7 +33,7 @@ pub fn at_once(cache: &Cache, request: &CacheRequest, found: Found, now: Millis)
     ))
 }
 
-/// For a response that was found in the store. If the origin has to be asked for slices, it counts
+/// For a response that was found in the store. If the origin has to be asked for parts, it counts
 /// as a miss.
 pub async fn hit(
     cache: &Cache,
@@ -100,7 +100,7 @@ pub async fn fetched(
     response
         .headers_mut()
         .append(header::CACHE_STATUS, cache_status);
-    // A 304 is no hit if slices had to be fetched after it.
+    // A 304 is no hit if parts had to be fetched after it.
     let outcome = if is_revalidated && supply == Supply::HeldOrComing {
         Outcome::Revalidated
     } else if !is_revalidated && validators == Validators::Ours {

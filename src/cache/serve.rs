@@ -12,6 +12,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
 use super::bypass::bypass;
+use super::compression;
 use super::error::CacheError;
 use super::fetch::{Fetched, fetch};
 use super::insert::StoredResponse;
@@ -19,7 +20,7 @@ use super::lock::{LockOutcome, WritePermit};
 use super::lookup::{self, Lookup};
 use super::payload::Reply;
 use super::relay::relay;
-use super::request::CacheRequest;
+use super::request::{CacheRequest, Purpose};
 use super::respond;
 use super::state::Cache;
 use super::status::{Forward, HitReason};
@@ -62,18 +63,27 @@ impl Cache {
         request: &Arc<CacheRequest>,
         now: Millis,
     ) -> Result<Reply, CacheError> {
-        if let Some(found) = lookup::fresh_in_memory(self, request, now)
-            && let Some(reply) = respond::at_once(self, request, found, now)
-        {
+        let found = lookup::fresh_in_memory(self, request, now);
+        let reply = match found.and_then(|found| respond::at_once(self, request, found, now)) {
+            Some(reply) => reply,
+            None => Box::pin(self.serve_slowly(request)).await?,
+        };
+        if !compression::may_need_adapting(request, &reply) {
             return Ok(reply);
         }
-        Box::pin(self.serve_slowly(request)).await
+        match Box::pin(self.compression.adapt(request, reply)).await {
+            Some(reply) => Ok(reply),
+            None => self.forward_plainly(request, Uncached::Undecodable).await,
+        }
     }
 
     async fn serve_slowly(
         self: &Arc<Self>,
         request: &Arc<CacheRequest>,
     ) -> Result<Reply, CacheError> {
+        if request.purpose == Purpose::Request {
+            self.prefetches.promote(request.key.id);
+        }
         let mut waited_for = Vec::new();
         // Only a wait leads round again, and `look_up` bounds those.
         let (found, reason) = loop {
@@ -150,9 +160,13 @@ impl Cache {
             Fetched::Stored(stored) => {
                 Box::pin(self.serve_fetched(request, stored, Forward::UriMiss)).await
             }
-            Fetched::Uncached(response, reason) => {
-                Ok(relay(request, *response, reason, Forward::UriMiss))
-            }
+            Fetched::Uncached(response, reason) => Ok(relay(
+                &self.upstream,
+                request,
+                *response,
+                reason,
+                Forward::UriMiss,
+            )),
             Fetched::StaleIfError(_) => unreachable!("`fetch` was given no stale copy"),
         }
     }
@@ -183,7 +197,7 @@ impl Cache {
         match fetched {
             Ok(Fetched::Stored(stored)) => self.serve_fetched(request, stored, forward).await,
             Ok(Fetched::Uncached(response, reason)) => {
-                Ok(relay(request, *response, reason, forward))
+                Ok(relay(&self.upstream, request, *response, reason, forward))
             }
             Ok(Fetched::StaleIfError(status)) => {
                 match respond::hit(self, request, stale, HitReason::OriginError(status)).await {
@@ -215,7 +229,7 @@ impl Cache {
             UpstreamError::Offline => HitReason::Offline,
             _ => HitReason::Outage,
         };
-        // If the copy lacks slices, the outage is still what the client needs to hear of.
+        // If the copy lacks parts, the outage is still what the client needs to hear of.
         respond::hit(self, request, stale, reason)
             .await
             .map_err(|_| failure.into())
@@ -233,7 +247,7 @@ impl Cache {
         }
     }
 
-    /// For when the slices that the reply still needs cannot be joined to those that are held.
+    /// For when the parts that the reply still needs cannot be joined to those that are held.
     async fn forward_incomplete(
         &self,
         request: &CacheRequest,

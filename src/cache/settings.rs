@@ -1,5 +1,7 @@
 //! The settings that a request keeps from its start to its end, whatever is reloaded meanwhile.
 
+use std::time::Duration;
+
 use http::header::{self, HeaderMap};
 
 use super::status::StatusValues;
@@ -19,6 +21,9 @@ pub struct Settings {
     pub(super) presets: Vec<Rule>,
     pub(super) max_heuristic_lifetime: Millis,
     pub(super) collapses: bool,
+    pub(super) compresses: bool,
+
+    pub(super) body_timeout: Duration,
 }
 
 impl Settings {
@@ -31,6 +36,8 @@ impl Settings {
             presets: presets::rules(&cache.strict_presets, &cache.long_lived_presets),
             max_heuristic_lifetime: cache.max_heuristic_lifetime.millis(),
             collapses: cache.collapse,
+            compresses: cache.compress,
+            body_timeout: config.limits.body_timeout.0,
         })
     }
 

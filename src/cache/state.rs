@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
+use super::compression::Compression;
 use super::hit_for_miss::HitForMiss;
 use super::lock::CacheLock;
 use super::outages::Outages;
+use super::prefetches::Prefetches;
 use crate::base::traffic::{Id, Millis};
 use crate::semantics::storing::Uncached;
 use crate::store::{Key, Store};
@@ -17,6 +19,8 @@ pub struct Cache {
     pub(super) lock: CacheLock,
     pub(super) hit_for_miss: HitForMiss,
     pub(super) outages: Outages,
+    pub(super) compression: Arc<Compression>,
+    pub(super) prefetches: Prefetches,
     /// For telling the prefetcher which request fields a response varies on.
     pub(super) events: Arc<EventQueue>,
 }
@@ -29,6 +33,8 @@ impl Cache {
             lock: CacheLock::default(),
             hit_for_miss: HitForMiss::default(),
             outages: Outages::default(),
+            compression: Arc::default(),
+            prefetches: Prefetches::default(),
             events,
         }
     }

@@ -63,6 +63,7 @@ async fn a_panic_in_a_fetch_is_named_as_ours_and_the_client_is_still_served() {
             proxy: nowhere,
             admin: nowhere,
         },
+        config.link.rate,
         metrics,
     );
     let events = EventQueue::new(Default::default());

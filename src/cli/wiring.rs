@@ -11,6 +11,7 @@ use arc_swap::ArcSwap;
 
 use crate::acl::InterceptRules;
 use crate::admin::{self, Admin};
+use crate::base::bit_rate::LinkRate;
 use crate::cache::{self, Cache};
 use crate::config::Config;
 use crate::config::sections::Log;
@@ -29,6 +30,7 @@ use crate::upstream::{Listeners, Upstream};
 
 pub struct Settings {
     log: Log,
+    link_rate: LinkRate,
     store: store::Settings,
     proxy: proxy::Settings,
     server: server::Settings,
@@ -52,6 +54,7 @@ impl Settings {
         let ca_pem = authority.as_ref().map(|ca| ca.pem().to_owned());
         Ok(Self {
             log: config.log.clone(),
+            link_rate: config.link.rate,
             store,
             proxy: proxy::Settings::new(config, cache.clone(), intercept.clone(), ca_pem)?,
             server: server::Settings::new(config, authority),
@@ -94,7 +97,11 @@ impl Parts {
             events: events.clone(),
         });
 
-        let upstream = Arc::new(Upstream::new(listeners, metrics.clone()));
+        let upstream = Arc::new(Upstream::new(
+            listeners,
+            settings.link_rate,
+            metrics.clone(),
+        ));
         let store = Store::open(settings.store, data_dir, &metrics, &health);
         let cache = Arc::new(Cache::new(store.clone(), upstream.clone(), events.clone()));
         let proxy = Arc::new(Proxy::new(
@@ -128,6 +135,7 @@ impl Parts {
             server: server.clone(),
             proxy: proxy.clone(),
             cache,
+            uplink: upstream.uplink.clone(),
             prefetcher: prefetcher.clone(),
             stats: stats.clone(),
             metrics: metrics.clone(),
@@ -152,6 +160,7 @@ impl Parts {
     /// It blocks for the planner's lock.
     pub fn reconfigure(&self, settings: Settings) {
         self.log.reconfigure(&settings.log);
+        self.upstream.uplink.reconfigure(settings.link_rate);
         self.store.reconfigure(&settings.store);
         // The CA is in place before the proxy chooses tunnels to decrypt with it.
         self.server.reconfigure(settings.server);

@@ -19,6 +19,7 @@ pub struct Config {
     pub learn: learning::Learn,
     pub https: sections::Https,
     pub upstream: sections::Upstream,
+    pub link: sections::Link,
     pub limits: sections::Limits,
     pub log: sections::Log,
     pub shared: sections::Shared,

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::values::{Network, Parent, Ports};
+use crate::base::bit_rate::LinkRate;
 use crate::base::pattern::HostPattern;
 use crate::base::units::{Size, Span};
 use crate::policy;
@@ -85,7 +86,8 @@ section!(Cache {
     promote_after: u32 = 2,
     max_heuristic_lifetime: Span = Span::hours(72),
     collapse: bool = true,
-    abandoned_fill: Size = Size::mib(32),
+    abandoned_fill: Size = Size::kib(128),
+    compress: bool = true,
     offline: bool = false,
     strict_presets: Vec<Preset> = Preset::ALL.to_vec(),
     long_lived_presets: Vec<Preset> = Vec::new(),
@@ -109,7 +111,20 @@ section!(Upstream {
     parent: Option<Parent> = None,
     parent_bypass: Vec<HostPattern> = Vec::new(),
     forwarded_for: bool = false,
+    via: ViaRecipients = ViaRecipients::Parents,
     hosts: BTreeMap<String, Vec<IpAddr>> = BTreeMap::new(),
+});
+
+/// Who gets a Via field in requests.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ViaRecipients {
+    Parents,
+    All,
+}
+
+section!(Link {
+    rate: LinkRate = LinkRate::Auto,
 });
 
 section!(Limits {

@@ -3,7 +3,9 @@
 //! Events may be lost or come out of order. So every count of open requests times out or decays by
 //! itself.
 
-use super::messages::Settings;
+use std::f32::consts::LN_2;
+
+use super::messages::{Link, Settings};
 use crate::base::traffic::{Id, Millis};
 use crate::predict::bounded::{Bounded, Weigh};
 
@@ -13,6 +15,7 @@ const REQUEST_TIMEOUT: Millis = 3000;
 const QUIET_REQUESTS: f32 = 16.0;
 /// In milliseconds.
 const LINK_HALF_LIFE: f32 = 1000.0;
+const MAX_REPORT_GAP: Millis = 10_000;
 const CLIENTS_BYTES: usize = 512 << 10;
 
 /// Requests beyond these rates teach and trigger nothing. No person browses so fast, and the limits
@@ -62,6 +65,8 @@ pub struct Activity {
     open: f32,
     origin_bytes: f32,
     as_of: Millis,
+    /// When bytes in transit were last reported.
+    carried_at: Millis,
 }
 
 impl Activity {
@@ -73,6 +78,7 @@ impl Activity {
             open: 0.0,
             origin_bytes: 0.0,
             as_of: 0,
+            carried_at: 0,
         }
     }
 
@@ -110,6 +116,14 @@ impl Activity {
         });
     }
 
+    /// These bytes have come from origins since the last such report, evenly for all that is known.
+    pub fn carried(&mut self, bytes: u64, at: Millis) {
+        self.decay(at);
+        let elapsed = at.saturating_sub(std::mem::replace(&mut self.carried_at, at));
+        let lifetimes = (elapsed.min(MAX_REPORT_GAP) as f32 * LN_2 / LINK_HALF_LIFE).max(0.001);
+        self.origin_bytes += bytes as f32 * (1.0 - (-lifetimes).exp()) / lifetimes;
+    }
+
     /// When the client will be idle, if nothing more happens.
     pub fn idle_at(&self, client: Id, settings: &Settings) -> Millis {
         let Some(client) = self.clients.peek(client) else {
@@ -124,11 +138,15 @@ impl Activity {
     }
 
     /// When the link will be quiet, if nothing more happens.
-    pub fn quiet_at(&self, settings: &Settings) -> Millis {
+    pub fn quiet_at(&self, settings: &Settings, link: Option<Link>) -> Millis {
+        // Whatever the setting, a link that is half full is not quiet.
+        let half_full = link
+            .filter(|link| link.is_measured)
+            .map(|link| link.known_rate / 2);
+        let quiet_rate = settings.quiet_rate.min(half_full.unwrap_or(u64::MAX));
         // A steady rate leaves a decayed sum of that rate times the half-life over ln 2.
-        let bytes_per_second = self.origin_bytes * std::f32::consts::LN_2 * 1000.0 / LINK_HALF_LIFE;
-        let load =
-            (self.open / QUIET_REQUESTS).max(bytes_per_second / settings.quiet_rate.max(1) as f32);
+        let bytes_per_second = self.origin_bytes * LN_2 * 1000.0 / LINK_HALF_LIFE;
+        let load = (self.open / QUIET_REQUESTS).max(bytes_per_second / quiet_rate.max(1) as f32);
         // The load halves in each half-life, so its logarithm says how many are needed to reach 1.
         if load > 1.0 {
             self.as_of + (load.log2() * LINK_HALF_LIFE).ceil() as Millis

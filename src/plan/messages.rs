@@ -97,6 +97,16 @@ impl Answer<'_> {
     }
 }
 
+/// What is known of a link that prefetches share with clients.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Link {
+    /// In bytes a second. It carries at least this.
+    pub known_rate: u64,
+    /// Whether it is known to carry no more.
+    pub is_measured: bool,
+    pub rtt: Millis,
+}
+
 /// Why a prefetch is made. Only a guess waits for idle time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reason {
@@ -153,6 +163,8 @@ pub enum Outcome {
     Refused,
     /// No whole answer came. The origin gets a short rest.
     Failed { bytes: u64 },
+    /// Its client has gone elsewhere.
+    Cancelled { bytes: u64 },
     /// Nothing was sent.
     Skipped,
 }
@@ -160,7 +172,10 @@ pub enum Outcome {
 impl Outcome {
     pub(super) fn origin_bytes(self) -> u64 {
         match self {
-            Self::Stored { bytes } | Self::Unshareable { bytes } | Self::Failed { bytes } => bytes,
+            Self::Stored { bytes }
+            | Self::Unshareable { bytes }
+            | Self::Failed { bytes }
+            | Self::Cancelled { bytes } => bytes,
             Self::Refused | Self::Skipped => 0,
         }
     }

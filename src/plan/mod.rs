@@ -11,7 +11,9 @@
 //! 2. `odds`: it is likely enough for its size.
 //! 3. `queue` and `activity`: a part of a page goes at once, and a guess waits for an idle client
 //!    and a quiet link.
-//! 4. `in_flight` and `budget`: there is a free place, and the bytes have been earned.
+//! 4. `in_flight` and `budget`: there is room on the link, and the bytes have been earned.
+//!
+//! `page_loads` takes back the parts of a page that its client turns out not to be loading.
 
 mod activity;
 mod budget;
@@ -19,6 +21,7 @@ mod expectations;
 mod in_flight;
 mod messages;
 mod odds;
+mod page_loads;
 mod planner;
 mod queue;
 mod safe;
@@ -26,6 +29,6 @@ mod state;
 #[cfg(test)]
 mod tests;
 
-pub use self::messages::{Answer, Outcome, Prefetch, Request, Settings};
+pub use self::messages::{Answer, Link, Outcome, Prefetch, Request, Settings};
 pub use self::planner::Planner;
 pub use self::state::State;

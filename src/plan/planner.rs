@@ -6,12 +6,15 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use foldhash::HashSet;
+
 use super::activity::Activity;
 use super::budget::Budget;
 use super::expectations::Expectations;
 use super::in_flight::InFlight;
-use super::messages::{Answer, Outcome, Prefetch, Reason, Request, Settings};
+use super::messages::{Answer, Link, Outcome, Prefetch, Reason, Request, Settings};
 use super::odds::{self, Odds};
+use super::page_loads::PageLoads;
 use super::queue::Queue;
 use super::safe::{Safe, names_an_action, without_query};
 use super::state::{self, State};
@@ -48,6 +51,11 @@ pub struct Planner {
     expectations: Expectations,
     in_flight: InFlight,
     odds: Odds,
+    page_loads: PageLoads,
+    /// `None` where there is none to spare, as in the simulator.
+    link: Option<Link>,
+    /// Prefetches in flight that are to be given up.
+    cancelled: HashSet<Id>,
     /// Those of the present request. It is kept only to save an allocation.
     candidates: Vec<Candidate>,
 }
@@ -65,6 +73,9 @@ impl Planner {
             expectations: Expectations::default(),
             in_flight: InFlight::default(),
             odds: Odds::new(),
+            page_loads: PageLoads::new(),
+            link: None,
+            cancelled: HashSet::default(),
             candidates: Vec::new(),
             settings,
         }
@@ -127,8 +138,16 @@ impl Planner {
         if is_page {
             // The client has moved on, so the guesses made on its last page are out of date.
             self.queue.drop_guesses_for(client);
+            self.leave_page(client, &step);
+        } else if !self.page_loads.part_requested(client, &step) {
+            self.cancel_parts_for(client);
         }
         self.enqueue_candidates(&step);
+        if is_page && self.link.is_some() {
+            let parts = self.candidates.iter().filter(|candidate| candidate.is_part);
+            self.page_loads
+                .page_requested(client, &step, parts.map(|part| part.url));
+        }
     }
 
     /// Learns whether a URL may be prefetched, and earns budget.
@@ -139,6 +158,7 @@ impl Planner {
         let client = Id::of_client(answer.client);
         let id = Id::of(answer.url);
         self.activity.ended(client, answer.at, answer.origin_bytes);
+        self.page_loads.answered(client, id, answer.at);
         self.budget.earn(answer.sent_bytes, &self.settings);
         if answer.shows_shareable() {
             self.odds.observe(answer.size);
@@ -153,6 +173,13 @@ impl Planner {
             self.segments.interrupt(client, answer.url);
             self.queue.remove(id);
         }
+    }
+
+    /// `bytes` have come from origins for clients since the last report, in tunnels and unfinished
+    /// transfers too. Whoever reports this gives answers no `origin_bytes`.
+    pub fn observe_link(&mut self, link: Option<Link>, bytes: u64, at: Millis) {
+        self.link = link;
+        self.activity.carried(bytes, at);
     }
 
     /// Offers a part that `page` has announced with `Link: rel=preload`. An origin's word is taken
@@ -198,7 +225,10 @@ impl Planner {
     pub fn next(&mut self, now: Millis, is_at_hand: impl Fn(Id) -> bool) -> Option<Prefetch> {
         self.in_flight.expire(now);
         self.queue.drop_old_guesses(now);
-        while self.in_flight.len() < self.settings.concurrency {
+        while let Some(client) = self.page_loads.pop_silent(now) {
+            self.cancel_parts_for(client);
+        }
+        while self.has_room(now) {
             let prefetch = self.queue.pop_urgent(now).or_else(|| self.pop_guess(now))?;
             let is_wanted = !self.in_flight.contains(prefetch.id) && !is_at_hand(prefetch.id);
             if is_wanted && self.is_allowed(&prefetch, now) && self.budget.reserve(prefetch.size) {
@@ -211,8 +241,22 @@ impl Planner {
 
     /// When [`Self::next`], having given `None`, may give more although nothing has been reported
     /// since.
-    pub fn wake_at(&self) -> Option<Millis> {
-        if !self.can_start_a_guess() {
+    pub fn wake_at(&self, now: Millis) -> Option<Millis> {
+        self.page_loads
+            .next_deadline()
+            .into_iter()
+            .chain(self.next_guess_at(now))
+            .min()
+    }
+
+    /// Gives the prefetches in flight whose clients have gone elsewhere. Each must still be
+    /// reported as finished.
+    pub fn drain_cancelled(&mut self) -> impl Iterator<Item = Id> {
+        self.cancelled.drain()
+    }
+
+    fn next_guess_at(&self, now: Millis) -> Option<Millis> {
+        if !self.can_start_a_guess(now) {
             return None;
         }
         let idle_at = self
@@ -220,12 +264,13 @@ impl Planner {
             .guessed_clients()
             .map(|client| self.activity.idle_at(client, &self.settings))
             .min()?;
-        Some(idle_at.max(self.activity.quiet_at(&self.settings)))
+        Some(idle_at.max(self.activity.quiet_at(&self.settings, self.link)))
     }
 
     /// Frees a prefetch's place, charges what it really moved, and learns from a refusal.
     pub fn finished(&mut self, prefetch: &Prefetch, outcome: Outcome, at: Millis) {
         self.in_flight.finish(prefetch.id);
+        self.cancelled.remove(&prefetch.id);
         self.budget.settle(prefetch.size, outcome.origin_bytes());
         match outcome {
             // A live stream's next segment often does not exist yet.
@@ -240,7 +285,7 @@ impl Planner {
             Outcome::Failed { .. } => self
                 .safe
                 .back_off(&prefetch.url, at + BACK_OFF_AFTER_FAILURE),
-            Outcome::Stored { .. } | Outcome::Skipped => {}
+            Outcome::Stored { .. } | Outcome::Cancelled { .. } | Outcome::Skipped => {}
         }
     }
 
@@ -257,6 +302,7 @@ impl Planner {
         self.predictors.forget(client);
         self.hosts.forget(id);
         self.activity.forget(id);
+        self.page_loads.forget(id);
         self.expectations.clear(id);
         self.queue.forget(client);
     }
@@ -347,15 +393,41 @@ impl Planner {
         }
     }
 
-    fn can_start_a_guess(&self) -> bool {
-        self.queue.has_guesses()
-            && self.in_flight.len() < self.settings.concurrency
-            && self.in_flight.guesses() < GUESSES_AT_ONCE
+    /// Gives up what was started for the client's last page, unless its new one needs that too.
+    fn leave_page(&mut self, client: Id, step: &Step) {
+        let is_predicted = |url: &Id| {
+            self.candidates
+                .iter()
+                .any(|candidate| candidate.url == *url)
+        };
+        let started = self.in_flight.for_client(client);
+        self.cancelled
+            .extend(started.filter(|url| *url != step.url && !is_predicted(url)));
+        if self.link.is_some() {
+            self.queue.drop_parts_for(client);
+        }
+    }
+
+    fn cancel_parts_for(&mut self, client: Id) {
+        self.queue.drop_parts_for(client);
+        self.cancelled.extend(self.in_flight.parts_for(client));
+    }
+
+    fn has_room(&self, now: Millis) -> bool {
+        let fits = |link| {
+            self.in_flight
+                .leaves_room(&link, self.page_loads.is_any_coming(now))
+        };
+        self.in_flight.len() < self.settings.concurrency && self.link.is_none_or(fits)
+    }
+
+    fn can_start_a_guess(&self, now: Millis) -> bool {
+        self.queue.has_guesses() && self.has_room(now) && self.in_flight.guesses() < GUESSES_AT_ONCE
     }
 
     /// A guess may be wrong, so it takes only bandwidth that nobody is waiting for.
     fn pop_guess(&mut self, now: Millis) -> Option<Prefetch> {
-        if !self.can_start_a_guess() || self.activity.quiet_at(&self.settings) > now {
+        if !self.can_start_a_guess(now) || self.activity.quiet_at(&self.settings, self.link) > now {
             return None;
         }
         self.queue

@@ -112,6 +112,12 @@ impl Queue {
         self.guesses.retain(|_, waiting| waiting.client != client);
     }
 
+    pub fn drop_parts_for(&mut self, client: Id) {
+        self.urgent.retain(|_, waiting| {
+            waiting.client != client || waiting.prefetch.reason == Reason::Segment
+        });
+    }
+
     pub fn forget(&mut self, client: IpAddr) {
         let client = Id::of_client(client);
         self.drop_guesses_for(client);

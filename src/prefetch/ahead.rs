@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use http::{HeaderValue, Method};
+use tokio_util::sync::CancellationToken;
 
 use super::profiles::Likeness;
 use super::settings::Settings;
@@ -25,6 +26,7 @@ pub async fn prefetch(
     settings: &Settings,
     planned: &Prefetch,
     likeness: Likeness,
+    cancel: &CancellationToken,
 ) -> Outcome {
     let url = Redacted(&planned.url);
     tracing::debug!(client = %planned.client, %url, reason = ?planned.reason, "planned");
@@ -34,7 +36,7 @@ pub async fn prefetch(
         .max(BYTES_ALWAYS_ALLOWED);
     let fetch = async {
         match admit(upstream, settings, planned, likeness).await {
-            Some(request) => cache.fetch_ahead(&request, max_bytes).await,
+            Some(request) => cache.fetch_ahead(request, max_bytes, cancel).await,
             None => Outcome::Skipped,
         }
     };

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
 use super::ahead;
@@ -82,10 +83,12 @@ impl Prefetcher {
         let mut insights = self.parts.stats.insights.lock();
         let now = clock::now();
         while let Some((prefetch, outcome)) = self.finished.pop() {
+            state.cancellers.remove(&prefetch.id);
             state.planner.finished(&prefetch, outcome, now);
             insights.prefetches.ended(prefetch.id, outcome, now);
         }
         insights.prefetches.expire(now);
+        self.observe_link(&mut state, now);
         let mut count = 0;
         for event in self.parts.events.take() {
             self.hear(event, &mut state, &mut insights);
@@ -94,8 +97,23 @@ impl Prefetcher {
         count
     }
 
+    fn observe_link(&self, state: &mut PlannerState, now: Millis) {
+        let uplink = &self.parts.upstream.uplink;
+        let estimate = uplink.estimate();
+        let link = uplink.is_to_be_spared().then(|| plan::Link {
+            known_rate: estimate.known_rate as u64,
+            is_measured: estimate.rate.is_some(),
+            rtt: (estimate.rtt.unwrap_or(0.0) * 1000.0) as Millis,
+        });
+        let total = uplink.awaited_bytes();
+        let earlier = std::mem::replace(&mut state.awaited_bytes, total);
+        state.planner.observe_link(link, total - earlier, now);
+    }
+
     fn hear(&self, event: Event, state: &mut PlannerState, insights: &mut Insights) {
-        let PlannerState { planner, profiles } = state;
+        let PlannerState {
+            planner, profiles, ..
+        } = state;
         match event {
             Event::Started(request) => {
                 profiles.note(&request);
@@ -129,7 +147,12 @@ impl Prefetcher {
 
     /// Gives the time at which to look again.
     fn start_prefetches(self: &Arc<Self>) -> Option<Millis> {
-        let PlannerState { planner, profiles } = &mut *self.state.lock();
+        let PlannerState {
+            planner,
+            profiles,
+            cancellers,
+            ..
+        } = &mut *self.state.lock();
         let now = clock::now();
         self.pass_on_expectations(planner);
         while let Some(planned) =
@@ -143,13 +166,18 @@ impl Prefetcher {
                         .lock()
                         .prefetches
                         .began(planned.id, now);
-                    self.spawn_prefetch(planned, likeness);
+                    let cancel = CancellationToken::new();
+                    cancellers.insert(planned.id, cancel.clone());
+                    self.spawn_prefetch(planned, likeness, cancel);
                 }
                 // The planner gets its slot back at once.
                 _ => planner.finished(&planned, Outcome::Skipped, now),
             }
         }
-        planner.wake_at()
+        for url in planner.drain_cancelled() {
+            cancellers.get(&url).inspect(|cancel| cancel.cancel());
+        }
+        planner.wake_at(now)
     }
 
     /// Tells the policies which objects will soon be wanted.
@@ -166,14 +194,20 @@ impl Prefetcher {
         });
     }
 
-    fn spawn_prefetch(self: &Arc<Self>, planned: Prefetch, likeness: Likeness) {
+    fn spawn_prefetch(
+        self: &Arc<Self>,
+        planned: Prefetch,
+        likeness: Likeness,
+        cancel: CancellationToken,
+    ) {
         let prefetcher = self.clone();
         let settings = self.settings.load_full();
         let fetching = async move {
             let Parts {
                 cache, upstream, ..
             } = &prefetcher.parts;
-            let outcome = ahead::prefetch(cache, upstream, &settings, &planned, likeness).await;
+            let outcome =
+                ahead::prefetch(cache, upstream, &settings, &planned, likeness, &cancel).await;
             prefetcher.finished.push((planned, outcome));
             prefetcher.parts.events.wake();
         };
@@ -220,11 +254,8 @@ fn answer<'a>(ended: &Ended, url: &'a str) -> plan::Answer<'a> {
         is_shareable: ended.shareable.is_some(),
         size: known.size,
         sent_bytes: ended.bytes,
-        origin_bytes: if ended.outcome.is_hit() {
-            0
-        } else {
-            ended.bytes
-        },
+        // The uplink has counted them as they came.
+        origin_bytes: 0,
         lifetime: Some(known.lifetime_ms),
         age: known.age_ms,
         fetch_ms: known.fetch_ms,

@@ -6,11 +6,14 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use arc_swap::{ArcSwap, ArcSwapOption};
 use crossbeam_queue::SegQueue;
+use foldhash::HashMap;
 use tokio::runtime::Handle;
+use tokio_util::sync::CancellationToken;
 
 use super::profiles::Profiles;
 use super::settings::Settings;
 use crate::base::lock::{Rank, RankedMutex};
+use crate::base::traffic::Id;
 use crate::base::units::counted;
 use crate::cache::Cache;
 use crate::learn::Model;
@@ -46,6 +49,10 @@ pub struct Prefetcher {
 pub(super) struct PlannerState {
     pub planner: Planner,
     pub profiles: Profiles,
+    /// Of the prefetches in flight.
+    pub cancellers: HashMap<Id, CancellationToken>,
+    /// The uplink's count, when the planner was last told of it.
+    pub awaited_bytes: u64,
 }
 
 impl Prefetcher {
@@ -61,6 +68,8 @@ impl Prefetcher {
         let state = PlannerState {
             planner,
             profiles: Profiles::default(),
+            cancellers: HashMap::default(),
+            awaited_bytes: 0,
         };
         Self {
             parts,
@@ -82,7 +91,9 @@ impl Prefetcher {
     /// Clients that are now excluded are forgotten.
     pub fn reconfigure(&self, settings: Settings) {
         let is_excluded = |client| settings.is_excluded(client);
-        let PlannerState { planner, profiles } = &mut *self.state.lock();
+        let PlannerState {
+            planner, profiles, ..
+        } = &mut *self.state.lock();
         planner.reconfigure(settings.planner.clone());
         for client in profiles.forget(is_excluded) {
             planner.forget(client);

@@ -165,7 +165,7 @@ async fn admit(
         }
         (Ingress::Explicit, None) => None,
     };
-    // Our own name in Via (RFC 9110 §7.6.3).
+    // Our own name in Via or CDN-Loop.
     if hops::has_passed(&request.headers, &settings.cache.upstream.pseudonym) {
         return Err(ProxyError::Loop);
     }

@@ -8,7 +8,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::meter::{Flow, Meter};
-use super::splice;
+use super::splice::{self, Direction};
 use super::transaction::Transaction;
 use crate::upstream::{Duplex, Pipe};
 
@@ -19,16 +19,15 @@ pub async fn carry_socket(
     origin: Pipe,
     transaction: &mut Transaction,
 ) {
-    let Pipe::Direct(mut origin) = origin else {
+    let Pipe::Direct(origin) = origin else {
         return carry(client, early, origin, transaction).await;
     };
     let meter = Meter::new(&mut transaction.record, transaction.settings.tunnel_timeout);
-    let (from_origin, mut to_origin) = origin.split();
     let up = async {
-        to_origin.write_all(early).await?;
-        splice::pump(&client, to_origin.as_ref(), &meter.up).await
+        splice::write_all(&origin, early, &meter.up).await?;
+        splice::pump(&client, &origin, Direction::Up, &meter.up).await
     };
-    let down = splice::pump(from_origin.as_ref(), &client, &meter.down);
+    let down = splice::pump(&client, &origin, Direction::Down, &meter.down);
     meter.run(up, down).await;
 }
 

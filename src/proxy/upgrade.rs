@@ -1,5 +1,7 @@
 //! Requests that turn their connection into another protocol, such as WebSocket (RFC 9110 §7.8).
 
+use std::sync::Arc;
+
 use http::header::{self, HeaderMap, HeaderValue};
 use http::request::Parts;
 use http::{StatusCode, Version};
@@ -24,7 +26,7 @@ pub fn wanted(request: &Parts) -> Option<HeaderValue> {
 
 /// The store is not asked. If the origin declines, its response is passed on like any other.
 pub async fn forward(
-    upstream: &Upstream,
+    upstream: &Arc<Upstream>,
     record: &mut AccessRecord,
     request: &CacheRequest,
     upload: Upload,
@@ -44,7 +46,13 @@ pub async fn forward(
     let Reply {
         mut response,
         served,
-    } = cache::relay(request, answer, Uncached::Method, request.bypass_kind());
+    } = cache::relay(
+        upstream,
+        request,
+        answer,
+        Uncached::Method,
+        request.bypass_kind(),
+    );
     let Some(origin) = origin else {
         record.served = served;
         return Ok(response.into());

@@ -1,9 +1,12 @@
-//! The fields by which a request counts its hops: Via and Max-Forwards (RFC 9110 §7.6).
+//! The fields by which a request counts its hops: Via and Max-Forwards (RFC 9110 §7.6), and
+//! CDN-Loop (RFC 8586).
 
 use http::Method;
-use http::header::{HeaderMap, MAX_FORWARDS, VIA};
+use http::header::{HeaderMap, HeaderName, HeaderValue, MAX_FORWARDS, VIA};
 
-use super::fields::{digits, members};
+use super::fields::{digits, members, split_list};
+
+pub const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Hop {
@@ -14,8 +17,13 @@ pub enum Hop {
 
 /// Whether the request has been through the proxy called `pseudonym`.
 pub fn has_passed(request: &HeaderMap, pseudonym: &str) -> bool {
-    members(request, &VIA)
-        .any(|hop| hop.split(|&byte| byte == b' ').nth(1) == Some(pseudonym.as_bytes()))
+    let ours = Some(pseudonym.as_bytes());
+    let is_in_cdn_loop = |value: &HeaderValue| {
+        split_list(value.as_bytes()).any(|hop| hop.split(|&byte| byte == b';').next() == ours)
+    };
+    members(request, &VIA).any(|hop| hop.split(|&byte| byte == b' ').nth(1) == ours)
+        // A request has few fields, so a scan is cheaper than hashing a name that is not standard.
+        || request.iter().any(|(name, value)| *name == CDN_LOOP && is_in_cdn_loop(value))
 }
 
 /// Counts Max-Forwards down, on the two methods that it applies to.
@@ -44,6 +52,8 @@ mod tests {
         let request = fields("Via: 1.0 far, 1.1 near (us)");
         assert!(has_passed(&request, "near"));
         assert!(!has_passed(&request, "us"));
+        assert!(has_passed(&fields("CDN-Loop: far; a=b, us"), "us"));
+        assert!(!has_passed(&fields("CDN-Loop: far; a=us"), "us"));
     }
 
     #[test]

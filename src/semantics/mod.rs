@@ -5,6 +5,7 @@
 //! requests it may answer, [`freshness`] for how long, [`conditional`] and [`range`] in what form,
 //! and [`invalidation`] when it must go. [`rules`] and [`presets`] give the operator a say.
 
+pub mod coding;
 pub mod conditional;
 pub mod connection_auth;
 pub mod date;

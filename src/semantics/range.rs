@@ -152,15 +152,6 @@ fn ascii_value(text: String) -> HeaderValue {
         .expect("digits and punctuation make a valid field value")
 }
 
-/// Whether the length that a 416 states shows that none of the request's ranges can be given.
-pub fn is_unsatisfiable(request: &HeaderMap, response: &HeaderMap) -> bool {
-    let stated = text(response, &CONTENT_RANGE).and_then(|value| value.strip_prefix("bytes */"));
-    let Some(length) = stated.and_then(|length| digits(length.as_bytes())) else {
-        return false;
-    };
-    requested(request).is_some_and(|wanted| select(&wanted, length) == Selection::Unsatisfiable)
-}
-
 /// Whether a 206 with these fields holds all that the request asks for (RFC 9111 §3.3).
 pub fn fragment_covers(fragment: &HeaderMap, request: &HeaderMap) -> bool {
     let Some((held, length)) = delivered(fragment) else {
@@ -207,20 +198,6 @@ mod tests {
                 "{request}"
             );
         }
-    }
-
-    #[test]
-    fn a_416_is_believed_only_if_its_length_bears_it_out() {
-        let request = fields("Range: bytes=100-109");
-        assert!(is_unsatisfiable(
-            &request,
-            &fields("Content-Range: bytes */100")
-        ));
-        assert!(!is_unsatisfiable(
-            &request,
-            &fields("Content-Range: bytes */101")
-        ));
-        assert!(!is_unsatisfiable(&request, &fields("")));
     }
 
     #[test]

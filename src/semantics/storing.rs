@@ -36,6 +36,7 @@ str_enum! {
         VaryChanged "vary-changed" "On revalidation the response varied on other fields than before",
         Busy "busy" "Too many responses were being stored at once, or the disk could not be read just then",
         Fault "fault" "A fault in the proxy kept the cache from handling it",
+        Undecodable "undecodable" "Its compressed copy could not be decoded for the client, so it was fetched as the client asked",
         UnverifiedOrigin "unverified-origin" "Tunnelled, as the proxy cannot verify the site's certificate",
         OriginTls "origin-tls" "Tunnelled, as the proxy cannot agree on TLS with the site",
         ClientCertificate "client-certificate" "Tunnelled, as the site asks for a client certificate",

@@ -15,6 +15,16 @@ const USUAL_DESCRIPTION_BYTES: usize = 128;
 // An absent field matches only an absent one, and not an empty one.
 const PRESENT: u8 = b':';
 const ABSENT: u8 = b'!';
+const WHATEVER: u8 = b'*';
+
+/// Which values of Accept-Encoding a stored response stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Codings {
+    /// Only that of the request which fetched it.
+    AsAsked,
+    /// All, as it is the best that the origin has and can be decoded for those who need that.
+    Any,
+}
 
 /// A digest of the request fields that a response varies on. Those may be cookies, which must not
 /// reach the disk, and are chosen by clients, who must not be able to forge a match.
@@ -25,18 +35,26 @@ impl Selector {
     /// Of a response without Vary.
     pub const ANY: Self = Self([0; 2]);
 
-    pub fn of(response: &HeaderMap, request: &HeaderMap) -> Self {
-        Self::by_names(names(response), request)
+    pub fn of(response: &HeaderMap, request: &HeaderMap, codings: Codings) -> Self {
+        Self::by_names(names(response), request, codings)
     }
 
-    pub fn by_names(names: impl Iterator<Item = HeaderName>, request: &HeaderMap) -> Self {
+    pub fn by_names(
+        names: impl Iterator<Item = HeaderName>,
+        request: &HeaderMap,
+        codings: Codings,
+    ) -> Self {
         let mut names = names.peekable();
         if names.peek().is_none() {
             return Self::ANY;
         }
         let mut described = Vec::with_capacity(USUAL_DESCRIPTION_BYTES);
         for name in names {
-            describe(&name, request, &mut described);
+            if name == ACCEPT_ENCODING && codings == Codings::Any {
+                described.extend_from_slice(&[WHATEVER, b'\n']);
+            } else {
+                describe(&name, request, &mut described);
+            }
         }
         let mut digest = Context::new(&SHA256);
         digest.update(&described);
@@ -98,7 +116,8 @@ mod tests {
 
     fn matches(vary: &str, first: &str, second: &str) -> bool {
         let response = fields(&format!("Vary: {vary}"));
-        Selector::of(&response, &fields(first)) == Selector::of(&response, &fields(second))
+        let selector = |request| Selector::of(&response, &fields(request), Codings::AsAsked);
+        selector(first) == selector(second)
     }
 
     #[test]

@@ -12,6 +12,8 @@ use super::{gateway, lifecycle};
 
 /// A room full of browsers may all connect at once.
 const BACKLOG: u32 = 16_384;
+#[cfg(target_os = "linux")]
+const MAX_UNSENT: u32 = 1 << 20;
 const ACCEPT_BACK_OFF: Duration = Duration::from_millis(50);
 const WARN_EVERY: Duration = Duration::from_secs(60);
 /// Connections over the limit that are still told so. Any more are just closed.
@@ -23,6 +25,12 @@ pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
         SocketAddr::V6(_) => TcpSocket::new_v6()?,
     };
     socket.set_reuseaddr(true)?;
+    // Connections inherit it. Without it they hold megabytes for a client that has paused, all of
+    // which crossed the link and may never be read.
+    #[cfg(target_os = "linux")]
+    {
+        _ = socket2::SockRef::from(&socket).set_tcp_notsent_lowat(MAX_UNSENT);
+    }
     socket.bind(address)?;
     socket.listen(BACKLOG)
 }

@@ -234,7 +234,7 @@ impl<'a> Replay<'a> {
         let event = self.events.keys().next().map(|due| due.at);
         // The planner has been asked at the present time already, and stopping here again would
         // never end.
-        let wake_up = self.planner.wake_at().filter(|&at| at > self.now);
+        let wake_up = self.planner.wake_at(self.now).filter(|&at| at > self.now);
         event.into_iter().chain(wake_up).min()
     }
 

@@ -79,7 +79,9 @@ impl Prefetches {
                     Some(_) => self.await_use(url, State::Stored { bytes }, now),
                 }
             }
-            Outcome::Unshareable { bytes } | Outcome::Failed { bytes } => {
+            Outcome::Unshareable { bytes }
+            | Outcome::Failed { bytes }
+            | Outcome::Cancelled { bytes } => {
                 self.metrics.prefetch_bytes.inc_by(bytes);
                 self.metrics.prefetch_wasted_bytes.inc_by(bytes);
             }

@@ -1,10 +1,13 @@
-//! The folder that holds one body's slices on disk.
+//! The folder that holds one body's extents on disk.
 //!
-//! Once doomed it takes no more slices, but is deleted only when the last reader has let go of it,
+//! Once doomed it takes no more extents, but is deleted only when the last reader has let go of it,
 //! so an eviction or a purge never breaks a download.
 
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use super::body::{SLICE, slice_span};
 
 pub struct SliceDirectory {
     path: PathBuf,
@@ -26,8 +29,9 @@ impl SliceDirectory {
         &self.path
     }
 
-    pub fn slice(&self, index: u64) -> PathBuf {
-        self.path.join(index.to_string())
+    /// `length` is the body's. A whole slice goes by its number, as in disk format 1.
+    pub fn extent(&self, span: &Range<u64>, length: Option<u64>) -> PathBuf {
+        self.path.join(file_name(span, length))
     }
 
     pub fn doom(&self) {
@@ -39,10 +43,55 @@ impl SliceDirectory {
     }
 }
 
+fn file_name(span: &Range<u64>, length: Option<u64>) -> String {
+    let index = span.start / SLICE;
+    if *span == slice_span(index, length) {
+        index.to_string()
+    } else {
+        format!("{}-{}", span.start, span.end)
+    }
+}
+
+/// `None` for a name that no extent of a body of this length has.
+pub fn extent_named(name: &str, length: u64) -> Option<Range<u64>> {
+    let span = match name.split_once('-') {
+        Some((start, end)) => start.parse().ok()?..end.parse().ok()?,
+        None => slice_span(name.parse().ok()?, Some(length)),
+    };
+    let fits = !span.is_empty() && span.end <= slice_span(span.start / SLICE, Some(length)).end;
+    (fits && file_name(&span, Some(length)) == name).then_some(span)
+}
+
 impl Drop for SliceDirectory {
     fn drop(&mut self) {
         if self.is_doomed() {
             (self.remove)(std::mem::take(&mut self.path));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_an_extent_within_one_slice_of_the_body_has_a_name() {
+        let length = SLICE + 10;
+        for (name, span) in [("0", 0..SLICE), ("1", SLICE..length), ("5-9", 5..9)] {
+            assert_eq!(extent_named(name, length), Some(span));
+        }
+        for name in [
+            "2",
+            "01",
+            "9-5",
+            "5-5",
+            "5-262145",
+            "262150-262155",
+            "0-262144",
+            "x",
+            "18446744073709551615",
+        ] {
+            assert_eq!(extent_named(name, length), None, "{name}");
         }
     }
 }

@@ -11,7 +11,7 @@ use super::object::{Body, Key, Object, SlicedBody, variant_id};
 use super::tiers::Store;
 use crate::base::traffic::{Id, Millis};
 use crate::policy::Arrival;
-use crate::semantics::vary::Selector;
+use crate::semantics::vary::{Codings, Selector};
 
 /// A large object returns to memory when it is found on disk this often.
 const FINDS_TO_PROMOTE: u32 = 2;
@@ -106,7 +106,9 @@ impl Store {
             .variants(key)
             .pop()
             .or_else(|| self.memory.table.variants(key).pop());
-        let selector = known.map_or(Selector::ANY, |known| known.head.selector_for(request));
+        let selector = known.map_or(Selector::ANY, |known| {
+            known.head.selector_for(request, Codings::Any)
+        });
         variant_id(key.id, selector)
     }
 
@@ -186,8 +188,13 @@ impl Store {
     ) -> Option<Object> {
         let disk = self.disk.as_ref()?;
         let mut whole = Vec::with_capacity(length as usize);
-        for index in 0..length.div_ceil(SLICE) {
-            whole.extend_from_slice(&disk.read_slice(&object.head, sliced, index).await.ok()?);
+        for span in sliced.content.extents_on_disk()? {
+            whole.extend_from_slice(
+                &disk
+                    .read_extent(object.head.version, sliced, span)
+                    .await
+                    .ok()?,
+            );
         }
         Some(Object {
             head: object.head.clone(),

@@ -23,14 +23,9 @@ impl Store {
         }
     }
 
-    /// Whether slices of a body of this length can be stored without the rest.
+    /// Whether extents of a body of this length can be stored without the rest.
     pub fn keeps_parts(&self, length: u64) -> bool {
         self.disk.as_ref().is_some_and(|disk| disk.accepts(length))
-    }
-
-    /// Whether there is a disk, and it is taking new objects.
-    pub fn takes_slices(&self) -> bool {
-        self.keeps_parts(0)
     }
 
     /// Stores a whole object, or the new head of a revalidated one, for every node.
@@ -70,7 +65,7 @@ impl Store {
         });
         if let Some(disk) = &self.disk {
             let room = disk.reserve(object).await;
-            // The disk's policy heard of the request for a large object when its first slice came.
+            // The disk's policy heard of the request for a large object when its first extent came.
             let is_large = object.length().is_none_or(|length| length > SLICE);
             let arrival = if is_large {
                 Arrival::Restored

@@ -1,6 +1,6 @@
 //! Holds responses in memory, on disk and in the shared tier. Policies choose the victims.
 //!
-//! From the bottom: `body/` is a body in slices, and `object.rs` a stored response. `memory.rs`,
+//! From the bottom: `body/` is a body in extents, and `object.rs` a stored response. `memory.rs`,
 //! `disk/` and `shared/` are the tiers. `tiers.rs` puts them together as [`Store`], whose
 //! operations are in `insert.rs`, `slices.rs`, `find.rs` and `purge.rs`.
 //!
@@ -27,7 +27,7 @@ mod tiers;
 
 pub use self::body::{
     BodyError, Content, FetchedRange, FillBody, Interest, RangeFetcher, RangeSupport, Reader,
-    SLICE, Supply, aligned,
+    SLICE, Supply,
 };
 
 pub use self::find::{Found, Tier};

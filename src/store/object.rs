@@ -17,8 +17,9 @@ use crate::base::header_case::HeaderCase;
 use crate::base::pattern::{HostPattern, any_matches};
 use crate::base::traffic::{Id, Place, Source, host_of};
 use crate::policy::Access;
+use crate::semantics::coding::{self, Coding};
 use crate::semantics::freshness::Freshness;
-use crate::semantics::vary::{self, Selector};
+use crate::semantics::vary::{self, Codings, Selector};
 
 /// Responses to one URL that a tier keeps, for different values of the fields in their Vary.
 pub(super) const MAX_VARIANTS: usize = 16;
@@ -35,7 +36,7 @@ pub enum Body {
     Sliced(Arc<SlicedBody>),
 }
 
-/// A body in slices, with what the tiers know of it.
+/// A body in extents, with what the tiers know of it.
 pub struct SlicedBody {
     pub content: Arc<Content>,
     /// Set once the disk has taken the body.
@@ -113,7 +114,30 @@ impl Head {
     /// By the key and Vary alone. Freshness and access are for the caller to judge.
     pub fn answers(&self, key: &Key, request: &HeaderMap) -> bool {
         self.key == *key
-            && (self.selector == Selector::ANY || self.selector == self.selector_for(request))
+            && (self.selector == Selector::ANY
+                || self.selector == self.selector_for(request, Codings::Any)
+                    && self.has_coding_for(request)
+                || self.selector == self.selector_for(request, Codings::AsAsked))
+    }
+
+    /// Whether this client can take the body as it is, or decoded.
+    fn has_coding_for(&self, request: &HeaderMap) -> bool {
+        !self.needs_decoding_for(request)
+            || coding::allows_decoding(request)
+                && coding::decodable(&self.key.text, &self.fields.unpack()).is_some()
+    }
+
+    pub fn needs_decoding_for(&self, request: &HeaderMap) -> bool {
+        let mut codings = self
+            .fields
+            .lines(header::CONTENT_ENCODING)
+            .filter_map(Coding::named);
+        codings.any(|coding| !coding.is_accepted_by(request))
+    }
+
+    /// Whether it was stored for all values of Accept-Encoding, and not for this request's.
+    pub fn stands_in_for(&self, request: &HeaderMap) -> bool {
+        self.selector != self.selector_for(request, Codings::AsAsked)
     }
 
     /// The request fields that this response varies on.
@@ -122,8 +146,8 @@ impl Head {
     }
 
     /// Of the variant that `request` would get, if it varies as this one does.
-    pub fn selector_for(&self, request: &HeaderMap) -> Selector {
-        Selector::by_names(self.varies_on(), request)
+    pub fn selector_for(&self, request: &HeaderMap, codings: Codings) -> Selector {
+        Selector::by_names(self.varies_on(), request, codings)
     }
 
     /// Its size is left for each tier to fill in.

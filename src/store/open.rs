@@ -79,7 +79,11 @@ impl Store {
             shared: settings
                 .shared
                 .map(|shared| Shared::new(shared, data_dir, metrics.clone())),
-            fills: Arc::new(FillPool::new(largest_in_memory, settings.fills)),
+            fills: Arc::new(FillPool::new(
+                largest_in_memory,
+                settings.fills,
+                metrics.unread_bytes.clone(),
+            )),
             purges: Purges::default(),
             hits: ArrayQueue::new(MAX_BUFFERED_HITS),
             preferred_hosts: settings.preferred_hosts,

@@ -1,4 +1,4 @@
-//! How objects and slices are written down, for the disk and the shared tier. docs/formats.md
+//! How objects and extents are written down, for the disk and the shared tier. docs/formats.md
 //! describes it.
 //!
 //! A record is a preamble, a description in JSON, and a body. Checksums cover every byte, so a
@@ -21,6 +21,7 @@ use crate::base::traffic::{Place, Source};
 use crate::semantics::freshness::Freshness;
 use crate::semantics::vary::Selector;
 
+/// Of records, and so of the shared tier. The disk's layout has a number of its own.
 pub const FORMAT: u32 = 1;
 const MAGIC: &[u8; 8] = b"FORECACH";
 pub const PREAMBLE: usize = 40;
@@ -64,25 +65,30 @@ pub struct ObjectDescription {
     source: Source,
     fetch_ms: u32,
     is_page: bool,
-    /// Present if the body is in slice files instead of this record.
+    /// Present if the body is in extent files instead of this record.
     pub slices: Option<Slices>,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct Slices {
     pub length: u64,
-    /// The strong validator under which slices were joined.
+    /// The strong validator under which extents were joined.
     pub validator: Option<String>,
     /// Of every slice, where there is no validator.
     pub digests: Vec<u64>,
 }
 
-/// Says which slice of which body a file holds. `version` is that of its [`Head`].
+/// Says which extent of which body a file holds. It names no URL, so that several may share a body.
+/// Those of disk format 1 have a key, which is ignored, and no offset.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub struct SliceDescription {
-    pub key: Arc<str>,
+pub struct ExtentDescription {
+    /// The body's, as in its [`Head`].
     pub version: u64,
+    /// Of the slice that it lies in.
     pub index: u64,
+    /// Within that slice.
+    #[serde(default)]
+    pub offset: u64,
 }
 
 /// All of a record that comes before its body.

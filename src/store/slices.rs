@@ -1,6 +1,7 @@
 //! Connects a sliced body to the tiers: starts its first fill, makes its readers, and is the
-//! [`SliceStore`] of both.
+//! [`ExtentStore`] of both.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -9,13 +10,14 @@ use futures_util::future::BoxFuture;
 use http::StatusCode;
 
 use super::body::{
-    BodyHandle, Content, FetchedRange, Fill, Interest, RangeFetcher, Reader, SealedSlice,
-    SliceError, SliceStore,
+    BodyHandle, Content, ExtentError, ExtentStore, FetchedRange, Fill, Interest, RangeFetcher,
+    Reader, SealedExtent,
 };
 use super::object::{Body, Head, Object, SlicedBody};
 use super::tiers::{FillContext, Store};
 use crate::base::clock;
 use crate::semantics::conditional::strong_validator;
+use crate::semantics::fields::is_encoded;
 
 /// An object whose body has begun to arrive.
 pub struct Filling {
@@ -25,30 +27,29 @@ pub struct Filling {
 }
 
 impl Store {
-    /// Starts storing a body as it arrives. The object can be found and read at once. `length` is
-    /// that of the whole body, of which `response` may hold a part.
+    /// Starts storing a body as it arrives. The object can be found and read at once.
     pub fn begin_fill(
         self: &Arc<Self>,
         head: Head,
-        length: Option<u64>,
         response: FetchedRange,
         context: FillContext,
     ) -> Filling {
-        // Missing parts are fetched with Range, which applies only to a 200 (RFC 9110 §14.2).
-        let validator = strong_validator(&head.fields.unpack())
-            .cloned()
-            .filter(|_| head.status == StatusCode::OK);
+        let length = response.length;
+        let fields = head.fields.unpack();
+        // Missing parts are fetched with Range, which applies only to a 200 (RFC 9110 §14.2). What
+        // is compressed as it is sent need not come out the same again.
+        let is_joinable =
+            head.status == StatusCode::OK && (length.is_some() || !is_encoded(&fields));
+        let validator = strong_validator(&fields).cloned().filter(|_| is_joinable);
         let sliced = Arc::new(SlicedBody::new(Content::new(length, validator)));
         let object = Arc::new(Object {
             head,
             body: Body::Sliced(sliced.clone()),
         });
-        let interest = Interest::new(&sliced.content);
+        let handle = self.handle(&object, &sliced, context);
+        let interest = handle.interest();
         // Claimed before it can be found, so that an early reader waits for this fill.
-        let fill = Fill::first(
-            self.handle(&object, &sliced, context),
-            response.span.clone(),
-        );
+        let fill = Fill::first(handle, response.span.clone());
         self.unless_purged(&object, context, || _ = self.filling.insert(object.clone()));
         fill.start(response);
         Filling { object, interest }
@@ -72,7 +73,7 @@ impl Store {
         context: FillContext,
     ) -> BodyHandle {
         debug_assert!(object.sliced().is_some_and(|own| Arc::ptr_eq(own, sliced)));
-        let slices = ObjectSlices {
+        let extents = ObjectExtents {
             store: self.clone(),
             object: object.clone(),
             sliced: sliced.clone(),
@@ -80,13 +81,13 @@ impl Store {
         };
         BodyHandle {
             content: sliced.content.clone(),
-            store: Arc::new(slices),
+            store: Arc::new(extents),
             pool: self.fills.clone(),
         }
     }
 }
 
-struct ObjectSlices {
+struct ObjectExtents {
     store: Arc<Store>,
     /// As it was when the fill or reader began. A revalidation may have given it a new head since.
     object: Arc<Object>,
@@ -94,14 +95,14 @@ struct ObjectSlices {
     context: FillContext,
 }
 
-impl ObjectSlices {
+impl ObjectExtents {
     /// The object with this body as it now stands, unless it has been purged or superseded.
     fn still_filling(&self) -> Option<Arc<Object>> {
         let current = self.store.filling.get(self.object.head.id())?;
         current.has_body_of(&self.object).then_some(current)
     }
 
-    async fn write_to_disk(&self, slice: SealedSlice) -> bool {
+    async fn write_to_disk(&self, extent: SealedExtent) -> bool {
         let Self {
             store,
             object,
@@ -112,7 +113,7 @@ impl ObjectSlices {
             return false;
         };
         let access = store.access(&object.head, context.client);
-        // The first slice to be written enters the object in the disk's index.
+        // The first extent to be written enters the object in the disk's index.
         if sliced.directory.get().is_none()
             && disk.accepts(sliced.content.length().unwrap_or(0))
             && let Some(current) = self.still_filling()
@@ -122,7 +123,9 @@ impl ObjectSlices {
                 disk.begin(&current, sliced, access, context.arrival)
             });
         }
-        let is_stored = disk.write_slice(&object.head, sliced, slice, access).await;
+        let is_stored = disk
+            .write_extent(object.head.version, sliced, extent, access)
+            .await;
         if !is_stored {
             disk.remove_version(access.id, object.head.version);
         }
@@ -161,17 +164,17 @@ impl ObjectSlices {
     }
 }
 
-impl SliceStore for ObjectSlices {
-    fn read(&self, index: u64) -> BoxFuture<'_, Result<Bytes, SliceError>> {
+impl ExtentStore for ObjectExtents {
+    fn read(&self, span: Range<u64>) -> BoxFuture<'_, Result<Bytes, ExtentError>> {
         Box::pin(async move {
-            let disk = self.store.disk.as_ref().ok_or(SliceError::Missing)?;
-            disk.read_slice(&self.object.head, &self.sliced, index)
+            let disk = self.store.disk.as_ref().ok_or(ExtentError::Missing)?;
+            disk.read_extent(self.object.head.version, &self.sliced, span)
                 .await
         })
     }
 
-    fn write(&self, slice: SealedSlice) -> BoxFuture<'_, bool> {
-        self.write_to_disk(slice).boxed()
+    fn write(&self, extent: SealedExtent) -> BoxFuture<'_, bool> {
+        self.write_to_disk(extent).boxed()
     }
 
     fn commit(&self, whole: Option<Bytes>) -> BoxFuture<'_, ()> {

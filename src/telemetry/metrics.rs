@@ -43,6 +43,9 @@ macro_rules! metrics {
 
 metrics! {
     origin_bytes: Counter = "Body bytes received from origins, prefetches included and tunnels not",
+    link_bytes: Counter = "Bytes received across the link, heads and tunnels included",
+    unread_bytes: Counter = "Bytes fetched for clients that left without reading them",
+
     saved_milliseconds: Counter = "Origin fetch time that hits spared their clients",
     connections_refused: Counter = "Connections refused for being over a limit",
     prefetches: Counter = "Prefetches that were stored or revalidated",

@@ -18,7 +18,9 @@ use super::request::UpstreamRequest;
 use super::retry::{Attempt, Fate, Reuse, SendError};
 use super::settings::ConnectOptions;
 use super::tls::Offer;
+use super::uplink::Uplink;
 use super::upload::Upload;
+use crate::base::bit_rate::LinkRate;
 use crate::base::clock;
 use crate::base::header_case::HeaderCase;
 use crate::base::traffic::{Id, Source};
@@ -30,6 +32,7 @@ use crate::telemetry::metrics::Metrics;
 
 pub struct Upstream {
     pub dialer: Dialer,
+    pub uplink: Arc<Uplink>,
     pub obstacles: Obstacles,
     pool: Arc<Pool>,
     sessions: Sessions,
@@ -46,9 +49,11 @@ pub struct UpstreamResponse {
 }
 
 impl Upstream {
-    pub fn new(listeners: Listeners, metrics: Arc<Metrics>) -> Self {
+    pub fn new(listeners: Listeners, rate: LinkRate, metrics: Arc<Metrics>) -> Self {
+        let uplink = Uplink::start(rate, metrics.clone());
         Self {
-            dialer: Dialer::new(listeners, metrics.clone()),
+            dialer: Dialer::new(listeners, uplink.clone(), metrics.clone()),
+            uplink,
             obstacles: Obstacles::default(),
             pool: Arc::default(),
             sessions: Sessions::default(),
@@ -78,10 +83,12 @@ impl Upstream {
             let mut connection = match self.connector().take_open(&need) {
                 Some(connection) => connection,
                 None => {
-                    let via = fields::extended(request.headers, &header::VIA, request.via);
+                    let via =
+                        fields::extended(request.headers, &header::VIA, &options.settings.via);
                     Box::pin(self.connector().connect(&need, &via)).await?
                 }
             };
+            connection.assign(options.owner());
             let is_reused = connection.was_used;
             tracing::debug!(peer = %connection.peer, is_reused, "sending the request");
             let sent = clock::now();
@@ -112,6 +119,7 @@ impl Upstream {
         if parent.is_some() && head.status == StatusCode::PROXY_AUTHENTICATION_REQUIRED {
             return Err(UpstreamError::Parent(head.status));
         }
+        connection.announce_length();
         let header_case = connection.header_case();
         let source = options.source(url, connection.peer);
         let lease = Lease {
@@ -230,6 +238,7 @@ impl Upstream {
     fn connector(&self) -> Connector<'_> {
         Connector {
             dialer: &self.dialer,
+            uplink: &self.uplink,
             pool: &self.pool,
             sessions: &self.sessions,
             obstacles: &self.obstacles,

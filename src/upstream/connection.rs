@@ -11,6 +11,7 @@ use bytes::Bytes;
 use http::response::Parts;
 use hyper::body::{Body, Frame, SizeHint};
 
+use super::dialer::Peer;
 use super::error::UpstreamError;
 use super::http1::{HeadLimits, Http1Connection};
 use super::http2::{Http2Stream, Slot};
@@ -18,6 +19,7 @@ use super::request::UpstreamRequest;
 use super::retry::{Fate, SendError};
 use super::stall::Stall;
 use super::stream::Duplex;
+use super::uplink::{Flow, Owner};
 use super::upload::{Progress, Upload};
 use crate::base::header_case::HeaderCase;
 use crate::config::values::Parent;
@@ -35,23 +37,20 @@ enum Protocol {
         http1: Http1Connection,
         /// Its place in the pool.
         key: Arc<str>,
+        flow: Arc<Flow>,
     },
     Http2(Http2Stream),
 }
 
 impl Connection {
-    pub fn http1(
-        stream: Box<dyn Duplex>,
-        key: &str,
-        peer: SocketAddr,
-        limits: HeadLimits,
-    ) -> Box<Self> {
+    pub fn http1(stream: Box<dyn Duplex>, key: &str, peer: Peer, limits: HeadLimits) -> Box<Self> {
         let http1 = Http1Connection::new(stream, limits);
         Self::new(
-            peer,
+            peer.address,
             Protocol::Http1 {
                 http1,
                 key: key.into(),
+                flow: peer.flow,
             },
         )
     }
@@ -79,6 +78,20 @@ impl Connection {
         }
     }
 
+    /// Tells the pacer whose bytes will come. An HTTP/2 stream has done so on its admission.
+    pub fn assign(&self, owner: Owner) {
+        if let Protocol::Http1 { flow, .. } = &self.protocol {
+            flow.assign(owner);
+        }
+    }
+
+    /// Tells the pacer how long the response is that has just begun.
+    pub fn announce_length(&self) {
+        if let Protocol::Http1 { http1, flow, .. } = &self.protocol {
+            flow.announce(http1.remaining().unwrap_or(0));
+        }
+    }
+
     /// For an idle connection.
     pub fn is_closed(&mut self) -> bool {
         match &mut self.protocol {
@@ -91,7 +104,7 @@ impl Connection {
     pub fn end_exchange(&mut self) -> Option<Arc<str>> {
         self.was_used = true;
         match &mut self.protocol {
-            Protocol::Http1 { http1, key } => http1.end_exchange().then(|| key.clone()),
+            Protocol::Http1 { http1, key, .. } => http1.end_exchange().then(|| key.clone()),
             Protocol::Http2(_) => None,
         }
     }
@@ -165,7 +178,10 @@ impl Connection {
     /// After a response that has switched the connection to another protocol.
     pub async fn into_stream(self) -> Result<Box<dyn Duplex>, UpstreamError> {
         match self.protocol {
-            Protocol::Http1 { http1, .. } => http1.into_stream().await,
+            Protocol::Http1 { http1, flow, .. } => {
+                flow.mark_as_tunnel();
+                http1.into_stream().await
+            }
             Protocol::Http2(_) => Err(UpstreamError::Closed),
         }
     }

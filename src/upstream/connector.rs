@@ -12,12 +12,13 @@ use tokio::time::{Instant, timeout_at};
 use super::connection::Connection;
 use super::dialer::Dialer;
 use super::error::UpstreamError;
-use super::http2::{Session, Sessions, Turn, UploadSize};
+use super::http2::{Applicant, Session, Sessions, Turn, UploadSize};
 use super::obstacles::{Obstacle, Obstacles};
 use super::pool::{IDLE_LIFETIME, Pool, Stake};
 use super::retry::Reuse;
 use super::settings::ConnectOptions;
 use super::tls::{Offer, Resume};
+use super::uplink::Uplink;
 use crate::semantics::url::Url;
 
 /// Handshakes of others that a request waits for. Each gives room for a connection's worth of them.
@@ -70,6 +71,7 @@ impl<'a> Need<'a> {
 /// The parts that a connection comes from.
 pub struct Connector<'a> {
     pub dialer: &'a Dialer,
+    pub uplink: &'a Uplink,
     pub pool: &'a Arc<Pool>,
     pub sessions: &'a Sessions,
     pub obstacles: &'a Obstacles,
@@ -88,7 +90,7 @@ impl Connector<'_> {
         if need.may_multiplex()
             && let Some(slot) = self.sessions.admit(
                 &need.session_key(),
-                need.upload,
+                self.applicant(need),
                 IDLE_LIFETIME,
                 is_permitted,
             )
@@ -110,6 +112,14 @@ impl Connector<'_> {
         Some(clean)
     }
 
+    fn applicant<'a>(&self, need: &Need<'a>) -> Applicant<'a> {
+        Applicant {
+            upload: need.upload,
+            owner: need.options.owner(),
+            is_link_narrow: self.uplink.is_narrow(),
+        }
+    }
+
     /// One deadline covers the wait for others' handshakes, and its own.
     pub async fn connect(
         &self,
@@ -120,7 +130,10 @@ impl Connector<'_> {
         // A large upload could hardly share what it had waited for.
         let may_wait = need.may_multiplex() && !need.upload.is_large();
         for _ in (0..MAX_HANDSHAKES_AWAITED).filter(|_| may_wait) {
-            match self.sessions.turn(&need.session_key()) {
+            match self
+                .sessions
+                .turn(&need.session_key(), self.applicant(need))
+            {
                 Turn::Wait(ended) => {
                     tracing::debug!("waiting for another request's handshake");
                     let waited = timeout_at(deadline, ended.cancelled()).await;
@@ -187,7 +200,7 @@ impl Connector<'_> {
             secured.took,
         )
         .await?;
-        let slot = session.admit_first(need.upload);
+        let slot = session.admit_first(self.applicant(need));
         if need.reuse == Reuse::Any && !secured.was_asked_for_certificate {
             self.sessions.add(&need.session_key(), session);
         }

@@ -15,9 +15,10 @@ use super::error::UpstreamError;
 use super::happy_eyeballs;
 use super::http1::Http1Connection;
 use super::listeners::Listeners;
-use super::request::UpstreamRequest;
+use super::request::{HopField, UpstreamRequest};
 use super::settings::{ConnectOptions, Settings};
 use super::stream::Pipe;
+use super::uplink::{Flow, Hop, OriginSocket, Uplink};
 use super::upload::Upload;
 use super::warm::WarmSockets;
 use crate::acl::{AccessRules, Denied, Route};
@@ -26,7 +27,14 @@ use crate::config::values::Parent;
 use crate::semantics::url::Url;
 use crate::telemetry::metrics::Metrics;
 
+/// The other end of a new connection.
+pub struct Peer {
+    pub address: SocketAddr,
+    pub flow: Arc<Flow>,
+}
+
 pub struct Dialer {
+    uplink: Arc<Uplink>,
     resolver: Arc<Resolver>,
     warm: WarmSockets,
     listeners: Listeners,
@@ -34,9 +42,10 @@ pub struct Dialer {
 }
 
 impl Dialer {
-    pub(super) fn new(listeners: Listeners, metrics: Arc<Metrics>) -> Self {
+    pub(super) fn new(listeners: Listeners, uplink: Arc<Uplink>, metrics: Arc<Metrics>) -> Self {
         let warm = WarmSockets::new(metrics.warm_used.clone(), metrics.warm_wasted.clone());
         Self {
+            uplink,
             resolver: Arc::default(),
             warm,
             listeners,
@@ -57,12 +66,15 @@ impl Dialer {
         let warm = self
             .warm
             .take(&endpoint, |peer| self.check_address(peer, options).is_ok());
-        if let Ok(Some((stream, peer))) = timeout_at(deadline, warm).await {
-            tracing::debug!(%peer, "using a warm socket");
-            return Ok((Pipe::Direct(stream), options.source(site, peer)));
-        }
-        let (pipe, peer) = self.open_pipe(site, options, via, deadline).await?;
-        Ok((pipe, options.source(site, peer)))
+        let (pipe, peer) = match timeout_at(deadline, warm).await {
+            Ok(Some((stream, address))) => {
+                tracing::debug!(%address, "using a warm socket");
+                self.origin_pipe(stream, address, site, options)
+            }
+            _ => self.open_pipe(site, options, via, deadline).await?,
+        };
+        peer.flow.mark_as_tunnel();
+        Ok((pipe, options.source(site, peer.address)))
     }
 
     /// Resolves and connects ahead of a tunnel. A parent does its own dialling, so there is nothing
@@ -230,18 +242,17 @@ impl Dialer {
         Ok(())
     }
 
-    /// A new byte stream to the host of `url`: its own socket, or a CONNECT through the parent. The
-    /// address is that of the next hop.
+    /// A new byte stream to the host of `url`: its own socket, or a CONNECT through the parent.
     pub(super) async fn open_pipe(
         &self,
         url: &Url,
         options: ConnectOptions<'_>,
         via: &HeaderValue,
         deadline: Instant,
-    ) -> Result<(Pipe, SocketAddr), UpstreamError> {
+    ) -> Result<(Pipe, Peer), UpstreamError> {
         let Some(parent) = options.parent_for(url) else {
-            let (stream, peer) = self.dial_origin(url, options, deadline).await?;
-            return Ok((Pipe::Direct(stream), peer));
+            let (stream, address) = self.dial_origin(url, options, deadline).await?;
+            return Ok(self.origin_pipe(stream, address, url, options));
         };
         self.check_before_forwarding(url, options).await?;
         let (stream, peer) = self.dial_parent(parent, options, deadline).await?;
@@ -250,7 +261,7 @@ impl Dialer {
             method: &Method::CONNECT,
             url,
             headers: &HeaderMap::new(),
-            via,
+            hop: HopField::Via(via),
             raw_head: &[],
         };
         let open = async move {
@@ -267,18 +278,43 @@ impl Dialer {
         Ok((Pipe::Layered(stream), peer))
     }
 
+    fn origin_pipe(
+        &self,
+        stream: TcpStream,
+        address: SocketAddr,
+        url: &Url,
+        options: ConnectOptions,
+    ) -> (Pipe, Peer) {
+        let hop = Hop {
+            host: url.host(),
+            address: address.ip(),
+            is_parent: false,
+        };
+        let socket = OriginSocket::new(stream, &self.uplink, hop, options.owner());
+        let flow = socket.flow().clone();
+        (Pipe::Direct(socket), Peer { address, flow })
+    }
+
     /// The operator chose the parent, so the client's rules do not apply to it.
     pub(super) async fn dial_parent(
         &self,
         parent: &Parent,
         options: ConnectOptions<'_>,
         deadline: Instant,
-    ) -> Result<(TcpStream, SocketAddr), UpstreamError> {
+    ) -> Result<(OriginSocket, Peer), UpstreamError> {
         let addresses = self
             .resolve(&parent.host, parent.port, options, deadline)
             .await?;
         let addresses = permitted(addresses, |address| self.listeners.refuse_own(address))?;
-        connect(&addresses, deadline).await
+        let (stream, address) = connect(&addresses, deadline).await?;
+        let hop = Hop {
+            host: &parent.host,
+            address: address.ip(),
+            is_parent: true,
+        };
+        let socket = OriginSocket::new(stream, &self.uplink, hop, options.owner());
+        let flow = socket.flow().clone();
+        Ok((socket, Peer { address, flow }))
     }
 
     async fn dial_origin(

@@ -9,11 +9,14 @@ use tokio::time::Instant;
 
 use super::dns::Overrides;
 use super::http1::HeadLimits;
+use super::request::HopField;
 use super::tls::Trust;
+use super::uplink::{Owner, Promotion};
 use crate::acl::{Denied, DestinationRules, HostRules, Principal};
 use crate::base::pattern::{HostPattern, any_matches};
 use crate::base::traffic::Source;
 use crate::config::Config;
+use crate::config::sections::ViaRecipients;
 use crate::config::values::Parent;
 use crate::semantics::connection_auth::Scope;
 use crate::semantics::url::Url;
@@ -22,6 +25,8 @@ pub struct Settings {
     /// Our name in Via. It must differ from every other proxy's, or loops could not be told.
     pub pseudonym: String,
     pub via: HeaderValue,
+    via_recipients: ViaRecipients,
+    cdn_loop: HeaderValue,
     connect_timeout: Duration,
     pub(super) response_timeout: Duration,
     pub(super) body_timeout: Duration,
@@ -49,6 +54,8 @@ impl Settings {
         let upstream = &config.upstream;
         Ok(Self {
             via: format!("1.1 {pseudonym}").try_into()?,
+            via_recipients: upstream.via,
+            cdn_loop: pseudonym.as_str().try_into()?,
             pseudonym,
             connect_timeout: upstream.connect_timeout.0,
             response_timeout: upstream.response_timeout.0,
@@ -68,11 +75,30 @@ impl Settings {
         })
     }
 
+    pub fn hop_field(&self, url: &Url) -> HopField<'_> {
+        if self.via_recipients == ViaRecipients::All || self.forwarding_parent(url).is_some() {
+            HopField::Via(&self.via)
+        } else {
+            HopField::CdnLoop(&self.cdn_loop)
+        }
+    }
+
+    fn parent_for(&self, url: &Url) -> Option<&Parent> {
+        let parent = self.parent.as_ref()?;
+        (!any_matches(&self.parent_bypass, url.host())).then_some(parent)
+    }
+
+    /// The parent that is sent the request itself. An HTTPS request goes through it in a tunnel.
+    fn forwarding_parent(&self, url: &Url) -> Option<&Parent> {
+        self.parent_for(url).filter(|_| !url.is_secure())
+    }
+
     pub fn for_client(&self, client: Principal) -> ConnectOptions<'_> {
         ConnectOptions {
             settings: self,
             client,
             pin: None,
+            promotion: None,
         }
     }
 }
@@ -83,6 +109,8 @@ pub struct ConnectOptions<'a> {
     /// Whose rules decide which addresses may be reached.
     pub client: Principal,
     pub pin: Option<Pin>,
+    /// Set for a prefetch.
+    pub promotion: Option<&'a Promotion>,
 }
 
 /// Keeps origin connections to a client that has signed in on them.
@@ -95,13 +123,18 @@ pub struct Pin {
 
 impl<'a> ConnectOptions<'a> {
     pub(super) fn parent_for(&self, url: &Url) -> Option<&'a Parent> {
-        let parent = self.settings.parent.as_ref()?;
-        (!any_matches(&self.settings.parent_bypass, url.host())).then_some(parent)
+        self.settings.parent_for(url)
     }
 
-    /// The parent that is sent the request itself. An HTTPS request goes through it in a tunnel.
     pub(super) fn forwarding_parent(&self, url: &Url) -> Option<&'a Parent> {
-        self.parent_for(url).filter(|_| !url.is_secure())
+        self.settings.forwarding_parent(url)
+    }
+
+    pub(super) fn owner(&self) -> Owner<'a> {
+        Owner {
+            client: self.client.address,
+            promotion: self.promotion,
+        }
     }
 
     /// What `peer` is to a request for `url`.

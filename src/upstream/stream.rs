@@ -1,7 +1,8 @@
 //! Byte streams, whatever carries them.
 
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
+
+use super::uplink::OriginSocket;
 
 pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
 
@@ -10,7 +11,7 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin + 'static> Duplex for T {}
 /// A byte stream to a host.
 pub enum Pipe {
     /// A bare socket, which the kernel can splice.
-    Direct(TcpStream),
+    Direct(OriginSocket),
     /// Over a connection that began as HTTP.
     Layered(Box<dyn Duplex>),
 }

@@ -20,6 +20,7 @@ const LAYERS: &[&str] = &[
     "config",
     "acl",
     "telemetry",
+    "link",
     "upstream",
     "store",
     "cache",

@@ -95,22 +95,22 @@ fn a_304_for_another_version_brings_the_whole_response() {
 #[test]
 fn variants_live_side_by_side_in_memory_and_on_disk() {
     let origin = Origin::new(|request| {
-        fresh(request.header("accept-encoding")).with("Vary: Accept-Encoding")
+        fresh(request.header("accept-language")).with("Vary: Accept-Language")
     });
     let mut proxy = Proxy::start();
-    let ask = |proxy: &Proxy, coding| {
-        let response = proxy.get_with(origin.url("/"), &format!("Accept-Encoding: {coding}"));
-        assert_eq!(response.text(), coding);
+    let ask = |proxy: &Proxy, language| {
+        let response = proxy.get_with(origin.url("/"), &format!("Accept-Language: {language}"));
+        assert_eq!(response.text(), language);
         response.is_hit()
     };
 
     assert_eq!(
-        ["br", "identity", "br"].map(|coding| ask(&proxy, coding)),
+        ["de", "fr", "de"].map(|language| ask(&proxy, language)),
         [false, false, true]
     );
     proxy.restart();
     assert_eq!(
-        ["identity", "br", "gzip"].map(|coding| ask(&proxy, coding)),
+        ["fr", "de", "en"].map(|language| ask(&proxy, language)),
         [true, true, false]
     );
 }

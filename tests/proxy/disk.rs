@@ -360,36 +360,64 @@ fn a_cache_of_a_newer_format_is_left_untouched() {
     let origin = origin();
     let proxy = Proxy::under(
         "",
-        "mkdir -p data/cache/tmp && touch data/cache/format-2 data/cache/tmp/theirs",
+        "mkdir -p data/cache/tmp && touch data/cache/format-3 data/cache/tmp/theirs",
     );
 
     fetch(&proxy, &origin, "/1/1000");
 
     assert!(fetch(&proxy, &origin, "/1/1000").is_hit());
-    proxy.await_message("has format 2, and this release reads format 1");
+    proxy.await_message("has format 3, and this release reads format 2");
     let mut files = files_in(&proxy.data("cache"));
     files.sort();
     assert_eq!(
         files,
-        ["cache/format-2", "cache/tmp/theirs"].map(|name| proxy.data(name))
+        ["cache/format-3", "cache/tmp/theirs"].map(|name| proxy.data(name))
     );
     assert_eq!(bytes_in(&proxy.data("cache")), 0);
 }
 
 #[test]
-fn a_cache_of_format_1_opens_whole() {
-    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/cache-1.tar.gz");
-    let proxy = Proxy::under(
-        "cache.offline = true",
-        &format!("mkdir data && tar -xzf '{fixture}' -C data"),
-    );
-
-    let small = proxy.get_with("http://fixture.test/small?a=1", "Accept-Language: en");
-    assert_eq!((&*small.text(), &*small.header("etag")), ("en", "\"s\""));
-    assert!(small.fields.iter().any(|(name, _)| name == "x-odd-CASE"));
-    for path in ["/tagged", "/plain"] {
-        assert!(
-            proxy.get(format!("http://fixture.test{path}")).body == b"0123456789".repeat(30_000)
-        );
+fn a_cache_of_format_1_opens_whole_and_so_does_one_whose_migration_was_cut_off() {
+    for left_by_a_kill in ["true", "touch data/cache/format-2"] {
+        let mut proxy = with_fixture("cache-1.tar.gz", left_by_a_kill);
+        for _ in 0..2 {
+            let small = proxy.get_with("http://fixture.test/small?a=1", "Accept-Language: en");
+            assert_eq!((&*small.text(), &*small.header("etag")), ("en", "\"s\""));
+            assert!(small.fields.iter().any(|(name, _)| name == "x-odd-CASE"));
+            for path in ["/tagged", "/plain"] {
+                assert!(
+                    proxy.get(format!("http://fixture.test{path}")).body
+                        == b"0123456789".repeat(30_000)
+                );
+            }
+            assert!(
+                proxy.data("cache/format-2").exists() && !proxy.data("cache/format-1").exists()
+            );
+            proxy.kill();
+            proxy.resume();
+        }
     }
+}
+
+#[test]
+fn a_cache_of_format_2_opens_whole() {
+    let proxy = with_fixture("cache-2.tar.gz", "true");
+    let whole = b"0123456789".repeat(60_000);
+
+    for span in [5..15, 262_000..530_000] {
+        let range = format!("Range: bytes={}-{}", span.start, span.end - 1);
+        assert!(proxy.get_with("http://fixture.test/parts", &range).body == whole[span]);
+    }
+    assert_eq!(proxy.get("http://fixture.test/parts").status(), 504);
+    assert_eq!(
+        proxy.get("http://fixture.test/text").text(),
+        "text ".repeat(100)
+    );
+}
+
+fn with_fixture(name: &str, then: &str) -> Proxy {
+    let fixture = format!("{}/tests/fixtures/{name}", env!("CARGO_MANIFEST_DIR"));
+    let setup =
+        format!("[ -d data ] || {{ mkdir data && tar -xzf '{fixture}' -C data && {then}; }}");
+    Proxy::under("cache.offline = true", &setup)
 }

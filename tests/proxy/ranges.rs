@@ -93,7 +93,7 @@ fn a_large_file_read_twice_in_small_ranges_crosses_the_link_once() {
     let mut proxy = Proxy::start();
 
     assert_range(&proxy, &origin.url("/"), &body, 49_900_000..50_000_000);
-    assert!(origin.bytes_sent() < MIB);
+    assert_eq!(origin.bytes_sent(), 100_000);
     for _ in 0..2 {
         for start in (0..body.len()).step_by(200_000).rev() {
             assert_range(&proxy, &origin.url("/"), &body, start..start + 200_000);
@@ -102,11 +102,7 @@ fn a_large_file_read_twice_in_small_ranges_crosses_the_link_once() {
     }
 
     assert!(proxy.get(origin.url("/")).body == *body);
-    assert!(
-        origin.bytes_sent() < body.len() + MIB,
-        "{}",
-        origin.bytes_sent()
-    );
+    assert_eq!(origin.bytes_sent(), body.len());
 }
 
 #[test]
@@ -143,7 +139,7 @@ fn a_broken_fill_resumes_where_it_stopped() {
     assert!(proxy.get(origin.url("/")).body == *BODY);
 
     assert_eq!(origin.count(), 3);
-    for (resumption, start) in origin.requests()[1..].iter().zip([MIB, 2 * MIB]) {
+    for (resumption, start) in origin.requests()[1..].iter().zip([MIB + 5, 2 * MIB + 10]) {
         assert_eq!(resumption.header("if-range"), "\"a\"");
         assert!(
             resumption
@@ -151,7 +147,7 @@ fn a_broken_fill_resumes_where_it_stopped() {
                 .starts_with(&format!("bytes={start}-"))
         );
     }
-    assert_eq!(origin.bytes_sent(), BODY.len() + 10);
+    assert_eq!(origin.bytes_sent(), BODY.len());
     assert!(proxy.get(origin.url("/")).is_hit());
 }
 
@@ -163,7 +159,7 @@ fn an_origin_that_ignores_ranges_or_gives_no_length_is_fetched_once() {
         fresh(&*BODY).chunked(),
     ] {
         let origin = Origin::replying([reply]);
-        let mut proxy = Proxy::with("cache.memory = '1MiB'");
+        let mut proxy = Proxy::with("cache = { memory = '1MiB', abandoned_fill = '1MiB' }");
 
         let first = proxy.get_with(origin.url("/"), "Range: bytes=100-199");
         if first.status() == 206 {
@@ -265,10 +261,18 @@ fn backends_whose_tags_differ_still_answer_several_ranges() {
     let origin =
         Origin::new(move |request| file(request, &BODY, &turn.fetch_add(1, SeqCst).to_string()));
 
-    let response = Proxy::start().get_with(origin.url("/"), "Range: bytes=0-9,2000000-2000009");
+    let proxy = Proxy::start();
+    assert_range(&proxy, &origin.url("/"), &BODY, 0..10);
 
-    assert_eq!(response.status(), 200);
-    assert!(response.body == *BODY);
+    let response = proxy.get_with(origin.url("/"), "Range: bytes=0-9,2000000-2000009");
+
+    assert!(response.status() == 206 && response.is_whole);
+    assert!(
+        response
+            .body
+            .windows(10)
+            .any(|part| part == &BODY[2_000_000..2_000_010])
+    );
 }
 
 #[test]

@@ -23,7 +23,33 @@ fn hop_by_hop_fields_are_dropped_in_both_directions() {
             assert_eq!(message.header(name), "", "{name}");
         }
         assert_eq!(message.header("x-kept"), "1");
-        assert!(message.header("via").starts_with("1.1 forecache-"));
+    }
+    assert!(response.header("via").starts_with("1.1 forecache-"));
+}
+
+#[test]
+fn via_goes_to_a_parent_and_to_an_origin_only_if_that_is_set() {
+    let next = Origin::replying([ok("x")]);
+    let parent = format!("upstream.parent = '{}'", next.url(""));
+    for (config, via, cdn_loop) in [
+        ("", "", "us"),
+        ("upstream.via = 'all'", "1.1 child, 1.1 us", ""),
+        (&parent, "1.1 child, 1.1 us", ""),
+    ] {
+        let proxy = Proxy::with(&format!("server.name = 'us'\n{config}"));
+        proxy.get_with(next.url("/"), "Via: 1.1 child");
+
+        let request = next.requests().pop().unwrap();
+        assert_eq!(
+            (&*request.header("via"), &*request.header("cdn-loop")),
+            (via, cdn_loop)
+        );
+        assert_eq!(
+            proxy
+                .get_with(next.url("/"), "CDN-Loop: other, us")
+                .status(),
+            508
+        );
     }
 }
 

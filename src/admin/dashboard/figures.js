@@ -1,11 +1,14 @@
 // Shows the figures of /api/stats.
 
 import { count, counted, duration, percent, size } from "./format.js";
+import { link, linkUsers } from "./link.js";
 import { bar, byId, empty, html, legend, meter, note, row, show } from "./page.js";
 
 export function showFigures(stats) {
   welcome(stats);
   headlines(stats);
+  show("link", link(stats));
+  show("link-users", linkUsers(stats.link));
   show("shadow", shadow(stats));
   show("tiers", tiers(stats));
   show("learning", prefetches(stats.prefetch), model(stats.model));

@@ -11,6 +11,11 @@ export function size(bytes) {
   return `${Number(amount.toFixed(power && Math.abs(amount) < 100 ? 1 : 0))} ${units[power]}`;
 }
 
+export function rate(bits) {
+  const [unit, name] = [[1e9, "Gbit/s"], [1e6, "Mbit/s"]].find(([least]) => bits >= least) ?? [1e3, "kbit/s"];
+  return `${Number((bits / unit).toFixed(bits < 100 * unit ? 1 : 0))} ${name}`;
+}
+
 export function duration(seconds) {
   for (const [large, unit, small, subunit] of [[86400, "d", 3600, "h"], [3600, "h", 60, "min"], [60, "min", 1, "s"]]) {
     const rest = Math.floor((seconds % large) / small);

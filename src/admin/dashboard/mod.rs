@@ -12,6 +12,7 @@ pub fn file(path: &str) -> Option<(&'static str, &'static str)> {
         "/page.js" => (SCRIPT, include_str!("page.js")),
         "/format.js" => (SCRIPT, include_str!("format.js")),
         "/figures.js" => (SCRIPT, include_str!("figures.js")),
+        "/link.js" => (SCRIPT, include_str!("link.js")),
         "/charts.js" => (SCRIPT, include_str!("charts.js")),
         "/clusters.js" => (SCRIPT, include_str!("clusters.js")),
         "/lookup.js" => (SCRIPT, include_str!("lookup.js")),

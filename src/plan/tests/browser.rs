@@ -136,7 +136,7 @@ impl Browser {
 
     /// Waits as long as the planner asks, and gives the paths that are fetched then.
     pub fn when_idle(&mut self) -> Vec<String> {
-        self.now = self.now.max(self.planner.wake_at().unwrap_or(0));
+        self.now = self.now.max(self.planner.wake_at(self.now).unwrap_or(0));
         self.at_once(stored)
     }
 }

@@ -1,6 +1,7 @@
 //! The planner as a browser would drive it, in virtual time.
 
 mod browser;
+mod link;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -169,7 +170,10 @@ fn parts_go_at_once_and_guesses_wait_for_the_client_to_be_idle() {
     );
 
     browser.end("/a", Sharing::Shown);
-    assert_eq!(browser.planner.wake_at(), Some(browser.now + 200));
+    assert_eq!(
+        browser.planner.wake_at(browser.now),
+        Some(browser.now + 200)
+    );
     assert_eq!(browser.when_idle(), ["/b"]);
 }
 

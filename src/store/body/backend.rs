@@ -1,4 +1,4 @@
-//! What a sliced body needs from outside: somewhere to keep slices, and a way to fetch them again.
+//! What a sliced body needs from outside: somewhere to keep extents, and a way to fetch them again.
 
 use std::io;
 use std::ops::Range;
@@ -8,7 +8,7 @@ use futures_util::future::BoxFuture;
 use http::StatusCode;
 use http_body_util::combinators::UnsyncBoxBody;
 
-use super::slices::SealedSlice;
+use super::extents::SealedExtent;
 use super::state::RangeSupport;
 use crate::upstream::UpstreamError;
 
@@ -16,11 +16,12 @@ use crate::upstream::UpstreamError;
 pub type FillBody = UnsyncBoxBody<Bytes, UpstreamError>;
 
 /// The tiers, as one body sees them.
-pub trait SliceStore: Send + Sync {
-    fn read(&self, index: u64) -> BoxFuture<'_, Result<Bytes, SliceError>>;
+pub trait ExtentStore: Send + Sync {
+    /// `span` is that of one extent.
+    fn read(&self, span: Range<u64>) -> BoxFuture<'_, Result<Bytes, ExtentError>>;
 
     /// False if there is no disk, or no room on it.
-    fn write(&self, slice: SealedSlice) -> BoxFuture<'_, bool>;
+    fn write(&self, extent: SealedExtent) -> BoxFuture<'_, bool>;
 
     /// The response that began the body has ended, and left something worth keeping. `whole` is the
     /// body in one piece, if it suits the memory tiers.
@@ -31,7 +32,7 @@ pub trait SliceStore: Send + Sync {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub enum SliceError {
+pub enum ExtentError {
     #[error("its file is missing")]
     Missing,
     #[error("its file is damaged")]
@@ -43,15 +44,17 @@ pub enum SliceError {
 
 /// The origin, as one reader sees it.
 pub trait RangeFetcher: Send + Sync {
-    /// Asks for whole slices. Succeeds only with a response that may be shared, and whose fields do
+    /// Succeeds only with a response that may be shared, and whose fields do
     /// not show it to be of another version.
     fn fetch(&self, span: Range<u64>) -> BoxFuture<'_, Result<FetchedRange, BodyError>>;
 }
 
 pub struct FetchedRange {
     pub body: FillBody,
-    /// What `body` holds. It starts on a slice, and ends at `u64::MAX` if it runs to the end.
+    /// What `body` holds. It ends at `u64::MAX` if it runs to the end.
     pub span: Range<u64>,
+    /// Of the whole body, if the response states it.
+    pub length: Option<u64>,
     pub ranges: RangeSupport,
 }
 
@@ -70,4 +73,6 @@ pub enum BodyError {
     NotCached,
     #[error("a part is missing, and cannot be fetched again")]
     Incomplete,
+    #[error("it cannot be decoded: {0}")]
+    Undecodable(String),
 }

@@ -1,13 +1,15 @@
 //! The part of a sliced body that its fills, its readers and the tiers share.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use http::HeaderValue;
+use prometheus_client::metrics::counter::Counter;
 use tokio::sync::Notify;
 
-use super::slices::slice_span;
-use super::state::State;
+use super::extents::{OnDisk, slice_span};
+use super::state::{ReaderId, State};
 use crate::base::lock::{Rank, RankedGuard, RankedMutex};
 
 pub struct Content {
@@ -20,7 +22,7 @@ pub struct Content {
 }
 
 impl Content {
-    /// `validator` is the strong one under which slices may be joined, if there is one.
+    /// `validator` is the strong one under which parts may be joined, if there is one.
     pub fn new(length: Option<u64>, validator: Option<HeaderValue>) -> Self {
         Self {
             state: RankedMutex::new(Rank::BodyState, State::new(length, validator.is_some())),
@@ -40,7 +42,7 @@ impl Content {
 
     /// `None` while a body of unstated length is still arriving.
     pub fn length(&self) -> Option<u64> {
-        self.state().length()
+        self.state().length
     }
 
     pub fn is_complete(&self) -> bool {
@@ -54,55 +56,74 @@ impl Content {
 
     pub fn bytes_held(&self) -> u64 {
         let state = self.state();
-        let spans = state
-            .slices
-            .held_from(0)
-            .map(|index| slice_span(index, state.length()));
-        spans.map(|span| span.end - span.start).sum()
+        state
+            .extents
+            .held()
+            .map(|extent| extent.span.end - extent.span.start)
+            .sum()
     }
 
-    pub fn slices_on_disk(&self) -> u64 {
-        self.state().slices.count_on_disk()
+    pub fn on_disk(&self) -> OnDisk {
+        self.state().extents.on_disk()
     }
 
-    pub fn note_on_disk(&self, index: u64) {
-        self.state().slices.add_on_disk(index);
+    pub fn note_on_disk(&self, span: Range<u64>) {
+        self.state().extents.add_on_disk(span);
     }
 
-    /// Of every slice, if the body is complete.
+    /// In order, if together they are the whole body.
+    pub fn extents_on_disk(&self) -> Option<Vec<Range<u64>>> {
+        let state = self.state();
+        let spans = state.extents.held().map(|extent| extent.span.clone());
+        (state.length == Some(state.extents.on_disk().bytes)).then(|| spans.collect())
+    }
+
+    /// Of every slice, if the body is complete and has no validator.
     pub fn digests(&self) -> Option<Vec<u64>> {
         let state = self.state();
-        let count = state.slice_count().filter(|_| state.is_complete())?;
-        (0..count).map(|index| state.slices.digest(index)).collect()
+        debug_assert!(!state.is_resumable, "its extents need not be slices");
+        let digests = state.extents.held().map(|extent| extent.digest);
+        state.is_complete().then(|| digests.collect())?
     }
 
     /// Takes back what [`Self::digests`] gave in an earlier process.
     pub fn restore_digests(&self, digests: &[u64]) {
         let mut state = self.state();
         for (index, &digest) in (0..state.slice_count().unwrap_or(0)).zip(digests) {
-            state.slices.set_digest(index, digest);
+            let span = slice_span(index, state.length);
+            state.extents.set_digest(span, digest);
         }
     }
 }
 
-/// Counts as a reader, and so keeps a body's fills going.
-pub struct Interest(Arc<Content>);
+/// Counts as a reader, and so keeps a body's fills from ending.
+pub struct Interest {
+    content: Arc<Content>,
+    pub(super) reader: ReaderId,
+    unread_bytes: Counter,
+}
 
 impl Interest {
-    pub fn new(content: &Arc<Content>) -> Self {
-        content.state().add_reader();
-        Self(content.clone())
+    pub(super) fn new(content: &Arc<Content>, unread_bytes: Counter) -> Self {
+        Self {
+            reader: content.state().add_reader(),
+            content: content.clone(),
+            unread_bytes,
+        }
     }
 
-    /// Ends the interest, and the fill with it unless a client is reading too.
-    pub fn withdraw(self) {
-        self.0.state().mark_unwanted();
+    /// The fill is to end with its last reader, however little is left of it.
+    pub fn forgo_rest(&self) {
+        self.content.state().is_unwanted = true;
     }
 }
 
 impl Drop for Interest {
     fn drop(&mut self) {
-        self.0.state().remove_reader();
-        self.0.wanted.notify_waiters();
+        let mut state = self.content.state();
+        state.remove_reader(self.reader);
+        self.unread_bytes.inc_by(state.take_unread());
+        drop(state);
+        self.content.wanted.notify_waiters();
     }
 }

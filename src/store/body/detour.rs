@@ -1,5 +1,5 @@
-//! Takes slices straight from an origin's response, for one reader, while the disk cannot be read.
-//! Nothing of it is stored, as the slices are still on disk.
+//! Takes extents straight from an origin's response, for one reader, while the disk cannot be read.
+//! Nothing of it is stored, as they are still on disk.
 
 use std::ops::Range;
 
@@ -25,7 +25,7 @@ impl Detour {
     }
 
     /// An origin that ignores Range sends everything, and that one response then serves for every
-    /// later slice.
+    /// later extent.
     pub fn reaches(&self, span: &Range<u64>) -> bool {
         self.ahead.start <= span.start && span.end <= self.ahead.end
     }

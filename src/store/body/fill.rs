@@ -1,30 +1,45 @@
-//! A fill: the task that moves one origin response into a body's slices, whoever is or is not
-//! reading.
+//! A fill: the task that moves one origin response into a body's extents, for as long as some
+//! reader needs it.
 //!
 //! However it ends, its readers are woken. The body is then complete, or can be resumed, or is
 //! discarded.
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use http_body_util::BodyExt;
+use hyper::body::Frame;
 use tokio::time::timeout;
 
-use super::backend::{FetchedRange, FillBody, SliceStore};
-use super::content::Content;
+use super::backend::{ExtentStore, FetchedRange, FillBody};
+use super::content::{Content, Interest};
+use super::cursor::{FillId, Role};
+use super::extents::{OnDisk, SLICE, SealedExtent};
+use super::filling::Pace;
 use super::pool::FillPool;
-use super::slices::{SLICE, slice_span};
-use super::state::{FillId, Mismatch, Pace, Role, State};
+use super::state::{Mismatch, State};
 use crate::base::panics;
 use crate::upstream::UpstreamError;
+
+/// A client that reads a file in ranges asks for the next within this.
+const LINGER: Duration = Duration::from_secs(2);
+/// Beyond one for each slice. Further small ranges of a body are served, and not stored.
+const MAX_EXTRA_EXTENTS: u64 = 4096;
 
 /// All that a fill or a reader needs of one body.
 #[derive(Clone)]
 pub struct BodyHandle {
     pub content: Arc<Content>,
-    pub store: Arc<dyn SliceStore>,
+    pub store: Arc<dyn ExtentStore>,
     pub pool: Arc<FillPool>,
+}
+
+impl BodyHandle {
+    pub fn interest(&self) -> Interest {
+        Interest::new(&self.content, self.pool.unread_bytes.clone())
+    }
 }
 
 /// Dropping it gives up its claim and wakes the readers, even if it was never started.
@@ -34,6 +49,8 @@ pub struct Fill {
     role: Role,
     /// Whether the body is still on course for the memory tiers.
     keeps_all_in_memory: bool,
+    /// Set once an extent has found no room anywhere.
+    is_discarded: bool,
 }
 
 /// Why a fill ended before its response did.
@@ -62,7 +79,7 @@ impl Fill {
         let mut state = body.content.state();
         let largest = body.pool.largest_in_memory.max(SLICE);
         let may_fit = state
-            .length()
+            .length
             .is_none_or(|length| length <= largest && length <= span.end);
         let id = state.claim(span, role);
         drop(state);
@@ -71,6 +88,7 @@ impl Fill {
             id,
             role,
             keeps_all_in_memory: role == Role::FromStart && may_fit,
+            is_discarded: false,
         }
     }
 
@@ -81,13 +99,15 @@ impl Fill {
             id: state.claim(gap, Role::Gap),
             role: Role::Gap,
             keeps_all_in_memory: false,
+            is_discarded: false,
         }
     }
 
     /// Reads the response in a task of its own.
     pub fn start(mut self, response: FetchedRange) {
         let mut state = self.body.content.state();
-        state.note_range_support(response.ranges);
+        state.ranges = response.ranges;
+        state.length = state.length.or(response.length);
         state.start(self.id, response.span);
         drop(state);
         self.body.content.changed.notify_waiters();
@@ -98,101 +118,127 @@ impl Fill {
         });
     }
 
-    async fn run(&mut self, mut response: FillBody) -> Result<(), Stop> {
-        while let Some(frame) = response.frame().await {
-            if matches!(frame, Err(UpstreamError::UnmarkedEnd)) {
-                // Good enough for its present readers, as it would be for a browser, but not to
-                // keep.
-                if self.body.content.length().is_none() {
-                    self.body.store.discard();
-                }
-                break;
+    async fn run(&mut self, response: FillBody) -> Result<(), Stop> {
+        let ended = self.receive(response).await;
+        let has_rest = {
+            let mut state = self.body.content.state();
+            match &ended {
+                Ok(()) => state.note_end_of_response(self.id),
+                Err(Stop::Mismatch(_)) => false,
+                // What has arrived is kept for the next client.
+                Err(_) => state.is_resumable,
             }
+        };
+        if has_rest {
+            self.seal().await?;
+        }
+        ended
+    }
+
+    /// Takes the response, and closes it before anything slow follows.
+    async fn receive(&mut self, mut response: FillBody) -> Result<(), Stop> {
+        while let Some(frame) = self.next_frame(&mut response).await? {
             // Trailers are not stored (RFC 9111 §3.1).
-            let Ok(mut data) = frame?.into_data() else {
-                continue;
-            };
-            let limit = self.body.pool.limits().abandoned_fill;
-            if !self
-                .body
-                .content
-                .state()
-                .is_still_wanted(self.id, data.len() as u64, limit)
-            {
-                return Err(Stop::Unwanted);
-            }
+            let mut data = frame.into_data().unwrap_or_default();
             while !data.is_empty() {
                 let appended = self.body.content.state().append(self.id, &mut data);
                 self.body.content.changed.notify_waiters();
                 if appended.map_err(Stop::Mismatch)? {
                     self.seal().await?;
-                    self.keep_pace().await?;
                 }
             }
         }
-        let has_last_slice = self.body.content.state().note_end_of_response(self.id);
-        if has_last_slice {
-            self.seal().await
-        } else {
-            Ok(())
-        }
+        Ok(())
     }
 
-    /// Makes the arriving slice one of the body's, and stores it.
-    async fn seal(&mut self) -> Result<(), Stop> {
+    /// Reads only while the readers want more, and stops as soon as they leave.
+    async fn next_frame(&self, response: &mut FillBody) -> Result<Option<Frame<Bytes>>, Stop> {
         let BodyHandle {
             content,
             store,
             pool,
         } = &self.body;
-        let slice_to_write = {
-            let mut state = content.state();
-            let slice = state.seal(self.id).map_err(Stop::Mismatch)?;
-            // A body of one slice is stored whole when it is committed, and takes no room.
-            let is_small = state.length().is_some_and(|length| length <= SLICE);
-            if self.keeps_all_in_memory && !is_small {
-                let fits = slice_span(slice.index, state.length()).end <= pool.largest_in_memory;
-                match pool.reserve(1).filter(|_| fits) {
-                    Some(room) => state.slices.charge(slice.index, room),
-                    None => self.keeps_all_in_memory = false,
+        let frame = loop {
+            // Taken before the look, so that no signal is lost between the two.
+            let wanted = content.wanted.notified();
+            let limits = pool.limits();
+            let abandoned_limit = if self.is_discarded {
+                0
+            } else {
+                limits.abandoned_fill
+            };
+            let pace = content.state().pace(self.id, abandoned_limit);
+            match pace {
+                Pace::GoOn => tokio::select! {
+                    biased;
+                    frame = response.frame() => break frame,
+                    () = wanted => {}
+                },
+                Pace::WaitForReaders => {
+                    let waited = timeout(limits.reader_timeout, wanted).await;
+                    waited.map_err(|_| Stop::ReadersStalled)?;
                 }
+                Pace::Linger if !self.is_discarded => {
+                    timeout(LINGER, wanted).await.map_err(|_| Stop::Unwanted)?
+                }
+                Pace::Linger | Pace::Stop => return Err(Stop::Unwanted),
             }
-            let is_stored =
-                state.slices.is_on_disk(slice.index) || is_small && self.role == Role::FromStart;
-            (!is_stored).then_some(slice)
+        };
+        match frame {
+            // Good enough for its present readers, as it would be for a browser, but not to keep.
+            Some(Err(UpstreamError::UnmarkedEnd)) => {
+                if content.length().is_none() {
+                    store.discard();
+                }
+                Ok(None)
+            }
+            frame => Ok(frame.transpose()?),
+        }
+    }
+
+    /// Makes what has arrived a part of the body, and stores it.
+    async fn seal(&mut self) -> Result<(), Stop> {
+        let content = self.body.content.clone();
+        let to_write = {
+            let mut state = content.state();
+            let mut sealed = state.seal(self.id).map_err(Stop::Mismatch)?;
+            sealed.retain(|extent| self.place(&mut state, extent));
+            sealed
         };
         content.changed.notify_waiters();
-
-        // With room neither on disk nor in memory, the body goes on for its present readers alone.
-        if let Some(slice) = slice_to_write
-            && !store.write(slice).await
-            && !self.keeps_all_in_memory
-        {
-            store.discard();
+        for extent in to_write {
+            // With room neither on disk nor in memory, the body goes on for its present readers
+            // alone.
+            if !self.body.store.write(extent).await && !self.keeps_all_in_memory {
+                self.is_discarded = true;
+                self.body.store.discard();
+            }
+        }
+        if !self.keeps_all_in_memory {
+            content.state().trim_window(self.id);
         }
         Ok(())
     }
 
-    /// Waits while too many slices are in memory only for the sake of slow readers.
-    async fn keep_pace(&self) -> Result<(), Stop> {
-        if self.keeps_all_in_memory {
-            return Ok(());
+    /// Finds a new extent room in memory if it is to stay there. True if it is for the disk.
+    fn place(&mut self, state: &mut State, extent: &SealedExtent) -> bool {
+        let span = extent.span();
+        // A body of one extent is stored whole when it is committed, and takes no room.
+        if self.role == Role::FromStart && span.start == 0 && state.length == Some(span.end) {
+            return false;
         }
-        loop {
-            // Taken before the look, so that no signal is lost between the two.
-            let wanted = self.body.content.wanted.notified();
-            let pace = self.body.content.state().pace(self.id);
-            match pace {
-                Pace::GoOn => return Ok(()),
-                Pace::Stop => return Err(Stop::Unwanted),
-                Pace::WaitForReaders => {
-                    let limit = self.body.pool.limits().reader_timeout;
-                    timeout(limit, wanted)
-                        .await
-                        .map_err(|_| Stop::ReadersStalled)?;
-                }
+        if self.keeps_all_in_memory {
+            let pool = &self.body.pool;
+            match pool
+                .reserve(1)
+                .filter(|_| span.end <= pool.largest_in_memory)
+            {
+                Some(room) => state.extents.charge(&span, room),
+                None => self.keeps_all_in_memory = false,
             }
         }
+        let OnDisk { extents, bytes, .. } = state.extents.on_disk();
+        span.end - span.start == SLICE || extents < bytes / SLICE + MAX_EXTRA_EXTENTS
     }
 
     async fn conclude(self, ended: Result<(), Stop>) {
@@ -203,7 +249,7 @@ impl Fill {
         let is_complete = self.body.content.is_complete();
         let can_resume = {
             let state = self.body.content.state();
-            state.slices.count_on_disk() > 0 && state.is_resumable()
+            state.extents.on_disk().extents > 0 && state.is_resumable && state.length.is_some()
         };
         match ended {
             Ok(()) => tracing::debug!(is_complete, "the fill has ended"),
@@ -215,7 +261,7 @@ impl Fill {
             self.body.store.discard();
         } else if self.role != Role::Gap {
             let whole = if is_complete && self.keeps_all_in_memory {
-                self.join_slices()
+                self.join_extents()
             } else {
                 None
             };
@@ -223,14 +269,12 @@ impl Fill {
         }
     }
 
-    /// The body in one piece. Readers go on from that piece, which frees the slices.
-    fn join_slices(&self) -> Option<Bytes> {
+    /// The body in one piece. Readers go on from that piece, which frees the extents.
+    fn join_extents(&self) -> Option<Bytes> {
         let parts: Vec<Bytes> = {
             let state = self.body.content.state();
-            let indexes = 0..state.slice_count()?;
-            indexes
-                .map(|index| state.slices.in_memory(index).cloned())
-                .collect::<Option<_>>()?
+            let held = state.extents.held().map(|extent| extent.in_memory.clone());
+            state.is_complete().then(|| held.collect::<Option<_>>())??
         };
         // Copied outside the lock, as it may be many megabytes.
         let whole = match parts.as_slice() {
@@ -238,8 +282,12 @@ impl Fill {
             _ => Bytes::from(parts.concat()),
         };
         let mut state = self.body.content.state();
-        for (index, part) in (0..).zip(whole.chunks(SLICE as usize)) {
-            state.slices.add_in_memory(index, whole.slice_ref(part));
+        let mut start = 0;
+        for part in parts {
+            state
+                .extents
+                .add_in_memory(start as u64, whole.slice(start..start + part.len()));
+            start += part.len();
         }
         drop(state);
         Some(whole)
@@ -248,7 +296,10 @@ impl Fill {
 
 impl Drop for Fill {
     fn drop(&mut self) {
-        self.body.content.state().end_fill(self.id);
+        let mut state = self.body.content.state();
+        state.end_fill(self.id);
+        self.body.pool.unread_bytes.inc_by(state.take_unread());
+        drop(state);
         self.body.content.changed.notify_waiters();
     }
 }

@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use prometheus_client::metrics::counter::Counter;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::task::TaskTracker;
 use tracing::Instrument;
 
-use super::slices::SLICE;
+use super::extents::SLICE;
 
 /// With this many running, new responses are passed on without being stored.
 const MAX_TASKS: usize = 8192;
@@ -18,6 +19,7 @@ const BYTES_IN_FLIGHT: u64 = 40 << 20;
 pub struct FillPool {
     /// The longest body that the memory tiers take.
     pub largest_in_memory: u64,
+    pub unread_bytes: Counter,
     limits: Mutex<FillLimits>,
     /// One permit for each slice.
     room: Arc<Semaphore>,
@@ -29,15 +31,16 @@ pub struct FillPool {
 pub struct FillLimits {
     /// How many bytes a fill may still take once its last reader has left.
     pub abandoned_fill: u64,
-    /// How long a fill with nowhere to put its slices waits for a reader to move on.
+    /// How long a fill waits for a reader to move on.
     pub reader_timeout: Duration,
 }
 
 impl FillPool {
-    pub fn new(largest_in_memory: u64, limits: FillLimits) -> Self {
+    pub fn new(largest_in_memory: u64, limits: FillLimits, unread_bytes: Counter) -> Self {
         let slices = BYTES_IN_FLIGHT.max(largest_in_memory) / SLICE + 1;
         Self {
             largest_in_memory,
+            unread_bytes,
             limits: Mutex::new(limits),
             room: Arc::new(Semaphore::new(slices as usize)),
             tasks: TaskTracker::new(),

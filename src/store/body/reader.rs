@@ -1,6 +1,6 @@
-//! Reads a sliced body at the client's own pace, and has missing or damaged slices fetched again.
+//! Reads a sliced body at the client's own pace, and has what is missing or damaged fetched.
 //!
-//! Only a verdict on the bytes gives anything up: a damaged slice is forgotten, and a body that the
+//! Only a verdict on the bytes gives anything up: a damaged extent is forgotten, and a body that the
 //! origin has changed is discarded. Passing trouble with the disk or the origin leaves all as it
 //! is.
 
@@ -9,23 +9,30 @@ use std::ops::Range;
 use bytes::Bytes;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::backend::{BodyError, FetchedRange, RangeFetcher, SliceError};
+use super::backend::{BodyError, ExtentError, FetchedRange, RangeFetcher};
 use super::content::Interest;
 use super::detour::Detour;
+use super::extents::part_of;
 use super::fill::{BodyHandle, Fill};
-use super::slices::{SLICE, slice_span, within_slice};
-use super::state::{Mismatch, RangeSupport, Step};
+use super::reading::Step;
+use super::state::{Mismatch, RangeSupport};
 
-/// Fetches in a row that may fail to get a reader any further.
+/// Responses in a row that may fail to get a reader any further.
 const MAX_FRUITLESS_FETCHES: u32 = 2;
+/// A response that breaks off before this, or its end, has got it no further.
+const LEAST_FRUIT: u64 = 1024;
 
 pub struct Reader {
     body: BodyHandle,
     fetcher: Box<dyn RangeFetcher>,
     fruitless_fetches: u32,
-    /// A response that is supplying slices which the disk holds and cannot give just now.
+    /// How far the last response has to get it.
+    fruit_at: u64,
+    /// The end of the last span that it will read.
+    until: u64,
+    /// A response that is supplying extents which the disk holds and cannot give just now.
     detour: Option<Detour>,
-    _interest: Interest,
+    interest: Interest,
 }
 
 /// Whether a reader has had to ask the origin before its first byte.
@@ -38,10 +45,12 @@ pub enum Supply {
 impl Reader {
     pub fn new(body: BodyHandle, fetcher: Box<dyn RangeFetcher>) -> Self {
         Self {
-            _interest: Interest::new(&body.content),
+            interest: body.interest(),
             body,
             fetcher,
             fruitless_fetches: 0,
+            fruit_at: 0,
+            until: 0,
             detour: None,
         }
     }
@@ -49,9 +58,14 @@ impl Reader {
     /// Starts fetching the first gap in `spans`, so that a changed or unreachable origin is noticed
     /// before the client is promised anything.
     pub async fn prepare(&mut self, spans: &[Range<u64>]) -> Result<Supply, BodyError> {
+        self.until = spans.iter().map(|span| span.end).max().unwrap_or(0);
         let gap;
         let fill = {
             let mut state = self.body.content.state();
+            let start = spans.first().map_or(0, |span| span.start);
+            if state.note_wanted(self.interest.reader, start..self.until) {
+                self.body.content.wanted.notify_waiters();
+            }
             gap = match state.first_gap(spans) {
                 Some(gap) => gap,
                 None => return Ok(Supply::HeldOrComing),
@@ -68,11 +82,12 @@ impl Reader {
             return Ok(None);
         };
         debug_assert!(!bytes.is_empty() && bytes.len() as u64 <= span.end - span.start);
-        span.start += bytes.len() as u64;
-        if span.start.is_multiple_of(SLICE) || span.is_empty() {
+        let read = span.start..span.start + bytes.len() as u64;
+        span.start = read.end;
+        if read.end >= self.fruit_at {
             self.fruitless_fetches = 0;
-            self.body.content.wanted.notify_waiters();
         }
+        self.body.content.state().note_read(&read);
         Ok(Some(bytes))
     }
 
@@ -84,6 +99,10 @@ impl Reader {
             let mut claimed = None;
             let step = {
                 let mut state = content.state();
+                let wanted = span.start..span.end.max(self.until);
+                if state.note_wanted(self.interest.reader, wanted) {
+                    content.wanted.notify_waiters();
+                }
                 let step = state.step(span);
                 if let Step::Fetch(gap) = &step
                     && self.fruitless_fetches < MAX_FRUITLESS_FETCHES
@@ -95,23 +114,19 @@ impl Reader {
             match (step, claimed) {
                 (Step::Take(bytes), _) => return Ok(Some(bytes)),
                 (Step::End, _) => return Ok(None),
-                (Step::ReadDisk, _) => {
-                    if let Some(slice) = self.read_stored(span.start / SLICE).await? {
-                        return Ok(Some(slice.slice(within_slice(span, slice.len()))));
+                (Step::ReadDisk(extent), _) => {
+                    if let Some(bytes) = self.read_stored(&extent).await? {
+                        return Ok(Some(bytes.slice(part_of(extent.start, &bytes, span))));
                     }
                 }
-                (Step::Wait, _) => {
-                    // A fill that is waiting for its readers may not have seen this one come so
-                    // far.
-                    content.wanted.notify_waiters();
-                    changed.await;
-                }
+                (Step::Wait, _) => changed.await,
                 (Step::Fetch(gap), Some(fill)) => {
-                    self.fruitless_fetches += 1;
+                    self.fruit_at = (span.start + LEAST_FRUIT).min(gap.end).min(span.end);
                     self.fill_gap(fill, gap).await?;
+                    self.fruitless_fetches += 1;
                 }
                 (Step::Fetch(_), None) | (Step::Lost, _) => {
-                    // Fetching slices gets nowhere with this origin, so the next request must start
+                    // Fetching parts gets nowhere with this origin, so the next request must start
                     // afresh.
                     self.body.store.discard();
                     return Err(BodyError::Incomplete);
@@ -120,32 +135,31 @@ impl Reader {
         }
     }
 
-    /// `None` if the slice turns out not to be on disk after all.
-    async fn read_stored(&mut self, index: u64) -> Result<Option<Bytes>, BodyError> {
-        let read = self.body.store.read(index).await;
+    /// `None` if the extent turns out not to be on disk after all.
+    async fn read_stored(&mut self, extent: &Range<u64>) -> Result<Option<Bytes>, BodyError> {
+        let read = self.body.store.read(extent.clone()).await;
         match read {
-            Ok(slice) => Ok(Some(slice)),
-            Err(cause @ (SliceError::Corrupt | SliceError::Missing)) => {
-                tracing::debug!(%cause, index, "forgetting a slice");
-                self.body.content.state().slices.remove_from_disk(index);
+            Ok(bytes) => Ok(Some(bytes)),
+            Err(cause @ (ExtentError::Corrupt | ExtentError::Missing)) => {
+                tracing::debug!(%cause, ?extent, "forgetting an extent");
+                self.body.content.state().extents.remove_from_disk(extent);
                 Ok(None)
             }
-            Err(SliceError::Unavailable(cause)) => {
-                tracing::debug!(%cause, index, "fetching a slice that stays on disk");
-                self.fetch_uncached(index).await.map(Some)
+            Err(ExtentError::Unavailable(cause)) => {
+                tracing::debug!(%cause, ?extent, "fetching an extent that stays on disk");
+                self.fetch_uncached(extent.clone()).await.map(Some)
             }
         }
     }
 
-    async fn fetch_uncached(&mut self, index: u64) -> Result<Bytes, BodyError> {
-        let span = slice_span(index, self.body.content.length());
+    async fn fetch_uncached(&mut self, span: Range<u64>) -> Result<Bytes, BodyError> {
         // The origin may have closed an earlier response that was left waiting.
         let earlier = match &mut self.detour {
             Some(detour) => detour.read(&span).await.ok(),
             None => None,
         };
-        let slice = match earlier {
-            Some(slice) => slice,
+        let bytes = match earlier {
+            Some(bytes) => bytes,
             None => {
                 let response = self.fetch(span.clone()).await?;
                 self.detour
@@ -154,10 +168,10 @@ impl Reader {
                     .await?
             }
         };
-        let digest = xxh3_64(&slice);
-        let verified = self.body.content.state().verify(index, digest);
+        let digest = xxh3_64(&bytes);
+        let verified = self.body.content.state().verify(&span, digest);
         match verified {
-            Ok(()) => Ok(slice),
+            Ok(()) => Ok(bytes),
             Err(Mismatch::Unverifiable) => Err(BodyError::Incomplete),
             Err(Mismatch::Changed) => {
                 self.body.store.discard();
@@ -167,12 +181,12 @@ impl Reader {
     }
 
     async fn fill_gap(&mut self, fill: Fill, gap: Range<u64>) -> Result<(), BodyError> {
-        tracing::debug!(?gap, "fetching missing slices");
+        tracing::debug!(?gap, "fetching what is missing");
         let response = self.fetch(gap.clone()).await?;
         // An origin that ignores Range starts from the top, behind a fill that is on its way here.
         let is_redundant = {
             let mut state = self.body.content.state();
-            state.note_range_support(response.ranges);
+            state.ranges = response.ranges;
             response.ranges == RangeSupport::Ignored && state.fills_covering(gap.start) > 1
         };
         if !is_redundant {

@@ -2,18 +2,24 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, ready};
-use http_body_util::{BodyExt, Full};
+use futures_util::{FutureExt, stream};
+use http_body_util::{BodyExt, StreamBody};
+use hyper::body::Frame;
 use parking_lot::Mutex;
+use proptest::prelude::*;
 
-use super::state::{FillId, Mismatch, Pace, Role, State, Step};
+use super::cursor::{FillId, Role};
+use super::filling::Pace;
+use super::reading::Step;
+use super::state::{Mismatch, State};
 use super::*;
+use crate::semantics::testing::seeded;
 use crate::upstream::UpstreamError;
 
 const LENGTH: u64 = 20 * SLICE + 5;
@@ -24,9 +30,10 @@ fn started(state: &mut State, span: Range<u64>, role: Role) -> FillId {
     fill
 }
 
+/// Gives the start of the first extent that is new.
 fn add_slice(state: &mut State, fill: FillId, byte: u8) -> Result<u64, Mismatch> {
     assert!(state.append(fill, &mut vec![byte; SLICE as usize].into())?);
-    state.seal(fill).map(|slice| slice.index)
+    state.seal(fill).map(|sealed| sealed[0].start)
 }
 
 #[test]
@@ -37,28 +44,39 @@ fn a_reader_follows_a_near_fill_and_overtakes_a_far_one_only_if_it_can_seek() {
 
     assert_eq!(state.step(&(1..9)), Step::Take("bc".into()));
     assert_eq!(state.step(&(3..9)), Step::Wait);
-    assert_eq!(state.step(&(8 * SLICE..LENGTH)), Step::Wait);
-    assert_eq!(
-        state.step(&(9 * SLICE + 1..9 * SLICE + 2)),
-        Step::Fetch(9 * SLICE..10 * SLICE)
-    );
+    assert_eq!(state.step(&(60_000..LENGTH)), Step::Wait);
+    assert_eq!(state.step(&(90_000..90_001)), Step::Fetch(90_000..90_001));
     assert_eq!(state.step(&(LENGTH..u64::MAX)), Step::End);
 
-    state.note_range_support(RangeSupport::Ignored);
+    state.ranges = RangeSupport::Ignored;
     assert_eq!(state.step(&(9 * SLICE..LENGTH)), Step::Wait);
 }
 
 #[test]
 fn a_gap_ends_at_what_is_held_or_being_fetched() {
     let mut state = State::new(Some(LENGTH), true);
-    state.slices.add_on_disk(0);
-    state.slices.add_on_disk(3);
-    state.claim(15 * SLICE..16 * SLICE, Role::Gap);
+    state.extents.add_on_disk(0..10);
+    state.extents.add_on_disk(30..40);
+    state.claim(150..160, Role::Gap);
     let gap_from = |start| state.first_gap(std::slice::from_ref(&(start..u64::MAX)));
 
-    assert_eq!(gap_from(0), Some(SLICE..3 * SLICE));
-    assert_eq!(gap_from(3 * SLICE), Some(4 * SLICE..15 * SLICE));
-    assert_eq!(gap_from(15 * SLICE), Some(16 * SLICE..LENGTH));
+    assert_eq!(gap_from(0), Some(10..30));
+    assert_eq!(gap_from(35), Some(40..150));
+    assert_eq!(gap_from(150), Some(160..LENGTH));
+}
+
+#[test]
+fn many_small_islands_are_fetched_along_and_a_large_one_is_not() {
+    let mut state = State::new(Some(LENGTH), true);
+    for island in 1..50 {
+        state
+            .extents
+            .add_on_disk(island * 10_000..island * 10_000 + 10);
+    }
+    state.extents.add_on_disk(4 * SLICE..5 * SLICE);
+
+    assert_eq!(state.step(&(0..LENGTH)), Step::Fetch(0..4 * SLICE));
+    assert_eq!(state.step(&(0..35_000)), Step::Fetch(0..10_000));
 }
 
 #[test]
@@ -68,7 +86,8 @@ fn without_a_validator_a_slice_fetched_again_is_unread_until_its_digest_matches(
         let first = started(&mut state, 0..u64::MAX, Role::FromStart);
         add_slice(&mut state, first, 1).unwrap();
         state.end_fill(first);
-        state.slices.remove_from_memory(0);
+        state.extents.remove_from_memory(&(0..SLICE));
+        assert_eq!(state.step(&(5..6)), Step::Fetch(0..SLICE));
 
         let again = started(&mut state, 0..LENGTH, Role::Gap);
         state.append(again, &mut vec![byte].into()).unwrap();
@@ -79,6 +98,17 @@ fn without_a_validator_a_slice_fetched_again_is_unread_until_its_digest_matches(
             Err(Mismatch::Unverifiable)
         );
     }
+}
+
+#[test]
+fn bytes_that_pass_over_an_extent_must_equal_it() {
+    let mut state = State::new(Some(LENGTH), true);
+    let small = started(&mut state, 5..8, Role::FromMiddle);
+    state.append(small, &mut "abc".into()).unwrap();
+    state.seal(small).unwrap();
+
+    let whole = started(&mut state, 0..LENGTH, Role::Gap);
+    assert_eq!(add_slice(&mut state, whole, 0), Err(Mismatch::Changed));
 }
 
 #[test]
@@ -109,18 +139,43 @@ fn bytes_past_the_stated_length_are_refused() {
 fn a_fill_with_nowhere_to_store_keeps_a_bounded_window_around_its_reader() {
     let mut state = State::new(Some(LENGTH), false);
     let fill = started(&mut state, 0..u64::MAX, Role::FromStart);
-    state.add_reader();
+    let reader = state.add_reader();
 
     for read in 0..15 {
-        state.step(&(read * SLICE..LENGTH));
-        while state.pace(fill) == Pace::GoOn {
+        state.note_read(&(0..read * SLICE));
+        state.note_wanted(reader, read * SLICE..LENGTH);
+        while state.pace(fill, 0) == Pace::GoOn {
             add_slice(&mut state, fill, 0).unwrap();
+            state.trim_window(fill);
         }
-        let held: Vec<_> = state.slices.held_from(0).collect();
-        assert_eq!(held, Vec::from_iter(read.saturating_sub(6)..read + 3));
+        let held: Vec<_> = state
+            .extents
+            .held()
+            .map(|extent| extent.span.start / SLICE)
+            .collect();
+        assert_eq!(held, Vec::from_iter(read.saturating_sub(6)..read + 2));
+        assert!(!state.is_stalled(Duration::ZERO));
     }
-    state.remove_reader();
-    assert_eq!(state.pace(fill), Pace::Stop);
+    state.remove_reader(reader);
+    assert_eq!(state.pace(fill, 0), Pace::Stop);
+    state.end_fill(fill);
+    assert_eq!(state.take_unread(), 2 * SLICE);
+}
+
+#[test]
+fn a_fill_stops_when_its_reader_seeks_elsewhere_or_it_reaches_what_is_held() {
+    let mut state = State::new(Some(LENGTH), true);
+    state.ranges = RangeSupport::Honoured;
+    let fill = started(&mut state, 0..u64::MAX, Role::FromStart);
+    let reader = state.add_reader();
+
+    state.note_wanted(reader, 9 * SLICE..LENGTH);
+    assert_eq!(state.pace(fill, 0), Pace::Stop);
+    state.note_wanted(reader, 0..LENGTH);
+    state.extents.add_on_disk(0..10);
+    assert_eq!(state.pace(fill, 0), Pace::GoOn);
+    state.extents.add_on_disk(10..SLICE);
+    assert_eq!(state.pace(fill, 0), Pace::Stop);
 }
 
 #[test]
@@ -128,12 +183,12 @@ fn an_abandoned_fill_goes_on_only_if_its_rest_is_within_the_limit() {
     let mut state = State::new(Some(1000), true);
     let fill = started(&mut state, 0..u64::MAX, Role::FromStart);
 
-    assert!(state.is_still_wanted(fill, 1, 1000));
-    assert!(!state.is_still_wanted(fill, 1, 999));
-    state.mark_unwanted();
-    assert!(!state.is_still_wanted(fill, 1, 1000));
+    assert_eq!(state.pace(fill, 1000), Pace::GoOn);
+    assert_eq!(state.pace(fill, 999), Pace::Stop);
+    state.is_unwanted = true;
+    assert_eq!(state.pace(fill, 1000), Pace::Stop);
     state.add_reader();
-    assert!(state.is_still_wanted(fill, 1, 0));
+    assert_eq!(state.pace(fill, 0), Pace::GoOn);
 }
 
 /// Both the disk and the origin of one body.
@@ -146,12 +201,15 @@ struct Backend {
     at_origin: Mutex<Option<Bytes>>,
     ranges: RangeSupport,
     fetches: AtomicUsize,
+    bytes_asked: AtomicUsize,
+    /// What is told of each extent that is written.
+    content: Option<Arc<Content>>,
 }
 
-impl SliceStore for Backend {
-    fn read(&self, index: u64) -> BoxFuture<'_, Result<Bytes, SliceError>> {
+impl ExtentStore for Backend {
+    fn read(&self, span: Range<u64>) -> BoxFuture<'_, Result<Bytes, ExtentError>> {
         if self.is_disk_busy.load(Relaxed) {
-            return ready(Err(SliceError::Unavailable(
+            return ready(Err(ExtentError::Unavailable(
                 rustix::io::Errno::MFILE.into(),
             )))
             .boxed();
@@ -159,15 +217,20 @@ impl SliceStore for Backend {
         ready(
             self.on_disk
                 .lock()
-                .get(&index)
+                .get(&span.start)
                 .cloned()
-                .ok_or(SliceError::Missing),
+                .ok_or(ExtentError::Missing),
         )
         .boxed()
     }
 
-    fn write(&self, slice: SealedSlice) -> BoxFuture<'_, bool> {
-        self.on_disk.lock().insert(slice.index, slice.bytes);
+    fn write(&self, extent: SealedExtent) -> BoxFuture<'_, bool> {
+        self.on_disk
+            .lock()
+            .insert(extent.start, extent.bytes.clone());
+        self.content
+            .iter()
+            .for_each(|content| content.note_on_disk(extent.span()));
         ready(true).boxed()
     }
 
@@ -189,9 +252,15 @@ impl RangeFetcher for Arc<Backend> {
             } else {
                 span
             };
-            let body = Full::new(whole.slice(span.start as usize..span.end as usize));
+            let part = whole.slice(span.start as usize..span.end as usize);
+            self.bytes_asked.fetch_add(part.len(), Relaxed);
+            let frames: Vec<_> = part
+                .chunks(50_000)
+                .map(|piece| Ok(Frame::data(part.slice_ref(piece))))
+                .collect();
             FetchedRange {
-                body: body.map_err(|never| match never {}).boxed_unsync(),
+                body: StreamBody::new(stream::iter(frames)).boxed_unsync(),
+                length: None,
                 span,
                 ranges: self.ranges,
             }
@@ -199,6 +268,8 @@ impl RangeFetcher for Arc<Backend> {
         ready(fetched.ok_or(UpstreamError::Refused.into())).boxed()
     }
 }
+
+const STORED_LENGTH: u64 = 2 * SLICE + 9;
 
 struct Stored {
     bytes: Bytes,
@@ -209,19 +280,32 @@ struct Stored {
 impl Stored {
     /// Three slices, all on disk, with digests and no validator.
     fn new(ranges: RangeSupport) -> Self {
-        let bytes: Bytes = (0..2 * SLICE + 9).map(|at| (at % 251) as u8).collect();
+        let stored = Self::empty(ranges, None);
+        let content = &stored.body.content;
+        let slices = || stored.bytes.chunks(SLICE as usize);
+        content.restore_digests(&Vec::from_iter(slices().map(xxhash_rust::xxh3::xxh3_64)));
+        for (index, slice) in (0..).zip(slices()) {
+            stored
+                .backend
+                .on_disk
+                .lock()
+                .insert(index * SLICE, stored.bytes.slice_ref(slice));
+            content.note_on_disk(slice_span(index, content.length()));
+        }
+        stored
+    }
+
+    fn empty(ranges: RangeSupport, validator: Option<http::HeaderValue>) -> Self {
+        static BYTES: LazyLock<Bytes> =
+            LazyLock::new(|| (0..STORED_LENGTH).map(|at| (at % 251) as u8).collect());
+        let bytes = BYTES.clone();
+        let content = Arc::new(Content::new(Some(STORED_LENGTH), validator));
         let backend = Arc::new(Backend {
             at_origin: Mutex::new(Some(bytes.clone())),
             ranges,
+            content: Some(content.clone()),
             ..Backend::default()
         });
-        let content = Arc::new(Content::new(Some(bytes.len() as u64), None));
-        let slices = || bytes.chunks(SLICE as usize);
-        content.restore_digests(&Vec::from_iter(slices().map(xxhash_rust::xxh3::xxh3_64)));
-        for (index, slice) in (0..).zip(slices()) {
-            backend.on_disk.lock().insert(index, bytes.slice_ref(slice));
-            content.note_on_disk(index);
-        }
         let limits = FillLimits {
             abandoned_fill: 0,
             reader_timeout: Duration::from_secs(60),
@@ -229,7 +313,7 @@ impl Stored {
         let body = BodyHandle {
             content,
             store: backend.clone(),
-            pool: Arc::new(FillPool::new(0, limits)),
+            pool: Arc::new(FillPool::new(0, limits, Default::default())),
         };
         Self {
             bytes,
@@ -240,13 +324,18 @@ impl Stored {
 
     /// Whether a reader gets the bytes that were stored.
     async fn reads_back(&self) -> Result<bool, BodyError> {
+        self.reads(0..STORED_LENGTH).await
+    }
+
+    async fn reads(&self, wanted: Range<u64>) -> Result<bool, BodyError> {
         let mut reader = Reader::new(self.body.clone(), Box::new(self.backend.clone()));
-        let mut span = 0..u64::MAX;
+        let mut span = wanted.clone();
+        reader.prepare(std::slice::from_ref(&wanted)).await?;
         let mut read = Vec::new();
         while let Some(bytes) = reader.next(&mut span).await? {
             read.extend_from_slice(&bytes);
         }
-        Ok(read == self.bytes)
+        Ok(read == self.bytes[wanted.start as usize..wanted.end as usize])
     }
 }
 
@@ -291,9 +380,59 @@ async fn reading_around_the_disk_never_joins_two_versions() {
 #[tokio::test]
 async fn a_missing_slice_alone_is_fetched_and_stored_again() {
     let stored = Stored::new(RangeSupport::Honoured);
-    stored.backend.on_disk.lock().remove(&1);
+    stored.backend.on_disk.lock().remove(&SLICE);
 
     assert_eq!(stored.reads_back().await, Ok(true));
     assert_eq!(stored.backend.fetches.load(Relaxed), 1);
     assert_eq!(stored.backend.on_disk.lock().len(), 3);
+}
+
+fn spans() -> impl Strategy<Value = Vec<Range<u64>>> {
+    let size = prop_oneof![1..100_u64, 1..STORED_LENGTH];
+    let span =
+        (0..STORED_LENGTH, size).prop_map(|(start, size)| start..(start + size).min(STORED_LENGTH));
+    prop::collection::vec(span, 1..8)
+}
+
+fn block_on<T>(work: impl Future<Output = T>) -> T {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_time()
+        .start_paused(true)
+        .build();
+    runtime.unwrap().block_on(work)
+}
+
+proptest! {
+    #![proptest_config(seeded())]
+
+    #[test]
+    fn ranges_in_turn_fetch_each_byte_that_is_read_once_and_no_other(spans in spans()) {
+        let stored = Stored::empty(RangeSupport::Honoured, Some("a".try_into().unwrap()));
+        block_on(async {
+            for span in &spans {
+                assert_eq!(stored.reads(span.clone()).await, Ok(true));
+            }
+        });
+
+        let mut sorted = spans;
+        sorted.sort_by_key(|span| span.start);
+        let mut covered_until = 0;
+        let mut distinct = 0;
+        for span in sorted {
+            distinct += span.end.saturating_sub(span.start.max(covered_until));
+            covered_until = covered_until.max(span.end);
+        }
+        prop_assert_eq!(stored.backend.bytes_asked.load(Relaxed) as u64, distinct);
+        prop_assert_eq!(stored.body.content.bytes_held(), distinct);
+    }
+
+    #[test]
+    fn ranges_at_once_all_get_their_bytes_without_a_wait_running_out(spans in spans(), is_honoured: bool) {
+        let ranges = if is_honoured { RangeSupport::Honoured } else { RangeSupport::Ignored };
+        let stored = Stored::empty(ranges, Some("a".try_into().unwrap()));
+        let reads = futures_util::future::join_all(spans.into_iter().map(|span| stored.reads(span)));
+
+        let results = block_on(async { tokio::time::timeout(Duration::from_secs(1), reads).await });
+        prop_assert!(results.unwrap().iter().all(|result| *result == Ok(true)));
+    }
 }

@@ -14,7 +14,10 @@ use rustix::io::Errno;
 
 use crate::base::private_file::{make_folder, make_folder_unsynced};
 use crate::base::traffic::Id;
-use crate::store::record::{self, FORMAT, ObjectDescription};
+use crate::store::record::{self, ObjectDescription};
+
+/// Of the layout. Every file of format 1 is a valid one of format 2.
+const FORMAT: u32 = 2;
 
 /// Far above a slice with the longest head, or the digests of the largest body.
 const LARGEST_FILE: u64 = 64 << 20;
@@ -69,9 +72,11 @@ impl Files {
                 root.display()
             );
         }
+        // The whole migration is this one name, so a kill leaves either format and nothing between.
         if newest != Some(FORMAT) {
             File::create(root.join(format!("format-{FORMAT}"))).with_context(unusable)?;
         }
+        _ = fs::remove_file(root.join("format-1"));
         // What a crash left half written.
         for name in names_in(&root.join("tmp")).unwrap_or_default() {
             _ = fs::remove_file(root.join("tmp").join(name));

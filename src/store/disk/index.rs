@@ -79,11 +79,11 @@ impl Entry {
         self.version == Self::UNREAD
     }
 
-    /// Its file once that is written, and any folder of slices.
+    /// Its file once that is written, and any folder of extents.
     fn inodes(&self) -> u64 {
         let slices = self.sliced.as_ref();
         u64::from(self.unwritten.is_none())
-            + slices.map_or(0, |sliced| 1 + sliced.content.slices_on_disk())
+            + slices.map_or(0, |sliced| 1 + sliced.content.on_disk().extents)
     }
 }
 
@@ -148,7 +148,7 @@ impl Index {
         let needs_writing = entry.unwritten.is_some();
         self.sites.add(entry.site);
         match self.entries.insert(access.id, entry) {
-            // A revalidation, whose slices stay.
+            // A revalidation, whose extents stay.
             Some(old) if old.version == version => self.sites.subtract(old.site),
             Some(old) => self.retire(&old),
             None => self.enforce_counts(access.id),

@@ -16,7 +16,9 @@ use super::tier::{Disk, IO_TIMEOUT, in_blocks, sliced_cost};
 use crate::base::clock;
 use crate::base::traffic::{Id, Millis, split_url};
 use crate::policy::{Access, Arrival};
-use crate::store::body::{Content, SLICE};
+use crate::semantics::vary::Codings;
+use crate::store::body::Content;
+use crate::store::directory::extent_named;
 use crate::store::object::{Body, Head, Key, Object, SlicedBody, variant_id};
 use crate::store::record::{self, Damage, ObjectDescription, Slices};
 use crate::store::scope::{Purge, Reach};
@@ -46,8 +48,9 @@ impl Disk {
                 return Ok(Some(object));
             }
             // Its Vary says which of the others is likely to be the one.
-            let likely = variant_id(key.id, object.head.selector_for(request));
-            candidates.sort_by_key(|&id| id == likely);
+            let likely = [Codings::Any, Codings::AsAsked]
+                .map(|codings| variant_id(key.id, object.head.selector_for(request, codings)));
+            candidates.sort_by_key(|id| likely.contains(id));
         }
         Ok(None)
     }
@@ -65,7 +68,7 @@ impl Disk {
         loaded
     }
 
-    /// Gives the ids of what it removed. An unread object's slices are left to the rebuild, which
+    /// Gives the ids of what it removed. An unread object's extents are left to the rebuild, which
     /// finds them as orphans.
     pub async fn purge(self: &Arc<Self>, purge: &Purge, reach: Reach) -> Vec<Id> {
         _ = timeout(IO_TIMEOUT, self.listed.cancelled()).await;
@@ -149,7 +152,7 @@ impl Disk {
             .map(|slices| self.find_slices(head, slices))
             .transpose()?;
         let size = match &sliced {
-            Some(sliced) => sliced_cost(sliced.content.slices_on_disk()),
+            Some(sliced) => sliced_cost(sliced.content.on_disk()),
             None => in_blocks(file_size),
         };
         let access = Access {
@@ -170,7 +173,7 @@ impl Disk {
         Ok(())
     }
 
-    /// The head's file does not list the slices. Those held are those with a file in the folder.
+    /// The head's file does not list the extents. Those held are those with a file in the folder.
     fn find_slices(&self, head: &Head, slices: &Slices) -> io::Result<Arc<SlicedBody>> {
         let validator = slices
             .validator
@@ -181,10 +184,8 @@ impl Disk {
         content.restore_digests(&slices.digests);
         let directory = self.directory(head.id(), head.version);
         for name in files::names_in(directory.path())? {
-            if let Ok(index) = name.parse()
-                && index < slices.length.div_ceil(SLICE)
-            {
-                content.note_on_disk(index);
+            if let Some(span) = extent_named(&name, slices.length) {
+                content.note_on_disk(span);
             }
         }
         Ok(Arc::new(SlicedBody {

@@ -1,16 +1,17 @@
 //! The disk tier. A small object is one file; a large one is a file for its head and a folder of
-//! slices. docs/formats.md describes both.
+//! extents. docs/formats.md describes both.
 //!
 //! The index in memory is the truth, and one thread makes the files follow it. No file is touched
 //! on the runtime's threads, nor under the index's lock. Every read is checked against its
 //! checksum, so nothing needs syncing.
 
+mod extents;
 mod files;
 mod index;
 mod inodes;
 mod load;
 mod rebuild;
-mod slices;
+
 mod tier;
 mod tombstones;
 mod writer;

@@ -1,7 +1,7 @@
 //! Rebuilds the index from the files at a start.
 //!
 //! First only names are listed, which is quick and enough to serve from. Then each file's head is
-//! read. Last, folders of slices that no head names are deleted.
+//! read. Last, folders of extents that no head names are deleted.
 
 use std::collections::BTreeSet;
 use std::time::Duration;

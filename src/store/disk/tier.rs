@@ -19,7 +19,7 @@ use crate::base::lock::{Rank, RankedMutex};
 use crate::base::pattern::HostPattern;
 use crate::base::traffic::{Id, Millis};
 use crate::policy::{self, Access, Arrival, Policy};
-use crate::store::body::SLICE;
+use crate::store::body::{OnDisk, SLICE};
 use crate::store::directory::SliceDirectory;
 use crate::store::object::{Body, Object, SlicedBody};
 use crate::telemetry::metrics::Metrics;
@@ -29,7 +29,7 @@ const BLOCK: u64 = 4096;
 /// A slice's file, with its own head.
 const SLICE_ON_DISK: u64 = SLICE + BLOCK;
 const MAX_QUEUED_BYTES: usize = 4 << 20;
-/// Of the blocking pool, for reads and slice writes together.
+/// Of the blocking pool, for reads and extent writes together.
 const MAX_THREADS: usize = 8;
 /// How long a request waits for room in the write queue.
 const QUEUE_TIMEOUT: Duration = Duration::from_millis(250);
@@ -74,9 +74,9 @@ pub(super) fn in_blocks(bytes: u64) -> u64 {
     bytes.next_multiple_of(BLOCK)
 }
 
-/// The head's file, the folder, and the slices.
-pub(super) fn sliced_cost(slices: u64) -> u64 {
-    2 * BLOCK + slices * SLICE_ON_DISK
+/// The head's file, the folder, and the extents' files with their own heads.
+pub(super) fn sliced_cost(held: OnDisk) -> u64 {
+    (2 + held.extents) * BLOCK + in_blocks(held.charged)
 }
 
 /// The space that an object takes, near enough.
@@ -85,13 +85,18 @@ pub fn cost(object: &Object) -> u64 {
     const DESCRIPTION: usize = 480;
     match &object.body {
         Body::Whole(bytes) if bytes.len() as u64 > SLICE => {
-            sliced_cost((bytes.len() as u64).div_ceil(SLICE))
+            let bytes = bytes.len() as u64;
+            sliced_cost(OnDisk {
+                extents: bytes.div_ceil(SLICE),
+                bytes,
+                charged: bytes,
+            })
         }
         Body::Whole(bytes) => {
             let head = DESCRIPTION + object.head.key.text.len() + object.head.fields.text_length();
             in_blocks((head + bytes.len()) as u64)
         }
-        Body::Sliced(sliced) => sliced_cost(sliced.content.slices_on_disk()),
+        Body::Sliced(sliced) => sliced_cost(sliced.content.on_disk()),
     }
 }
 
@@ -133,13 +138,13 @@ impl Disk {
 
     /// Waits briefly for room in the write queue, which [`Self::put`] then uses.
     pub async fn reserve(&self, object: &Object) -> Option<OwnedSemaphorePermit> {
-        // A larger body is in slice files already, and only its head will be queued.
+        // A larger body is in extent files already, and only its head will be queued.
         let bytes = object.footprint().min(2 * SLICE) as u32;
         let room = self.queue_room.clone().acquire_many_owned(bytes);
         timeout(QUEUE_TIMEOUT, room).await.ok()?.ok()
     }
 
-    /// Stores an object, or a new head for slices that are here. What cannot be stored displaces
+    /// Stores an object, or a new head for extents that are here. What cannot be stored displaces
     /// its older self.
     pub fn put(
         &self,
@@ -160,7 +165,7 @@ impl Disk {
                 head: object.head.clone(),
                 body: Body::Sliced(sliced),
             }),
-            // Its slices have been evicted.
+            // Its extents have been evicted.
             (None, Body::Sliced(_)) => return,
             (None, Body::Whole(bytes))
                 if room.is_some() && bytes.len() as u64 <= SLICE && self.accepts(0) =>

@@ -69,7 +69,7 @@ impl Writer {
         match job {
             Job::Mirror(id) | Job::Remove(id) => self.mirror(id),
             Job::RemoveSlices(path) => {
-                // Slices without their head are never served, and the next start deletes them.
+                // Extents without their head are never served, and the next start deletes them.
                 _ = fs::remove_dir_all(&path);
                 self.remove_folder_if_empty(&path);
             }
@@ -156,7 +156,7 @@ impl Writer {
     }
 }
 
-/// `None` for slices that would be of no use after a restart: incomplete, and impossible to
+/// `None` for extents that would be of no use after a restart: incomplete, and impossible to
 /// complete.
 fn describe_slices(content: &Content) -> Option<Slices> {
     let validator = content

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{HeaderMap, header};
+use http::{HeaderMap, HeaderName, header};
 use tokio::time::sleep;
 
 use super::link::{Failure, LONGEST_EXCHANGE};
@@ -14,7 +14,7 @@ use super::session::Session;
 use super::settings::SINCE;
 use super::tier::Shared;
 use crate::base::traffic::{Id, Millis};
-use crate::semantics::vary::Selector;
+use crate::semantics::vary::{Codings, Selector};
 use crate::store::object::{Body, Head, Key, MAX_VARIANTS, Object, variant_id};
 use crate::store::record::{self, ObjectDescription};
 
@@ -69,19 +69,29 @@ impl Search<'_> {
         }
 
         // Only a record says what the URL varies on, so the first choice is a guess.
-        let chosen_by = |selector| {
+        let with_selector = |selector| {
             let id = variant_id(self.key.id, selector);
             variants.iter().find(|variant| variant.id == id)
         };
-        let by_encoding = Selector::by_names([header::ACCEPT_ENCODING].into_iter(), self.request);
-        let guess = chosen_by(by_encoding)
-            .or_else(|| chosen_by(Selector::ANY))
+        let chosen_by = |names: Vec<HeaderName>| {
+            [Codings::AsAsked, Codings::Any]
+                .into_iter()
+                .find_map(|codings| {
+                    with_selector(Selector::by_names(
+                        names.iter().cloned(),
+                        self.request,
+                        codings,
+                    ))
+                })
+        };
+        let guess = chosen_by(vec![header::ACCEPT_ENCODING])
+            .or_else(|| with_selector(Selector::ANY))
             .or_else(|| variants.iter().min_by_key(|variant| variant.length));
-        let selector = match self.fetch(guess.copied().as_slice()).await?.pop() {
-            Some(other) if !self.suits(&other.head) => other.head.selector_for(self.request),
+        let names = match self.fetch(guess.copied().as_slice()).await?.pop() {
+            Some(other) if !self.suits(&other.head) => other.head.varies_on().collect(),
             found => return Ok(found),
         };
-        let mut second = self.fetch(chosen_by(selector).copied().as_slice()).await?;
+        let mut second = self.fetch(chosen_by(names).copied().as_slice()).await?;
         Ok(second.pop().filter(|object| self.suits(&object.head)))
     }
 

@@ -34,7 +34,7 @@ pub fn write_head(
         method,
         url,
         headers,
-        via,
+        hop,
         raw_head,
     } = *request;
     let endpoint = (method == Method::CONNECT).then(|| url.endpoint());
@@ -62,6 +62,7 @@ pub fn write_head(
     for (name, value) in headers {
         match *name {
             header::HOST | header::TRANSFER_ENCODING => {}
+            header::VIA if hop.hides_via() => {}
             header::CONTENT_LENGTH => states_length = true,
             _ => write(name, value.as_bytes()),
         }
@@ -74,7 +75,8 @@ pub fn write_head(
         Some(_) => {}
         None => write(&header::TRANSFER_ENCODING, b"chunked"),
     }
-    write(&header::VIA, via.as_bytes());
+    let (name, value) = hop.field();
+    write(&name, value.as_bytes());
     if let Some(credentials) = parent.and_then(|parent| parent.authorization.as_ref()) {
         write(&header::PROXY_AUTHORIZATION, credentials.as_bytes());
     }
@@ -189,7 +191,7 @@ mod tests {
             method: &Method::POST,
             url: &url,
             headers: &fields(sent),
-            via: &via,
+            hop: crate::upstream::request::HopField::Via(&via),
             raw_head,
         };
         let mut out = Vec::new();

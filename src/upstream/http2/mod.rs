@@ -11,6 +11,6 @@ mod stream;
 mod upload;
 
 pub use self::ledger::UploadSize;
-pub use self::session::{Session, Slot};
+pub use self::session::{Applicant, Session, Slot};
 pub use self::sessions::{Sessions, Turn};
 pub use self::stream::Http2Stream;

@@ -16,10 +16,14 @@ use futures_util::task::AtomicWaker;
 use h2::client::{self, SendRequest};
 use parking_lot::Mutex;
 use tokio::sync::watch;
+use tokio::task::AbortHandle;
 
 use super::ledger::{FIRST_WINDOW, Ledger, StreamKey, UploadSize};
+use crate::link::Priority;
+use crate::upstream::dialer::Peer;
 use crate::upstream::error::UpstreamError;
 use crate::upstream::stream::Duplex;
+use crate::upstream::uplink::{Flow, Owner};
 
 /// Until the origin's SETTINGS come, which would take a round trip to wait for (§6.5.2).
 const ASSUMED_STREAM_LIMIT: usize = 100;
@@ -30,12 +34,22 @@ const WRITE_AHEAD: usize = 256 << 10;
 
 pub struct Session {
     pub peer: SocketAddr,
+    flow: Arc<Flow>,
     sender: SendRequest<Bytes>,
     ledger: Mutex<Ledger>,
     window: Arc<WantedWindow>,
     stream_limit: watch::Receiver<usize>,
     /// Set once the origin has refused or broken a stream, as it may the next.
     is_retired: AtomicBool,
+    task: AbortHandle,
+}
+
+/// A request that is looking for a connection.
+#[derive(Clone, Copy)]
+pub struct Applicant<'a> {
+    pub upload: UploadSize,
+    pub owner: Owner<'a>,
+    pub is_link_narrow: bool,
 }
 
 /// Only the task can change the setting.
@@ -56,7 +70,7 @@ impl Session {
     /// `round_trip` is a first estimate, and may be too long.
     pub async fn start(
         stream: Box<dyn Duplex>,
-        peer: SocketAddr,
+        peer: Peer,
         longest_head: usize,
         round_trip: Duration,
     ) -> Result<Arc<Self>, UpstreamError> {
@@ -75,34 +89,52 @@ impl Session {
             task: AtomicWaker::new(),
         });
         let (limit, stream_limit) = watch::channel(ASSUMED_STREAM_LIMIT);
-        tokio::spawn(drive(connection, window.clone(), limit));
+        let task = tokio::spawn(drive(connection, window.clone(), limit)).abort_handle();
         Ok(Arc::new(Self {
-            peer,
+            peer: peer.address,
+            flow: peer.flow,
             sender,
             ledger: Mutex::new(Ledger::new(round_trip, Instant::now())),
             window,
             stream_limit,
             is_retired: AtomicBool::new(false),
+            task,
         }))
     }
 
     /// `None` if the request would be better off on another connection.
-    pub fn admit(self: &Arc<Self>, upload: UploadSize) -> Option<Slot> {
+    pub fn admit(self: &Arc<Self>, applicant: Applicant) -> Option<Slot> {
         let now = Instant::now();
         let limit = *self.stream_limit.borrow();
         let mut ledger = self.ledger.lock();
-        ledger
-            .has_room(upload, limit, now)
-            .then(|| self.open(&mut ledger, upload))
+        let suits = !self.is_retired.load(Relaxed)
+            && ledger.has_room(applicant.upload, limit, now)
+            && (ledger.len() == 0 || self.can_pace_with(applicant));
+        suits.then(|| self.open(&mut ledger, applicant))
+    }
+
+    /// The pacer sees connections, and not their streams. So on a narrow link a busy connection
+    /// serves one client, and a page does not join a download that is being held back.
+    fn can_pace_with(&self, applicant: Applicant) -> bool {
+        if !applicant.is_link_narrow || !self.flow.crosses_link() {
+            return true;
+        }
+        let is_bulk = self.flow.is_held_back() && self.flow.priority() == Priority::Foreground;
+        self.flow.client() == applicant.owner.client && !is_bulk
     }
 
     /// For the request that has made the connection.
-    pub fn admit_first(self: &Arc<Self>, upload: UploadSize) -> Slot {
-        self.open(&mut self.ledger.lock(), upload)
+    pub fn admit_first(self: &Arc<Self>, applicant: Applicant) -> Slot {
+        self.open(&mut self.ledger.lock(), applicant)
     }
 
-    fn open(self: &Arc<Self>, ledger: &mut Ledger, upload: UploadSize) -> Slot {
-        let key = ledger.open(upload, Instant::now());
+    fn open(self: &Arc<Self>, ledger: &mut Ledger, applicant: Applicant) -> Slot {
+        // A prefetch must not put the streams that somebody awaits in the background.
+        let is_awaited = ledger.len() > 0 && self.flow.priority() == Priority::Foreground;
+        if applicant.owner.promotion.is_none() || !is_awaited {
+            self.flow.assign(applicant.owner);
+        }
+        let key = ledger.open(applicant.upload, Instant::now());
         self.window.set(ledger.window());
         Slot {
             session: self.clone(),
@@ -172,6 +204,17 @@ impl Slot {
     /// No later request is given this connection. Those that have it go on.
     pub(super) fn retire_session(&self) {
         self.session.is_retired.store(true, Relaxed);
+    }
+
+    /// A reset does not take back what the origin has written to its socket, up to a whole window.
+    /// Only a close keeps that off the link, and from standing before the next response.
+    pub(super) fn close_session_if_alone(&self) {
+        // Under the lock, so that no request is admitted meanwhile.
+        let ledger = self.session.ledger.lock();
+        if ledger.len() == 1 && self.session.flow.crosses_link() {
+            self.retire_session();
+            self.session.task.abort();
+        }
     }
 
     /// Ends if the origin turns out to allow fewer streams than came before this one. h2 would then

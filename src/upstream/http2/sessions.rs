@@ -12,8 +12,7 @@ use hashlink::LruCache;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
-use super::ledger::UploadSize;
-use super::session::{Session, Slot};
+use super::session::{Applicant, Session, Slot};
 use crate::base::traffic::Id;
 
 const MAX_SESSIONS: usize = 1024;
@@ -73,7 +72,7 @@ impl Sessions {
     pub fn admit(
         &self,
         key: &str,
-        upload: UploadSize,
+        applicant: Applicant,
         lifetime: Duration,
         is_permitted: impl Fn(SocketAddr) -> bool,
     ) -> Option<Slot> {
@@ -83,7 +82,7 @@ impl Sessions {
             let session = &entry.session;
             let suits =
                 *entry.key == *key && session.is_open(lifetime) && is_permitted(session.peer);
-            suits.then(|| session.admit(upload))?
+            suits.then(|| session.admit(applicant))?
         })
     }
 
@@ -101,11 +100,15 @@ impl Sessions {
         }
     }
 
-    pub fn turn(&self, key: &str) -> Turn<'_> {
-        let key = Id::of(key);
+    pub fn turn(&self, key: &str, applicant: Applicant) -> Turn<'_> {
+        let mut key = Id::of(key);
         let mut table = self.0.lock();
         if table.http1_sites.get(&key).is_some() {
             return Turn::Connect(None);
+        }
+        // Another client's new connection would not take this request.
+        if applicant.is_link_narrow {
+            key.0 ^= Id::of_client(applicant.owner.client).0;
         }
         if let Some(running) = table.handshakes.get(&key) {
             return Turn::Wait(running.clone());

@@ -24,6 +24,9 @@ use crate::upstream::request::UpstreamRequest;
 use crate::upstream::retry::{Fate, SendError};
 use crate::upstream::upload::Upload;
 
+/// A response that is given up with more than this to come costs more than a new handshake.
+const DOWNLOAD_BYTES: u64 = 128 << 10;
+
 pub struct Http2Stream {
     slot: Arc<Slot>,
     /// How long the origin may take nothing of an upload that outlasts the response's head.
@@ -32,6 +35,7 @@ pub struct Http2Stream {
     /// `None` before the response, and after its end.
     body: Option<RecvStream>,
     remaining: Option<u64>,
+    received: u64,
 }
 
 /// Why there is no response.
@@ -49,6 +53,7 @@ impl Http2Stream {
             upload: None,
             body: None,
             remaining: None,
+            received: 0,
         }
     }
 
@@ -162,6 +167,7 @@ impl Http2Stream {
         // It fails only for more than has arrived.
         _ = body.flow_control().release_capacity(data.len());
         self.slot.note_read(data.len());
+        self.received += data.len() as u64;
         self.remaining = self
             .remaining
             .map(|left| left.saturating_sub(data.len() as u64));
@@ -190,6 +196,15 @@ impl Http2Stream {
     }
 }
 
+impl Drop for Http2Stream {
+    fn drop(&mut self) {
+        // Where no length is stated, what has come so far is the best guess at the rest.
+        if self.body.is_some() && self.remaining.unwrap_or(self.received) > DOWNLOAD_BYTES {
+            self.slot.close_session_if_alone();
+        }
+    }
+}
+
 fn request_head(request: &UpstreamRequest, body: &Upload) -> http::Result<Request<()>> {
     let mut head = Request::builder()
         .method(request.method)
@@ -200,7 +215,11 @@ fn request_head(request: &UpstreamRequest, body: &Upload) -> http::Result<Reques
     *headers = request.headers.clone();
     // `:authority` takes its place (§8.3.1).
     headers.remove(header::HOST);
-    headers.append(header::VIA, request.via.clone());
+    if request.hop.hides_via() {
+        headers.remove(header::VIA);
+    }
+    let (name, value) = request.hop.field();
+    headers.append(name, value.clone());
     // As over HTTP/1, a length of zero is stated only if the client stated it.
     let was_stated = headers.remove(header::CONTENT_LENGTH).is_some();
     if let Some(length) = body

@@ -1,4 +1,4 @@
-//! Origins that take our own changes to a request badly. The client gets what its own would have.
+//! Origins that take our own ranges and validators badly. The client gets what its own would have.
 
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -7,13 +7,14 @@ use crate::support::*;
 
 static FILE: LazyLock<Vec<u8>> = LazyLock::new(|| noise(1, 1_000_000));
 const TAIL: &str = "bytes=999900-999999";
+const HELD: &str = "bytes=999900-999909";
 
 #[test]
-fn whatever_an_origin_makes_of_a_widened_range_the_client_gets_its_own() {
+fn whatever_an_origin_makes_of_a_range_for_a_gap_the_client_gets_its_own() {
     let elsewhere = status(206)
         .with("Content-Range: bytes 0-9/1000000")
         .body(&FILE[..10]);
-    for (case, to_widened) in [
+    for (case, to_ours) in [
         ("416", status(416).with("Content-Range: bytes */1000000")),
         ("404", status(404)),
         ("413", status(413)),
@@ -28,23 +29,24 @@ fn whatever_an_origin_makes_of_a_widened_range_the_client_gets_its_own() {
         (
             "a wrong length",
             status(206)
-                .with("Content-Range: bytes 786432-999999/1000000")
+                .with("Content-Range: bytes 999910-999999/1000000")
                 .body("short"),
         ),
     ] {
         let origin = Origin::new(move |request| match &*request.header("range") {
-            TAIL => file(request, &FILE, "a"),
-            _ => to_widened.clone(),
+            HELD | TAIL => file(request, &FILE, "a"),
+            _ => to_ours.clone(),
         });
         let proxy = Proxy::start();
+        proxy.get_with(origin.url("/"), &format!("Range: {HELD}"));
 
         let response = proxy.get_with(origin.url("/"), &format!("Range: {TAIL}"));
 
         assert_eq!(response.status(), 206, "{case}");
         assert!(response.body == FILE[999_900..], "{case}");
         assert_eq!(
-            origin.requests().last().unwrap().header("range"),
-            TAIL,
+            origin.requests()[1].header("range"),
+            "bytes=999910-999999",
             "{case}"
         );
     }
@@ -159,17 +161,4 @@ fn an_origin_that_drops_large_ranges_breaks_no_download() {
     let response = proxy.get(origin.url("/"));
 
     assert!(response.is_whole && response.body == *FILE);
-}
-
-#[test]
-fn an_origin_that_cuts_large_ranges_short_breaks_no_small_one() {
-    let origin = Origin::new(|request| match size_asked(request) {
-        ..100_000 => file(request, &FILE, "a"),
-        _ => file(request, &FILE, "a").cut_after(100_000),
-    });
-    let proxy = Proxy::start();
-
-    let response = proxy.get_with(origin.url("/"), "Range: bytes=600000-689999");
-
-    assert!(response.is_whole && response.body == FILE[600_000..690_000]);
 }

@@ -1,0 +1,228 @@
+//! Content codings (RFC 9110 §8.4, §12.5.3), and when a proxy may undo one.
+//!
+//! Only text is ever decoded. A file that is itself compressed is often served with a
+//! Content-Encoding by mistake, and its client wants those very bytes.
+
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+
+use super::fields::{has_member, media_type, members, text};
+use super::vary;
+use crate::base::traffic::split_url;
+
+/// Those that the proxy can undo.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Coding {
+    Gzip,
+    Brotli,
+    Zstd,
+}
+
+impl Coding {
+    pub const ALL: [Self; 3] = [Self::Gzip, Self::Brotli, Self::Zstd];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Gzip => "gzip",
+            Self::Brotli => "br",
+            Self::Zstd => "zstd",
+        }
+    }
+
+    /// `value` is that of Content-Encoding. `None` for any other coding, or for several.
+    pub fn named(value: &[u8]) -> Option<Self> {
+        let value = value.strip_prefix(b"x-").unwrap_or(value);
+        Self::ALL
+            .into_iter()
+            .find(|coding| value.eq_ignore_ascii_case(coding.name().as_bytes()))
+    }
+
+    pub fn of(response: &HeaderMap) -> Option<Self> {
+        let mut codings = members(response, &header::CONTENT_ENCODING);
+        codings
+            .next()
+            .filter(|_| codings.next().is_none())
+            .and_then(Self::named)
+    }
+
+    /// A request without the field may get any coding by the RFC, but its sender rarely expects one.
+    pub fn is_accepted_by(self, request: &HeaderMap) -> bool {
+        let mut by_wildcard = false;
+        for member in members(request, &header::ACCEPT_ENCODING) {
+            let mut parts = member.split(|&byte| byte == b';').map(<[u8]>::trim_ascii);
+            let name = parts.next().unwrap_or_default();
+            let is_refused = parts.any(is_zero_weight);
+            if Self::named(name) == Some(self) {
+                return !is_refused;
+            }
+            by_wildcard |= name == b"*" && !is_refused;
+        }
+        by_wildcard
+    }
+}
+
+fn is_zero_weight(parameter: &[u8]) -> bool {
+    match parameter {
+        [b'q' | b'Q', b'=', weight @ ..] => weight.iter().all(|byte| b"0.".contains(byte)),
+        _ => false,
+    }
+}
+
+/// Whether this request may be answered with a decoded body.
+pub fn allows_decoding(request: &HeaderMap) -> bool {
+    // A range is of the coded bytes, and some schemes sign Accept-Encoding.
+    !request.contains_key(header::RANGE)
+        && !request.contains_key(header::AUTHORIZATION)
+        && !forbids_transforming(request)
+}
+
+/// The coding of a response that may be decoded.
+pub fn decodable(url: &str, response: &HeaderMap) -> Option<Coding> {
+    let coding = Coding::of(response)?;
+    let saved_as = text(response, &header::CONTENT_DISPOSITION).unwrap_or_default();
+    let is_archive = names_packed_file(split_url(url).1)
+        || saved_as
+            .split(';')
+            .any(|part| names_packed_file(part.trim().trim_end_matches('"')));
+    (is_text(response) && !is_archive && !forbids_transforming(response)).then_some(coding)
+}
+
+/// RFC 9110 §7.7
+fn forbids_transforming(fields: &HeaderMap) -> bool {
+    has_member(fields, &header::CACHE_CONTROL, "no-transform")
+}
+
+fn is_text(response: &HeaderMap) -> bool {
+    const SUBTYPES: [&str; 9] = [
+        "json",
+        "xml",
+        "javascript",
+        "x-javascript",
+        "ecmascript",
+        "x-ndjson",
+        "yaml",
+        "toml",
+        "html",
+    ];
+    let Some((kind, subtype)) = media_type(response).and_then(|found| found.split_once('/')) else {
+        return false;
+    };
+    // A suffix, as in image/svg+xml, says what the type is written in (RFC 6839).
+    let syntax = subtype.rsplit('+').next().unwrap_or(subtype);
+    kind.eq_ignore_ascii_case("text")
+        || SUBTYPES
+            .iter()
+            .any(|known| syntax.eq_ignore_ascii_case(known))
+}
+
+/// Whether a path's extension is that of an archive, a package or other compressed content.
+pub fn names_packed_file(path: &str) -> bool {
+    const EXTENSIONS: &str = "7z apk avif br bz2 cab crate deb dmg egg exe gem gif gz gzip img iso jar \
+        jpeg jpg lz4 lzma mp3 mp4 msi nupkg png rar rpm svgz tar taz tbz tgz txz war webm webp whl \
+        woff woff2 xz z zip zst";
+    let Some((_, extension)) = path.rsplit_once('.') else {
+        return false;
+    };
+    EXTENSIONS
+        .split(' ')
+        .any(|known| extension.eq_ignore_ascii_case(known))
+}
+
+pub fn varies_by_coding(response: &HeaderMap) -> bool {
+    vary::names(response).any(|name| name == header::ACCEPT_ENCODING)
+}
+
+/// Makes a request for more of a response ask for that response's coding, whichever client's it is.
+pub fn ask_as_stored(request: &mut HeaderMap, stored: &HeaderMap) {
+    let name = match Coding::of(stored) {
+        _ if request.contains_key(header::AUTHORIZATION) || !varies_by_coding(stored) => return,
+        Some(coding) => coding.name(),
+        None if stored.contains_key(header::CONTENT_ENCODING) => return,
+        None => "identity",
+    };
+    request.insert(header::ACCEPT_ENCODING, HeaderValue::from_static(name));
+}
+
+/// Makes a coded response's fields true of its decoded body.
+pub fn describe_decoded(response: &mut HeaderMap) {
+    for name in [
+        "content-encoding",
+        "content-length",
+        "content-md5",
+        "content-digest",
+        "repr-digest",
+        "digest",
+    ] {
+        response.remove(HeaderName::from_static(name));
+    }
+    weaken_tag(response);
+}
+
+/// Other bytes must not have the same strong tag, or ranges of the two could be joined (RFC 9110
+/// §8.8.1). A weak one still revalidates.
+pub fn weaken_tag(response: &mut HeaderMap) {
+    if let Some(tag) = response
+        .get(header::ETAG)
+        .filter(|tag| !tag.as_bytes().starts_with(b"W/"))
+        && let Ok(weak) = HeaderValue::from_bytes(&[b"W/", tag.as_bytes()].concat())
+    {
+        response.insert(header::ETAG, weak);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::semantics::testing::fields;
+
+    #[test]
+    fn a_coding_is_accepted_by_name_or_wildcard_unless_its_weight_is_zero() {
+        for (value, expected) in [
+            ("GZIP", true),
+            ("br, x-gzip ; q=0.001", true),
+            ("*", true),
+            ("gzip;q=0.0, *", false),
+            ("*;q=0", false),
+            ("identity", false),
+            ("", false),
+        ] {
+            let request = fields(&format!("Accept-Encoding: {value}"));
+            assert_eq!(Coding::Gzip.is_accepted_by(&request), expected, "{value}");
+        }
+    }
+
+    #[test]
+    fn only_text_that_is_no_archive_and_allows_it_is_decoded() {
+        for (url, response, expected) in [
+            ("/a", "Content-Type: text/plain; charset=utf-8", true),
+            (
+                "/a?x.gz",
+                "Content-Type: application/vnd.npm.install-v1+json",
+                true,
+            ),
+            ("/a.TAR.GZ?x", "Content-Type: text/plain", false),
+            ("/a.svgz", "Content-Type: image/svg+xml", false),
+            ("/a", "Content-Type: application/gzip", false),
+            ("/a", "Content-Type: application/octet-stream", false),
+            ("/a", "", false),
+            (
+                "/a",
+                "Content-Type: text/csv | Content-Disposition: attachment; filename=\"a.gz\"",
+                false,
+            ),
+            (
+                "/a",
+                "Content-Type: text/css | Cache-Control: public, No-Transform",
+                false,
+            ),
+            (
+                "/a",
+                "Content-Type: text/css | Content-Encoding: gzip",
+                false,
+            ),
+        ] {
+            let response = fields(&format!("Content-Encoding: gzip | {response}"));
+            let found = decodable(&format!("http://a.test{url}"), &response);
+            assert_eq!(found.is_some(), expected, "{url} {response:?}");
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! Reads and writes the files of a large body's extents. Each names its body and its place in it,
+//! so a file in the wrong place is never taken for the right one.
+
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::files;
+use super::tier::{Disk, sliced_cost};
+use crate::policy::{Access, Arrival};
+use crate::store::body::{ExtentError, SLICE, SealedExtent};
+use crate::store::object::SlicedBody;
+use crate::store::record::{self, Damage, ExtentDescription};
+
+impl Disk {
+    /// False if the extent could not be written, or the object has been evicted.
+    pub async fn write_extent(
+        self: &Arc<Self>,
+        version: u64,
+        sliced: &Arc<SlicedBody>,
+        extent: SealedExtent,
+        access: Access,
+    ) -> bool {
+        if sliced.directory.get().is_none() {
+            return false;
+        }
+        let description = describe(version, extent.start);
+        let front = record::encode_front(&description, extent.bytes.len(), extent.digest);
+        let sliced = sliced.clone();
+        let write = move |disk: &Self| {
+            let Some(directory) = sliced.directory.get() else {
+                return false;
+            };
+            let path = directory.extent(&extent.span(), sliced.content.length());
+            if directory.is_doomed()
+                || !disk.accepts(0)
+                || !disk.write(&path, &front, &extent.bytes)
+            {
+                return false;
+            }
+            sliced.content.note_on_disk(extent.span());
+            // Folders are doomed under this lock, so the policy never hears of one that has left.
+            let mut index = disk.index.lock();
+            if directory.is_doomed() {
+                return false;
+            }
+            let size = sliced_cost(sliced.content.on_disk());
+            index.resize(&Access { size, ..access }, Arrival::Restored);
+            true
+        };
+        self.inodes.wait_for_deletions().await;
+        self.blocking(write).await.unwrap_or(false)
+    }
+
+    pub async fn read_extent(
+        self: &Arc<Self>,
+        version: u64,
+        sliced: &SlicedBody,
+        span: Range<u64>,
+    ) -> Result<Bytes, ExtentError> {
+        let directory = sliced.directory.get().ok_or(ExtentError::Missing)?;
+        let path = directory.extent(&span, sliced.content.length());
+        let expected = describe(version, span.start);
+        let read = move |disk: &Self| {
+            read_checked(&path, &expected, span.end - span.start).map_err(|error| {
+                if files::is_passing(&error) {
+                    return ExtentError::Unavailable(error);
+                }
+                disk.note_damage(&path, &error);
+                if error.kind() == ErrorKind::NotFound {
+                    return ExtentError::Missing;
+                }
+                // What replaces it may have other bounds, and so another name.
+                _ = std::fs::remove_file(&path);
+                ExtentError::Corrupt
+            })
+        };
+        self.blocking(read)
+            .await
+            .map_err(ExtentError::Unavailable)?
+    }
+}
+
+fn describe(version: u64, start: u64) -> ExtentDescription {
+    ExtentDescription {
+        version,
+        index: start / SLICE,
+        offset: start % SLICE,
+    }
+}
+
+fn read_checked(path: &Path, expected: &ExtentDescription, size: u64) -> io::Result<Bytes> {
+    let (found, body) = record::decode::<ExtentDescription>(&files::read(path)?)?;
+    if found != *expected || body.len() as u64 != size {
+        return Err(Damage::Description.into());
+    }
+    Ok(body)
+}
