@@ -8,13 +8,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
+use futures_util::{FutureExt, StreamExt, stream};
 use hashlink::LruCache;
 use http::header::{self, HeaderMap, HeaderValue};
 use http::{Method, Response, StatusCode};
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
+use super::decoded::Decoded;
 use super::decoder::Decoder;
 use super::payload::{Payload, Reply};
 use super::request::CacheRequest;
@@ -24,7 +25,7 @@ use crate::semantics::fields::{self, members};
 use crate::semantics::vary::Codings;
 use crate::store::BodyError;
 use crate::telemetry::access_log::Outcome;
-use crate::upstream::UpstreamResponse;
+use crate::upstream::{Upstream, UpstreamResponse};
 
 const MAX_LEFT_ALONE: usize = 4096;
 const LEFT_ALONE_FOR: Duration = Duration::from_secs(3600);
@@ -47,17 +48,11 @@ impl Default for Compression {
 
 impl Compression {
     pub fn may_decode(&self, request: &CacheRequest) -> bool {
-        let is_left_alone = || {
-            let left_alone = self.left_alone.lock();
-            left_alone
-                .peek(&request.key.id)
-                .is_some_and(|since| since.elapsed() < LEFT_ALONE_FOR)
-        };
         request.settings.compresses
             // The answer to a HEAD is wanted for its length, which decoding would lose.
             && request.method == Method::GET
             && coding::allows_decoding(&request.headers)
-            && !is_left_alone()
+            && !self.is_left_alone(request.key.id)
     }
 
     /// Whether to ask for gzip in the name of a client that asks for no coding.
@@ -68,24 +63,36 @@ impl Compression {
         // A strong tag is that of the plain bytes, and might not match the compressed ones'.
         let has_plain_copy =
             members(headers, &header::IF_NONE_MATCH).any(|tag| !tag.starts_with(b"W/"));
-        // An origin that compresses may hold events back.
-        let wants_events = fields::has_member(headers, &header::ACCEPT, "text/event-stream");
+        let url = request.url.as_str();
         !asks_itself
             && !has_plain_copy
-            && !wants_events
-            && !coding::names_packed_file(split_url(request.url.as_str()).1)
+            && !coding::may_want_stream(url, headers)
+            && !coding::names_packed_file(split_url(url).1)
             && self.may_decode(request)
+            && !self.is_left_alone(kind_of(request))
     }
 
-    pub fn leave_alone(&self, request: &CacheRequest) {
-        self.left_alone
-            .lock()
-            .insert(request.key.id, Instant::now());
+    /// Our wish for gzip has cost a second request, as it would for the site's other such files.
+    pub fn stop_asking(&self, request: &CacheRequest) {
+        self.leave_alone(request.key.id);
+        self.leave_alone(kind_of(request));
+    }
+
+    fn leave_alone(&self, id: Id) {
+        self.left_alone.lock().insert(id, Instant::now());
+    }
+
+    fn is_left_alone(&self, id: Id) -> bool {
+        let left_alone = self.left_alone.lock();
+        left_alone
+            .peek(&id)
+            .is_some_and(|since| since.elapsed() < LEFT_ALONE_FOR)
     }
 
     /// Gives the client a body that it can take. `None` if its own request has to be sent for that.
     pub async fn adapt(
         self: &Arc<Self>,
+        upstream: &Arc<Upstream>,
         request: &Arc<CacheRequest>,
         mut reply: Reply,
     ) -> Option<Reply> {
@@ -105,7 +112,14 @@ impl Compression {
         tracing::debug!(?coding, "decoding the response");
         let (mut head, coded) = reply.response.into_parts();
         coding::describe_decoded(&mut head.headers);
-        let decoded = self.decode(request, Decoder::new(coding, coded)?).await;
+        let decoder = Decoder::new(coding, coded)?;
+        let decoded = Decoded::new(
+            upstream.clone(),
+            request.clone(),
+            head.headers.clone(),
+            decoder,
+        );
+        let decoded = self.payload(request, decoded).await;
         let decoded = decoded
             .inspect_err(|cause| self.note_failure(request, cause))
             .ok()?;
@@ -113,30 +127,38 @@ impl Compression {
         Some(reply)
     }
 
-    async fn decode(
+    async fn payload(
         self: &Arc<Self>,
         request: &Arc<CacheRequest>,
-        mut decoder: Decoder,
+        mut body: Decoded,
     ) -> Result<Payload, BodyError> {
         let mut start = Vec::new();
-        let mut next = timeout(FIRST_PIECE_TIMEOUT, decoder.next()).await.ok();
+        let mut next = timeout(FIRST_PIECE_TIMEOUT, body.next()).await.ok();
         while let Some(piece) = next.transpose()? {
             let Some(piece) = piece else {
                 return Ok(Payload::Whole(start.into()));
             };
             start.extend_from_slice(&piece);
             next = (start.len() <= DECODED_AHEAD)
-                .then(|| decoder.next().now_or_never())
+                .then(|| body.next().now_or_never())
                 .flatten();
         }
-        let rest = stream::try_unfold(decoder, async |mut decoder| {
+        let state = (Box::new(body), self.clone(), request.clone());
+        let rest = stream::try_unfold(state, async |(mut body, compression, request)| {
             // A client that reads at once must not keep the thread to itself.
             tokio::task::coop::consume_budget().await;
-            Ok(decoder.next().await?.map(|piece| (piece, decoder)))
+            loop {
+                match body.next().await {
+                    Ok(piece) => {
+                        return Ok(piece.map(|piece| (piece, (body, compression, request))));
+                    }
+                    Err(cause) => {
+                        compression.note_failure(&request, &cause);
+                        Box::pin(body.recover(cause)).await?;
+                    }
+                }
+            }
         });
-        let compression = self.clone();
-        let request = request.clone();
-        let rest = rest.inspect_err(move |cause| compression.note_failure(&request, cause));
         let start = (!start.is_empty()).then(|| Ok(Bytes::from(start)));
         Ok(Payload::Pieces {
             pieces: stream::iter(start).chain(rest).boxed(),
@@ -147,8 +169,16 @@ impl Compression {
     fn note_failure(&self, request: &CacheRequest, cause: &BodyError) {
         tracing::debug!(%cause, "the response cannot be decoded");
         // A transfer that broke could have been resumed, had it been plain.
-        self.leave_alone(request);
+        self.leave_alone(request.key.id);
     }
+}
+
+/// Stands for all of a site's URLs that have this one's extension.
+fn kind_of(request: &CacheRequest) -> Id {
+    let (site, path) = split_url(request.url.as_str());
+    let name = path.rsplit('/').next().unwrap_or_default();
+    let extension = name.rsplit_once('.').map_or("", |(_, extension)| extension);
+    Id::of(&format!("{site} {extension}"))
 }
 
 /// Whether [`Compression::adapt`] may have anything to do. Nearly every reply ends here.
@@ -179,7 +209,7 @@ fn keep_tag_weak(request: &HeaderMap, response: &mut HeaderMap) {
 /// it what its own request would have got.
 pub fn accept_answer(request: &CacheRequest, response: &mut UpstreamResponse) -> bool {
     let head = &mut response.head;
-    if matches!(head.status.as_u16(), 400 | 406 | 415) {
+    if matches!(head.status.as_u16(), 406 | 415) {
         return false;
     }
     // Any other coding is none of our doing.
@@ -188,12 +218,13 @@ pub fn accept_answer(request: &CacheRequest, response: &mut UpstreamResponse) ->
     if !has_gzip || head.status == StatusCode::NOT_MODIFIED {
         return true;
     }
+    let is_decodable = coding::decodable(request.url.as_str(), &head.headers).is_some();
     // A cache further on, or a node of an older release, must not give it to everyone.
     if !coding::varies_by_coding(&head.headers) {
         head.headers
             .append(header::VARY, HeaderValue::from_static("Accept-Encoding"));
     }
-    coding::decodable(request.url.as_str(), &head.headers).is_some()
+    is_decodable
 }
 
 /// Whom a response may serve that was asked for with the fields in `sent`.

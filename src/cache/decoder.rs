@@ -86,6 +86,9 @@ impl Decoder {
                     return Ok(Some(piece.into()));
                 }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => self.take_more().await?,
+                Err(_) if self.decoded_bytes > 0 && self.codec.is_between_members() => {
+                    return Ok(None);
+                }
                 // Some origins mark an empty body as coded.
                 Err(_) if self.coded_bytes == 0 => return Ok(None),
                 Err(error) => return Err(BodyError::Undecodable(error.to_string())),
@@ -112,6 +115,11 @@ impl Codec {
             Self::Brotli(decoder) => decoder.read(out),
             Self::Zstd(decoder) => decoder.read(out),
         }
+    }
+
+    /// What follows a whole gzip member and is no other is padding, which browsers ignore too.
+    fn is_between_members(&self) -> bool {
+        matches!(self, Self::Gzip(decoder) if decoder.header().is_none())
     }
 
     fn input(&mut self) -> &mut Input {
@@ -198,6 +206,20 @@ mod tests {
             let short = &coded[..1 + cut.index(coded.len() - 1)];
             prop_assert!(decode(coding, short, piece).is_err());
         }
+    }
+
+    #[test]
+    fn padding_after_gzip_is_ignored_and_a_wrong_checksum_is_not() {
+        let mut coded = encode(Coding::Gzip, b"text");
+        for padding in [&b"\n"[..], &[0; 30]] {
+            assert_eq!(
+                decode(Coding::Gzip, &[&coded, padding].concat(), 3),
+                Ok(b"text".to_vec())
+            );
+        }
+        let checksum = coded.len() - 5;
+        coded[checksum] ^= 1;
+        assert!(decode(Coding::Gzip, &coded, 3).is_err());
     }
 
     #[test]

@@ -92,7 +92,7 @@ pub async fn fetch(
 
         if asks_for_gzip && !compression::accept_answer(request, &mut response) {
             tracing::debug!("the response to our wish for gzip will not do for this client");
-            cache.compression.leave_alone(request);
+            cache.compression.stop_asking(request);
             asks_for_gzip = false;
             // They may be those of a coded copy, which this client can no longer be given.
             validating = None;

@@ -12,7 +12,8 @@ use super::draft::{Draft, Piece, Pieces};
 use super::payload::Payload;
 use super::range_fetcher::OriginRanges;
 use super::request::CacheRequest;
-use super::rescue::{Rescue, Rest};
+use super::rescue::Rescue;
+use super::rest::Rest;
 use super::state::Cache;
 use crate::store::{Body, BodyError, Object, Reader, Supply};
 

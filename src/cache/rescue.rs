@@ -8,20 +8,20 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use http::header::{self, HeaderMap, HeaderName};
 use http::{Method, StatusCode};
-use http_body_util::BodyExt;
 use hyper::body::Body;
 use xxhash_rust::xxh3::Xxh3Default;
 
 use super::backoff::is_gateway_error;
+use super::payload::Payload;
 use super::placement::understood_part;
 use super::request::{CacheRequest, clean};
+use super::rest::Rest;
 use crate::semantics::coding::ask_as_stored;
 use crate::semantics::range;
 use crate::store::{BodyError, Object, SLICE};
-use crate::upstream::{OriginBody, Upload, Upstream, UpstreamResponse};
+use crate::upstream::{Upload, Upstream, UpstreamResponse};
 
 pub struct Rescue {
     upstream: Arc<Upstream>,
@@ -32,12 +32,6 @@ pub struct Rescue {
     span: Range<u64>,
     sent: u64,
     digest: Xxh3Default,
-}
-
-/// What the client has not had yet.
-pub struct Rest {
-    first: Bytes,
-    body: OriginBody,
 }
 
 impl Rescue {
@@ -100,23 +94,8 @@ impl Rescue {
             return Err(BodyError::Changed);
         }
 
-        let mut rest = Rest {
-            first: Bytes::new(),
-            body: response.body,
-        };
-        let mut digest = Xxh3Default::new();
-        let mut to_skip = self.sent;
-        while to_skip > 0 {
-            let mut data = rest.next().await?.ok_or(BodyError::Changed)?;
-            let had = data.split_to(to_skip.min(data.len() as u64) as usize);
-            digest.update(&had);
-            to_skip -= had.len() as u64;
-            rest.first = data;
-        }
-        if digest.digest128() != self.digest.digest128() {
-            return Err(BodyError::Changed);
-        }
-        Ok(rest)
+        let body = Payload::Relayed(Box::new(response.body));
+        Rest::after(body, self.sent, self.digest.digest128()).await
     }
 
     fn is_whole(&self) -> bool {
@@ -141,18 +120,5 @@ impl Rescue {
         has_the_span
             && response.body.size_hint().exact() == Some(self.span.end - self.span.start)
             && agrees_on(header::CONTENT_ENCODING)
-    }
-}
-
-impl Rest {
-    /// Never empty. `None` at the end.
-    pub async fn next(&mut self) -> Result<Option<Bytes>, BodyError> {
-        while self.first.is_empty() {
-            let Some(frame) = self.body.frame().await.transpose()? else {
-                return Ok(None);
-            };
-            self.first = frame.into_data().unwrap_or_default();
-        }
-        Ok(Some(std::mem::take(&mut self.first)))
     }
 }

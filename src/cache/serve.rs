@@ -71,7 +71,7 @@ impl Cache {
         if !compression::may_need_adapting(request, &reply) {
             return Ok(reply);
         }
-        match Box::pin(self.compression.adapt(request, reply)).await {
+        match Box::pin(self.compression.adapt(&self.upstream, request, reply)).await {
             Some(reply) => Ok(reply),
             None => self.forward_plainly(request, Uncached::Undecodable).await,
         }

@@ -15,11 +15,15 @@ const MAX_PARTS: usize = 256;
 const FOLLOWS_WITHIN: Millis = 300;
 /// So many requests for other parts, and none for a predicted one, show that the page has changed.
 const MAX_STRAYS: u32 = 4;
+/// A page that another refers to so soon is a frame or a redirect, as nobody clicks that fast.
+const FRAME_WITHIN: Millis = 1000;
 /// A page that takes longer is a download, or its end was never reported.
 const PAGE_TIMEOUT: Millis = 10_000;
 
 struct PageLoad {
     page: Id,
+    /// Of the page, or of its last part.
+    last_heard: Millis,
     /// Without its query, as a referrer names it.
     bare_page: Id,
     predicted: Vec<Id>,
@@ -57,6 +61,7 @@ impl PageLoads {
         }
         let load = PageLoad {
             page: step.url,
+            last_heard: step.at,
             bare_page: step.bare_url,
             predicted,
             strays: 0,
@@ -66,11 +71,21 @@ impl PageLoads {
         self.coming.insert(client, step.at);
     }
 
+    /// Whether a request for a page is only a part of the one that the client is loading.
+    pub fn is_frame(&self, client: Id, step: &Step) -> bool {
+        self.by_client.peek(&client).is_some_and(|load| {
+            let is_loading = self.coming.contains_key(&client)
+                || step.at.abs_diff(load.last_heard) < FRAME_WITHIN;
+            step.referrer == Some(load.bare_page) && is_loading
+        })
+    }
+
     /// False once the client has shown that it wants other parts than the predicted ones.
     pub fn part_requested(&mut self, client: Id, step: &Step) -> bool {
         let Some(load) = self.by_client.peek_mut(&client) else {
             return true;
         };
+        load.last_heard = step.at;
         load.is_followed |= load.predicted.contains(&step.url);
         load.strays += u32::from(step.referrer == Some(load.bare_page));
         let has_strayed = !load.is_followed && load.strays >= MAX_STRAYS;
@@ -81,13 +96,15 @@ impl PageLoads {
     }
 
     pub fn answered(&mut self, client: Id, url: Id, at: Millis) {
-        if self
+        let Some(load) = self
             .by_client
-            .peek(&client)
-            .is_some_and(|load| load.page == url)
-            && self.coming.remove(&client).is_some()
-            && self.deadlines.len() < MAX_CLIENTS
-        {
+            .peek_mut(&client)
+            .filter(|load| load.page == url)
+        else {
+            return;
+        };
+        load.last_heard = at;
+        if self.coming.remove(&client).is_some() && self.deadlines.len() < MAX_CLIENTS {
             self.deadlines.push_back(Deadline {
                 at: at + FOLLOWS_WITHIN,
                 client,

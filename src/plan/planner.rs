@@ -138,16 +138,9 @@ impl Planner {
         if is_page {
             // The client has moved on, so the guesses made on its last page are out of date.
             self.queue.drop_guesses_for(client);
-            self.leave_page(client, &step);
-        } else if !self.page_loads.part_requested(client, &step) {
-            self.cancel_parts_for(client);
         }
+        self.watch_page_load(client, &step);
         self.enqueue_candidates(&step);
-        if is_page && self.link.is_some() {
-            let parts = self.candidates.iter().filter(|candidate| candidate.is_part);
-            self.page_loads
-                .page_requested(client, &step, parts.map(|part| part.url));
-        }
     }
 
     /// Learns whether a URL may be prefetched, and earns budget.
@@ -242,8 +235,8 @@ impl Planner {
     /// When [`Self::next`], having given `None`, may give more although nothing has been reported
     /// since.
     pub fn wake_at(&self, now: Millis) -> Option<Millis> {
-        self.page_loads
-            .next_deadline()
+        self.link
+            .and(self.page_loads.next_deadline())
             .into_iter()
             .chain(self.next_guess_at(now))
             .min()
@@ -393,24 +386,36 @@ impl Planner {
         }
     }
 
-    /// Gives up what was started for the client's last page, unless its new one needs that too.
-    fn leave_page(&mut self, client: Id, step: &Step) {
-        let is_predicted = |url: &Id| {
-            self.candidates
-                .iter()
-                .any(|candidate| candidate.url == *url)
-        };
-        let started = self.in_flight.for_client(client);
-        self.cancelled
-            .extend(started.filter(|url| *url != step.url && !is_predicted(url)));
-        if self.link.is_some() {
-            self.queue.drop_parts_for(client);
+    fn watch_page_load(&mut self, client: Id, step: &Step) {
+        if !step.is_page {
+            if !self.page_loads.part_requested(client, step) {
+                self.cancel_parts_for(client);
+            }
+        } else if !self.page_loads.is_frame(client, step) {
+            // What was started for the client's last page is given up, unless the new one needs it.
+            let is_predicted = |url: &Id| {
+                self.candidates
+                    .iter()
+                    .any(|candidate| candidate.url == *url)
+            };
+            let started = self.in_flight.for_client(client);
+            self.cancelled
+                .extend(started.filter(|url| *url != step.url && !is_predicted(url)));
+            if self.link.is_some() {
+                self.queue.drop_parts_for(client);
+            }
+            let parts = self.candidates.iter().filter(|candidate| candidate.is_part);
+            self.page_loads
+                .page_requested(client, step, parts.map(|part| part.url));
         }
     }
 
+    /// Without a link to spare, the parts may as well be at hand for the next client.
     fn cancel_parts_for(&mut self, client: Id) {
-        self.queue.drop_parts_for(client);
-        self.cancelled.extend(self.in_flight.parts_for(client));
+        if self.link.is_some() {
+            self.queue.drop_parts_for(client);
+            self.cancelled.extend(self.in_flight.parts_for(client));
+        }
     }
 
     fn has_room(&self, now: Millis) -> bool {

@@ -1,10 +1,11 @@
 //! Content codings (RFC 9110 §8.4, §12.5.3), and when a proxy may undo one.
 //!
-//! Only text is ever decoded. A file that is itself compressed is often served with a
-//! Content-Encoding by mistake, and its client wants those very bytes.
+//! A file that is itself compressed is often served with a Content-Encoding by mistake, and its
+//! client wants those very bytes. So nothing is decoded that might be one.
 
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
+use super::directives::Directives;
 use super::fields::{has_member, media_type, members, text};
 use super::vary;
 use crate::base::traffic::split_url;
@@ -83,7 +84,7 @@ pub fn decodable(url: &str, response: &HeaderMap) -> Option<Coding> {
         || saved_as
             .split(';')
             .any(|part| names_packed_file(part.trim().trim_end_matches('"')));
-    (is_text(response) && !is_archive && !forbids_transforming(response)).then_some(coding)
+    (is_surely_coded(response) && !is_archive && !forbids_transforming(response)).then_some(coding)
 }
 
 /// RFC 9110 §7.7
@@ -91,27 +92,36 @@ fn forbids_transforming(fields: &HeaderMap) -> bool {
     has_member(fields, &header::CACHE_CONTROL, "no-transform")
 }
 
-fn is_text(response: &HeaderMap) -> bool {
-    const SUBTYPES: [&str; 9] = [
-        "json",
-        "xml",
-        "javascript",
-        "x-javascript",
-        "ecmascript",
-        "x-ndjson",
-        "yaml",
-        "toml",
-        "html",
+/// Whether the coding is one that was added for the transfer, by all that the type shows.
+fn is_surely_coded(response: &HeaderMap) -> bool {
+    const TEXT: [&str; 6] = ["json", "xml", "script", "yaml", "toml", "html"];
+    const PACKED: [&str; 8] = [
+        "zip", "tar", "compress", "zst", "brotli", "xz", "archive", "package",
     ];
-    let Some((kind, subtype)) = media_type(response).and_then(|found| found.split_once('/')) else {
-        return false;
-    };
-    // A suffix, as in image/svg+xml, says what the type is written in (RFC 6839).
-    let syntax = subtype.rsplit('+').next().unwrap_or(subtype);
-    kind.eq_ignore_ascii_case("text")
-        || SUBTYPES
-            .iter()
-            .any(|known| syntax.eq_ignore_ascii_case(known))
+    const VAGUE: [&str; 4] = ["octet-stream", "binary", "download", "unknown"];
+    let found = media_type(response)
+        .unwrap_or("unknown")
+        .to_ascii_lowercase();
+    let has_any = |words: &[&str]| words.iter().any(|word| found.contains(word));
+    if found.starts_with("text/") || TEXT.iter().any(|ending| found.ends_with(ending)) {
+        return true;
+    }
+    // What is made for one request may not be there for a second, which would settle the matter.
+    let directives = Directives::of_response(response);
+    let is_made_now = directives.no_store || directives.private;
+    varies_by_coding(response) && !has_any(&PACKED) && (is_made_now || !has_any(&VAGUE))
+}
+
+/// Whether a request looks like one for a feed, whose pieces an origin that compresses holds back.
+pub fn may_want_stream(url: &str, request: &HeaderMap) -> bool {
+    const WORDS: [&str; 7] = ["stream", "watch", "follow", "tail", "log", "logs", "events"];
+    let accept = text(request, &header::ACCEPT).unwrap_or_default();
+    let (site, _) = split_url(url);
+    let mut words = url[site.len()..].split(|character: char| !character.is_ascii_alphanumeric());
+    ["event-stream", "ndjson", "stream+json"]
+        .iter()
+        .any(|kind| accept.contains(kind))
+        || words.any(|word| WORDS.iter().any(|known| word.eq_ignore_ascii_case(known)))
 }
 
 /// Whether a path's extension is that of an archive, a package or other compressed content.
@@ -191,7 +201,7 @@ mod tests {
     }
 
     #[test]
-    fn only_text_that_is_no_archive_and_allows_it_is_decoded() {
+    fn nothing_is_decoded_that_may_be_an_archive_or_forbids_it() {
         for (url, response, expected) in [
             ("/a", "Content-Type: text/plain; charset=utf-8", true),
             (
@@ -204,6 +214,27 @@ mod tests {
             ("/a", "Content-Type: application/gzip", false),
             ("/a", "Content-Type: application/octet-stream", false),
             ("/a", "", false),
+            ("/a", "Content-Type: application/pdf", false),
+            (
+                "/a",
+                "Content-Type: application/pdf | Vary: Accept-Encoding",
+                true,
+            ),
+            (
+                "/a",
+                "Content-Type: application/octet-stream | Vary: Accept-Encoding",
+                false,
+            ),
+            (
+                "/a",
+                "Vary: Accept-Encoding | Cache-Control: no-store",
+                true,
+            ),
+            (
+                "/a",
+                "Content-Type: application/x-tar | Vary: Accept-Encoding | Cache-Control: no-store",
+                false,
+            ),
             (
                 "/a",
                 "Content-Type: text/csv | Content-Disposition: attachment; filename=\"a.gz\"",

@@ -100,6 +100,23 @@ pub fn strong_validator(response: &HeaderMap) -> Option<&HeaderValue> {
     response.get(header::LAST_MODIFIED)
 }
 
+/// The If-Range for the plain form of a response that was compressed as it was sent. nginx only
+/// marks the file's tag as weak for that, but Apache changes it, so a date is the better choice.
+pub fn plain_validator(coded: &HeaderMap) -> Option<HeaderValue> {
+    if strong_date(coded).is_some() {
+        return coded.get(header::LAST_MODIFIED).cloned();
+    }
+    HeaderValue::from_bytes(opaque_tag(coded.get(header::ETAG)?.as_bytes())).ok()
+}
+
+/// Whether two responses name the same date, or the same tag by weak comparison.
+pub fn shares_validator(one: &HeaderMap, other: &HeaderMap) -> bool {
+    [header::ETAG, header::LAST_MODIFIED].iter().any(|name| {
+        let both = one.get(name).zip(other.get(name));
+        both.is_some_and(|(one, other)| opaque_tag(one.as_bytes()) == opaque_tag(other.as_bytes()))
+    })
+}
+
 /// Whether the request's If-Range, if it has one, lets its Range stand (RFC 9110 §13.1.5).
 pub fn range_applies(request: &HeaderMap, stored: &HeaderMap) -> bool {
     let Some(condition) = request.get(header::IF_RANGE) else {

@@ -191,7 +191,7 @@ fn git_clones_and_pushes() {
         origin
             .requests()
             .iter()
-            .all(|request| request.header("via").contains("forecache"))
+            .all(|request| request.header("cdn-loop").contains("forecache"))
     );
 }
 

@@ -136,6 +136,23 @@ fn the_request_is_left_as_it_is_where_decoding_is_not_allowed() {
 }
 
 #[test]
+fn a_feed_is_not_asked_for_in_a_coding_that_would_hold_it_back() {
+    let origin = Origin::replying([ok("line")]);
+    let proxy = Proxy::start();
+
+    proxy.get(origin.url("/pods?watch=1"));
+    proxy.get_with(origin.url("/a"), "Accept: text/event-stream");
+    proxy.get(origin.url("/catalog"));
+
+    let asked: Vec<_> = origin
+        .requests()
+        .iter()
+        .map(|request| request.header("accept-encoding"))
+        .collect();
+    assert_eq!(asked, ["", "", "gzip"]);
+}
+
+#[test]
 fn an_answer_that_cannot_be_decoded_is_followed_by_the_clients_own_request() {
     for (fields, packed) in [
         (
@@ -205,4 +222,68 @@ fn a_compressed_download_is_resumed_in_its_own_coding() {
 
     assert_plain(&Proxy::start().get(origin.url("/")));
     assert_eq!(origin.bytes_sent(), PACKED.len());
+}
+
+#[test]
+fn what_is_compressed_as_it_is_sent_is_finished_from_the_plain_file_if_that_is_the_same() {
+    let mut changed = TEXT.clone();
+    changed
+        .iter_mut()
+        .step_by(1000)
+        .for_each(|byte| *byte = b'#');
+    for plain in [TEXT.clone(), changed] {
+        let is_same = plain == *TEXT;
+        let gate = Gate::default();
+        let held_back = gate.clone();
+        let origin = Origin::new(move |request| {
+            match &*request.header("accept-encoding") {
+            "gzip" => fresh(&*PACKED)
+                .with("Content-Encoding: gzip | Content-Type: text/plain | Vary: Accept-Encoding | ETag: W/\"a\"")
+                .chunked()
+                .pausing_at(PACKED.len() / 2, &held_back)
+                .cut_after(PACKED.len() / 2 + 1),
+            _ => file(request, &plain, "a"),
+        }
+        });
+        let proxy = Proxy::start();
+        let mut wire = proxy.connect();
+        let mut response = wire.ask(&format!("GET {}", origin.url("/")), "").head();
+
+        gate.open();
+        wire.read_body(&mut response, true);
+
+        assert!(response.is_whole == is_same && TEXT.starts_with(&response.body));
+        assert_eq!(response.body.len() == TEXT.len(), is_same);
+        assert!(origin.bytes_sent() < PACKED.len() + TEXT.len() * 2 / 3);
+    }
+}
+
+#[test]
+fn a_body_that_fails_to_decode_at_its_end_still_arrives_whole() {
+    let origin = negotiating(
+        "Content-Type: text/plain",
+        PACKED[..PACKED.len() - 8].to_vec(),
+    );
+
+    assert_plain(&Proxy::start().get(origin.url("/")));
+}
+
+#[test]
+fn an_origin_that_compresses_everything_is_asked_twice_for_one_file_of_a_kind_at_most() {
+    for (fields, requests) in [
+        ("Content-Type: application/octet-stream", 4),
+        (
+            "Content-Type: application/octet-stream | Cache-Control: no-store",
+            3,
+        ),
+        ("Content-Type: application/pdf", 3),
+    ] {
+        let origin = negotiating(fields, PACKED.clone());
+        let proxy = Proxy::start();
+
+        for name in ["/a.bin", "/b.bin", "/c.bin"] {
+            assert_plain(&proxy.get(origin.url(name)));
+        }
+        assert_eq!(origin.count(), requests, "{fields}");
+    }
 }

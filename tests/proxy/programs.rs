@@ -163,7 +163,7 @@ fn chromium_misses_then_hits_over_http_and_tunnels_https() {
         site.origin
             .requests()
             .iter()
-            .filter(|request| request.header("via").is_empty())
+            .filter(|request| request.header("cdn-loop").is_empty())
             .count(),
         3
     );

@@ -3,6 +3,7 @@
 //! GOAWAY, and clients vanish. `SOAK_SECONDS=600` turns the short seeded run into a long one.
 
 use std::collections::HashSet;
+use std::io::Write;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{LazyLock, Mutex};
@@ -49,12 +50,13 @@ fn unreliable_origin() -> Origin {
         let url: u64 = request.target()[1..].parse().unwrap();
         let version = turn / 300;
         let bytes = body(url, version);
-        let reply = match url / 4 % 6 {
+        let reply = match url / 4 % 7 {
             0 => fresh(bytes),
             1 => fresh(bytes).chunked(),
             2 => file(request, bytes, &version.to_string()).with("Cache-Control: s-maxage=1"),
             3 => file(request, bytes, &version.to_string()).with("Cache-Control: no-store"),
             4 => coded_after_cutting(request, bytes, version),
+            5 => compressed_on_request(request, bytes, version),
             _ => file(request, bytes, &version.to_string()),
         };
         let reply = reply.with(&format!("X-Version: {version}"));
@@ -67,6 +69,23 @@ fn unreliable_origin() -> Origin {
             _ => reply,
         }
     })
+}
+
+/// The soak's clients ask for no coding, so the proxy has to undo it.
+fn compressed_on_request(request: &Message, bytes: &[u8], version: u64) -> Reply {
+    let reply = if request.header("accept-encoding") == "gzip" {
+        let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::none());
+        encoder.write_all(bytes).unwrap();
+        file(
+            request,
+            &encoder.finish().unwrap(),
+            &format!("{version}-gzip"),
+        )
+        .with("Content-Encoding: gzip")
+    } else {
+        file(request, bytes, &version.to_string())
+    };
+    reply.with("Content-Type: text/plain | Vary: Accept-Encoding")
 }
 
 fn coded_after_cutting(request: &Message, bytes: &[u8], version: u64) -> Reply {

@@ -81,6 +81,8 @@ fn parts_are_given_up_when_their_client_asks_only_for_others_or_for_another_page
     }
 
     let (mut browser, started) = loading(Some(SATELLITE), 20_000);
+    browser.start("/frame.html", Some("/a.html"));
+    assert_eq!(cancelled(&mut browser), 0);
     browser.start("/b.html", None);
     assert_eq!(cancelled(&mut browser), started.len());
 }

@@ -25,6 +25,8 @@ pub struct Cursor {
     pub role: Role,
     /// From the start of the extent now arriving to the end of what was asked for.
     pub ahead: Range<u64>,
+    /// The first byte that was asked for. An origin may begin before it.
+    asked_from: u64,
     pub arriving: Vec<u8>,
     /// Whether `arriving` may be read before the extent is whole and its digest checked.
     pub is_trusted: bool,
@@ -44,6 +46,7 @@ impl Cursor {
             id,
             role,
             furthest_read: span.start,
+            asked_from: span.start,
             ahead: span,
             arriving: Vec::new(),
             is_trusted: false,
@@ -67,9 +70,10 @@ impl Cursor {
         }
     }
 
-    /// Whether a reader at `position` would sooner wait for this fill than start another. Where
-    /// another could not skip ahead, any fill on its way there is worth a wait.
-    pub fn is_worth_awaiting(&self, position: u64, can_seek: bool) -> bool {
-        !can_seek || position.saturating_sub(self.position()) <= WITHIN_REACH
+    /// Whether a reader would sooner wait for this fill than start another at `seek_point`. Where
+    /// another could not skip ahead, any fill on its way is worth a wait.
+    pub fn is_worth_awaiting(&self, seek_point: Option<u64>) -> bool {
+        let reached = self.position().max(self.asked_from);
+        seek_point.is_none_or(|point| point.saturating_sub(reached) <= WITHIN_REACH)
     }
 }

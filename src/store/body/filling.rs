@@ -203,7 +203,7 @@ impl State {
             };
             let needs_it = wanted.start < cursor.ahead.end
                 && wanted.end > cursor.readable_until()
-                && cursor.is_worth_awaiting(wanted.start, self.can_seek(wanted.start));
+                && cursor.is_worth_awaiting(self.seek_point(wanted.start));
             needs_it.then_some(wanted.start)
         };
         self.readers.values().filter_map(position).max()

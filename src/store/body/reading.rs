@@ -127,10 +127,10 @@ impl State {
     }
 
     fn is_coming(&self, position: u64) -> bool {
-        let can_seek = self.can_seek(position);
-        self.fills.iter().any(|cursor| {
-            cursor.ahead.contains(&position) && cursor.is_worth_awaiting(position, can_seek)
-        })
+        let seek_point = self.seek_point(position);
+        self.fills
+            .iter()
+            .any(|cursor| cursor.ahead.contains(&position) && cursor.is_worth_awaiting(seek_point))
     }
 
     /// What to ask for when the first byte of `wanted` is missing: up to its end, or to what is held

@@ -115,9 +115,11 @@ impl State {
                 .is_some_and(|known| known.digest.is_some())
     }
 
-    /// Whether a new request could begin at this byte.
-    pub(super) fn can_seek(&self, position: u64) -> bool {
-        self.can_fetch(position) && self.ranges != RangeSupport::Ignored
+    /// Where a new request for this byte would begin. `None` if at the top, or not at all.
+    pub(super) fn seek_point(&self, position: u64) -> Option<u64> {
+        let can_seek = self.can_fetch(position) && self.ranges != RangeSupport::Ignored;
+        let step = if self.is_resumable { 1 } else { SLICE };
+        can_seek.then(|| position / step * step)
     }
 
     /// The bytes that were fetched for nothing, once nobody is left who might read them.

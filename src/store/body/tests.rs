@@ -202,6 +202,8 @@ struct Backend {
     ranges: RangeSupport,
     fetches: AtomicUsize,
     bytes_asked: AtomicUsize,
+    /// Whether the origin begins each range at the start of its slice.
+    rounds_down: AtomicBool,
     /// What is told of each extent that is written.
     content: Option<Arc<Content>>,
 }
@@ -249,6 +251,8 @@ impl RangeFetcher for Arc<Backend> {
         let fetched = self.at_origin.lock().clone().map(|whole| {
             let span = if self.ranges == RangeSupport::Ignored {
                 0..whole.len() as u64
+            } else if self.rounds_down.load(Relaxed) {
+                span.start / SLICE * SLICE..span.end
             } else {
                 span
             };
@@ -427,9 +431,20 @@ proptest! {
     }
 
     #[test]
-    fn ranges_at_once_all_get_their_bytes_without_a_wait_running_out(spans in spans(), is_honoured: bool) {
+    fn ranges_at_once_all_get_their_bytes_without_a_wait_running_out(
+        spans in spans(),
+        is_honoured: bool,
+        has_validator: bool,
+        rounds_down: bool,
+    ) {
         let ranges = if is_honoured { RangeSupport::Honoured } else { RangeSupport::Ignored };
-        let stored = Stored::empty(ranges, Some("a".try_into().unwrap()));
+        let stored = if has_validator {
+            Stored::empty(ranges, Some("a".try_into().unwrap()))
+        } else {
+            Stored::new(ranges)
+        };
+        stored.backend.on_disk.lock().clear();
+        stored.backend.rounds_down.store(rounds_down, Relaxed);
         let reads = futures_util::future::join_all(spans.into_iter().map(|span| stored.reads(span)));
 
         let results = block_on(async { tokio::time::timeout(Duration::from_secs(1), reads).await });

@@ -95,10 +95,12 @@ impl Uplink {
         self.setting() != LinkRate::Off && !is_all_lan
     }
 
-    /// Whether the link is known to be worth sharing out.
+    /// Whether a link is in use that has not proved too fast to be worth sharing out.
     pub fn is_narrow(&self) -> bool {
+        let estimate = self.estimate();
         self.setting() != LinkRate::Off
-            && self.estimate().rate.is_some_and(|rate| rate < NARROW_BELOW)
+            && estimate.rtt.is_some()
+            && estimate.known_rate < NARROW_BELOW
     }
 
     pub(super) fn is_crossed_by(&self, hop: Hop, handshake: Option<Duration>) -> bool {
