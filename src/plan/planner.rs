@@ -37,6 +37,8 @@ const LEAST_EXPECTATION: f32 = 0.05;
 const UNSEEN_SIZE: u64 = 64 << 10;
 /// The priority of what is announced or next in sequence, rather than predicted.
 const CERTAIN: f32 = 1.0;
+/// Parts that are at least this likely cross a link in their page's order.
+const LIKELY: f32 = 0.5;
 
 /// Learns from the requests that it is told of, and decides what to fetch ahead of them.
 pub struct Planner {
@@ -349,6 +351,16 @@ impl Planner {
         self.candidates.retain(|it| it.probability >= threshold);
         self.candidates
             .sort_by(|a, b| b.probability.total_cmp(&a.probability));
+        if self.link.is_some() {
+            // They will arrive in turn, and a browser's connections each wait for their first.
+            let likely = self
+                .candidates
+                .partition_point(|it| it.probability >= LIKELY);
+            self.candidates[..likely].sort_by_cached_key(|it| {
+                let position = self.predictors.position_in_page(it.url);
+                position.unwrap_or(usize::MAX)
+            });
+        }
         let mut room = self.settings.cache_bytes;
         for candidate in &self.candidates {
             let Some(known) = self.safe.get(candidate.url) else {

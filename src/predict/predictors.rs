@@ -39,6 +39,8 @@ pub struct Predictors {
     blend: Blend,
     /// On the present request. It is kept only to save an allocation.
     opinions: Vec<Opinion>,
+    /// Of the present request's page, in the order in which clients first asked for them.
+    parts_in_order: Vec<Id>,
 }
 
 impl Predictors {
@@ -52,6 +54,7 @@ impl Predictors {
             parts: parts::table(),
             blend: Blend::new(),
             opinions: Vec::new(),
+            parts_in_order: Vec::new(),
         }
     }
 
@@ -68,6 +71,9 @@ impl Predictors {
         self.blend.settle(&self.asked, step.at);
         let visit = self.gather_opinions(kind, cut_off, step);
         self.asked.record(visit, step.url);
+        let parts = self.opinions.iter().filter(|it| it.source == Source::Parts);
+        self.parts_in_order.clear();
+        self.parts_in_order.extend(parts.map(|it| it.estimate.id));
         self.group_opinions(step.url);
 
         candidates.clear();
@@ -89,6 +95,11 @@ impl Predictors {
                 is_part: estimates().any(|estimate| estimate.is_part),
             });
         }
+    }
+
+    /// Where a candidate of the last step comes among its page's parts.
+    pub fn position_in_page(&self, url: Id) -> Option<usize> {
+        self.parts_in_order.iter().position(|&part| part == url)
     }
 
     /// What the n-gram rules expect of a client now, whichever predictor is in use.

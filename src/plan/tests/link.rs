@@ -51,6 +51,14 @@ fn the_number_in_flight_follows_the_link() {
 }
 
 #[test]
+fn a_pages_first_parts_go_first() {
+    let (_, started) = loading(Some(SATELLITE), 20_000);
+    let names = started.iter().map(|it| it.url.rsplit('/').next().unwrap());
+
+    assert!(names.eq((0..8).map(|part| format!("{part}.png"))));
+}
+
+#[test]
 fn parts_are_given_up_when_their_client_asks_for_none() {
     for follows in [false, true] {
         let (mut browser, started) = loading(Some(SATELLITE), 20_000);
