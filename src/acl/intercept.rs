@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::constraints::Constraints;
 use crate::base::pattern::{HostPattern, any_matches};
 use crate::base::traffic::Millis;
-use crate::config::sections::Https;
+use crate::config::Config;
 use crate::config::values::{Network, any_contains};
 
 pub struct InterceptRules {
@@ -21,9 +21,10 @@ pub struct InterceptRules {
 }
 
 impl InterceptRules {
-    pub fn new(https: &Https, constraints: Option<&[Constraints]>) -> Self {
+    pub fn new(config: &Config, constraints: Option<&[Constraints]>) -> Self {
+        let https = &config.https;
         Self {
-            hosts: https.intercept.clone(),
+            hosts: config.intercepted_hosts(),
             excluded: https.exclude.clone(),
             clients: https.clients.clone(),
             constraints: constraints.map(<[_]>::to_vec),
@@ -42,9 +43,13 @@ impl InterceptRules {
     }
 
     pub fn intercepts(&self, client: IpAddr, host: &str) -> bool {
+        self.covers(host) && (self.clients.is_empty() || any_contains(&self.clients, client))
+    }
+
+    /// Whether any client's tunnel to it is decrypted.
+    pub fn covers(&self, host: &str) -> bool {
         any_matches(&self.hosts, host)
             && !any_matches(&self.excluded, host)
-            && (self.clients.is_empty() || any_contains(&self.clients, client))
             && self.may_sign(host.trim_end_matches('.'))
     }
 
@@ -64,13 +69,13 @@ mod tests {
     #[test]
     fn every_condition_must_hold() {
         let settings =
-            "intercept = ['*.test']\nexclude = ['bank.a.test']\nclients = ['10.0.0.0/8']";
-        let https: Https = toml::from_str(settings).unwrap();
+            "[https]\nintercept = ['*.test']\nexclude = ['bank.a.test']\nclients = ['10.0.0.0/8']";
+        let config: Config = toml::from_str(settings).unwrap();
         let constraints = [Constraints::of_setting(&[
             "a.test".into(),
             "example".into(),
         ])];
-        let rules = InterceptRules::new(&https, Some(&constraints));
+        let rules = InterceptRules::new(&config, Some(&constraints));
         for (client, host, expected) in [
             ("10.0.0.1", "www.a.test", true),
             ("10.0.0.1", "www.a.test.", true),
@@ -85,7 +90,7 @@ mod tests {
                 "{client} to {host}"
             );
         }
-        let without_ca = InterceptRules::new(&https, None);
+        let without_ca = InterceptRules::new(&config, None);
         assert!(!without_ca.intercepts("10.0.0.1".parse().unwrap(), "www.a.test"));
     }
 }

@@ -1,4 +1,4 @@
-//! The admin port: dashboard, metrics, health and purging.
+//! The admin port: dashboard, metrics, health, listing, prefilling and purging.
 //!
 //! Every request passes `guard.rs` first. Routes and JSON fields that have been released never
 //! change.
@@ -10,6 +10,7 @@ mod listen;
 mod metrics;
 mod object;
 mod page;
+mod prefill;
 mod purge;
 mod routes;
 mod state;

@@ -5,20 +5,26 @@ use serde_json::{Value, json};
 use super::page::{Page, Problem, json, parse_url};
 use crate::base::clock;
 use crate::base::traffic::Millis;
-use crate::cache::Cache;
-use crate::semantics::rules::{Rule, merged_key, possible_keys};
-use crate::store::{Content, Found, Key, Tier};
+use crate::cache::{self, Cache};
+use crate::semantics::rules::{merged_key, possible_keys};
+use crate::store::{Found, Key, Tier};
 
 /// A rule may merge a URL for some programs only, so its copies can lie under several keys.
-pub async fn describe(cache: &Cache, rules: &[Rule], url: &str) -> Result<Page, Problem> {
+pub async fn describe(
+    cache: &Cache,
+    settings: &cache::Settings,
+    url: &str,
+) -> Result<Page, Problem> {
+    let rules = &settings.rules;
     let url = parse_url(url)?;
     let now = clock::now();
     // The key that is shown is the first with a copy, or else the one that a request would have.
     let usual = merged_key(rules, url.as_str(), "");
     let mut key = Key::new(usual.as_deref().unwrap_or(url.as_str()).into());
     let mut copies = Vec::new();
-    for text in possible_keys(rules, url.as_str()) {
-        let possible = Key::new(text.into());
+    let own = possible_keys(rules, url.as_str()).into_iter();
+    let of_service = cache.body_keys(&url, &settings.services).await;
+    for possible in own.map(|text| Key::new(text.into())).chain(of_service) {
         let found = cache.store.variants(&possible).await;
         if copies.is_empty() && !found.is_empty() {
             key = possible;
@@ -54,7 +60,7 @@ fn describe_copy(Found { object, tier }: &Found, now: Millis) -> Value {
         "tier": tier,
         "status": head.status.as_u16(),
         "size": object.length(),
-        "bytes_held": object.content().map(Content::bytes_held).or(object.length()),
+        "bytes_held": object.bytes_held(),
         "is_fresh": head.freshness.is_fresh(now),
         "age_seconds": head.freshness.age_ms(now) / 1000,
         "lifetime_seconds": head.freshness.lifetime_ms / 1000,

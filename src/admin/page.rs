@@ -1,13 +1,22 @@
-//! The admin port's responses, and reading its queries.
+//! The admin port's responses, and reading its queries and bodies.
+
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{self, HeaderValue};
 use http::{Response, StatusCode, Uri};
-use http_body_util::Full;
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::Incoming;
 use percent_encoding::percent_decode_str;
+use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
+use tokio::time::timeout;
 
 use crate::semantics::url::Url;
+
+/// Room for the longest URL that `limits.url` can allow.
+const LARGEST_BODY: usize = 128 << 10;
+const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub type Page = Response<Full<Bytes>>;
 
@@ -77,4 +86,13 @@ pub fn parameter(uri: &Uri, name: &str) -> Option<String> {
 pub fn parse_url(text: &str) -> Result<Url, Problem> {
     Url::parse(text.trim())
         .ok_or_else(|| Problem::bad_request(format!("{text:?} is not an http or https URL")))
+}
+
+pub async fn read_json<T: DeserializeOwned>(body: Incoming) -> Result<T, Problem> {
+    let Ok(Ok(body)) = timeout(BODY_TIMEOUT, Limited::new(body, LARGEST_BODY).collect()).await
+    else {
+        return Err(Problem::bad_request("the body is too long or too slow"));
+    };
+    serde_json::from_slice(&body.to_bytes())
+        .map_err(|error| Problem::bad_request(format!("bad JSON: {error}")))
 }

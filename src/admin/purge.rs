@@ -2,42 +2,36 @@
 //!
 //! It answers with success only once the purge would outlast a restart.
 
-use std::time::Duration;
-
 use http::StatusCode;
-use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 use serde::Deserialize;
 use serde_json::json;
-use tokio::time::timeout;
 
-use super::page::{Page, Problem, json, parse_url};
-use crate::semantics::rules::{Rule, possible_keys, possible_prefixes};
+use super::page::{Page, Problem, json, parse_url, read_json};
+use crate::cache::{self, Cache};
+use crate::semantics::rules::{possible_keys, possible_prefixes};
 use crate::semantics::url::Url;
-use crate::store::{Purge, Store};
-
-/// Room for the longest URL that `limits.url` can allow.
-const LARGEST_BODY: usize = 128 << 10;
-const BODY_TIMEOUT: Duration = Duration::from_secs(10);
+use crate::store::Purge;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct PurgeRequest {
     url: Option<String>,
     prefix: Option<String>,
+    image: Option<String>,
     #[serde(default)]
     all: bool,
 }
 
-pub async fn purge(store: &Store, rules: &[Rule], body: Incoming) -> Result<Page, Problem> {
-    let Ok(Ok(body)) = timeout(BODY_TIMEOUT, Limited::new(body, LARGEST_BODY).collect()).await
-    else {
-        return Err(Problem::bad_request("the body is too long or too slow"));
-    };
-    let request: PurgeRequest = serde_json::from_slice(&body.to_bytes())
-        .map_err(|error| Problem::bad_request(format!("bad JSON: {error}")))?;
+pub async fn purge(
+    cache: &Cache,
+    settings: &cache::Settings,
+    body: Incoming,
+) -> Result<Page, Problem> {
+    let request: PurgeRequest = read_json(body).await?;
+    let store = &cache.store;
     let mut purged = 0;
-    for purge in request.purges(rules)? {
+    for purge in request.purges(cache, settings).await? {
         purged += store.purge(&purge).await;
     }
     store.flush().await.map_err(|error| {
@@ -49,20 +43,50 @@ pub async fn purge(store: &Store, rules: &[Rule], body: Incoming) -> Result<Page
 }
 
 impl PurgeRequest {
-    /// Rules may have stored a URL under other keys than its own.
-    fn purges(self, rules: &[Rule]) -> Result<Vec<Purge>, Problem> {
-        match (self.url, self.prefix, self.all) {
-            (Some(url), None, false) => {
-                let keys = possible_keys(rules, parse_url(&url)?.as_str());
-                Ok(keys.into_iter().map(Purge::Url).collect())
+    /// Rules and services may have stored a URL under other keys than its own.
+    async fn purges(
+        self,
+        cache: &Cache,
+        settings: &cache::Settings,
+    ) -> Result<Vec<Purge>, Problem> {
+        let cache::Settings {
+            rules, services, ..
+        } = settings;
+        let by_key = |key: &str| Purge::Url(key.to_owned());
+        match (self.url, self.prefix, self.image, self.all) {
+            (Some(url), None, None, false) => {
+                let url = parse_url(&url)?;
+                let mut of_service = cache.body_keys(&url, services).await;
+                if services.classify(&url).is_some() {
+                    of_service.extend(Cache::step_keys(&url));
+                }
+                let own = possible_keys(rules, url.as_str())
+                    .into_iter()
+                    .map(Purge::Url);
+                Ok(own
+                    .chain(of_service.iter().map(|key| by_key(&key.text)))
+                    .collect())
             }
-            (None, Some(prefix), false) => {
-                let prefixes = possible_prefixes(rules, &parse_prefix(&prefix)?);
-                Ok(prefixes.into_iter().map(Purge::Prefix).collect())
+            (None, Some(prefix), None, false) => {
+                let prefix = parse_prefix(&prefix)?;
+                let prefixes = possible_prefixes(rules, &prefix).into_iter();
+                Ok(prefixes
+                    .chain(services.stored_prefix(&prefix))
+                    .map(Purge::Prefix)
+                    .collect())
             }
-            (None, None, true) => Ok(vec![Purge::Prefix(String::new())]),
+            (None, None, Some(name), false) => match cache.keys_only_of(&name, services).await {
+                Some(keys) => Ok(keys.iter().map(|key| by_key(key)).collect()),
+                None => Err(Problem::new(
+                    StatusCode::NOT_FOUND,
+                    format!(
+                        "no image, model or release called {name:?} is held; forecache list shows the names"
+                    ),
+                )),
+            },
+            (None, None, None, true) => Ok(vec![Purge::Prefix(String::new())]),
             _ => Err(Problem::bad_request(
-                "give one of \"url\", \"prefix\" and \"all\": true",
+                "give one of \"url\", \"prefix\", \"image\" and \"all\": true",
             )),
         }
     }

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::page::{Page, Problem, json, page, parameter};
 use super::state::Admin;
-use super::{dashboard, guard, metrics, object, purge, stats};
+use super::{dashboard, guard, metrics, object, prefill, purge, stats};
 use crate::telemetry::health::Life;
 
 pub async fn route(admin: &Admin, request: Request<Incoming>) -> Result<Page, Problem> {
@@ -17,14 +17,12 @@ pub async fn route(admin: &Admin, request: Request<Incoming>) -> Result<Page, Pr
     let wrong_method = |words| Err(Problem::new(StatusCode::METHOD_NOT_ALLOWED, words));
     match uri.path() {
         "/api/purge" if request.method() == Method::POST => {
-            purge::purge(
-                &admin.cache.store,
-                &settings.cache.rules,
-                request.into_body(),
-            )
-            .await
+            purge::purge(&admin.cache, &settings.cache, request.into_body()).await
         }
         "/api/purge" => wrong_method("purging takes a POST"),
+        "/api/prefill" if request.method() == Method::POST => {
+            prefill::order(&admin.orders, request.into_body()).await
+        }
         _ if !is_reading => wrong_method("this page takes a GET"),
         "/healthz" => health(admin),
         "/metrics" => Ok(page(metrics::MEDIA_TYPE, metrics::text(admin))),
@@ -36,8 +34,12 @@ pub async fn route(admin: &Admin, request: Request<Incoming>) -> Result<Page, Pr
         }
         "/api/object" => {
             let url = parameter(uri, "url").ok_or(Problem::bad_request("the query needs url="))?;
-            object::describe(&admin.cache, &settings.cache.rules, &url).await
+            object::describe(&admin.cache, &settings.cache, &url).await
         }
+        "/api/list" => Ok(json(&json!(
+            admin.cache.inventory(&settings.cache.services).await
+        ))),
+        "/api/prefill" => prefill::report(&admin.orders, uri).await,
         "/api/clusters" => Ok(clusters(admin, parameter(uri, "client"))),
         path => match dashboard::file(path) {
             Some((media_type, text)) => Ok(page(media_type, text)),

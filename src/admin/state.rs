@@ -10,6 +10,7 @@ use crate::cache::{self, Cache};
 use crate::config::Config;
 use crate::config::values::Network;
 use crate::prefetch::Prefetcher;
+use crate::prefill::Orders;
 use crate::proxy::Proxy;
 use crate::server::Server;
 use crate::stats::Stats;
@@ -25,6 +26,7 @@ pub struct Admin {
     pub cache: Arc<Cache>,
     pub uplink: Arc<Uplink>,
     pub prefetcher: Arc<Prefetcher>,
+    pub orders: Orders,
     pub stats: Arc<Stats>,
     pub metrics: Arc<Metrics>,
     pub health: Health,

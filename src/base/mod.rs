@@ -7,6 +7,7 @@ pub mod clock;
 pub mod fuzz;
 pub mod header_case;
 pub mod heap;
+pub mod hours;
 pub mod html;
 pub mod lock;
 pub mod panics;

@@ -23,17 +23,24 @@ impl Cache {
     /// a client has joined it.
     pub async fn fetch_ahead(
         &self,
-        mut request: CacheRequest,
+        request: CacheRequest,
         max_bytes: u64,
         cancel: &CancellationToken,
     ) -> Outcome {
         debug_assert_eq!(request.purpose, Purpose::Prefetch);
         debug_assert!(!request.has_credentials());
-        let running = self.prefetches.begin(request.key.id);
-        request.promotion = Some(running.promotion.clone());
+        // Such answers are for one client, or lead to bodies far beyond a guess's budget.
+        if request.role().is_some() {
+            return Outcome::Skipped;
+        }
+        self.prefetches.note(request.key.id, &request);
         let cancelled = async {
             cancel.cancelled().await;
-            if running.promotion.is_promoted() {
+            if request
+                .promotion
+                .as_ref()
+                .is_some_and(|it| it.is_promoted())
+            {
                 std::future::pending().await
             }
         };

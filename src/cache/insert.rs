@@ -144,7 +144,7 @@ fn stored_head(
 }
 
 /// Most bodies arrive with their head, and need no fill. Any other is given back unread.
-fn take_whole(mut body: OriginBody, length: Option<u64>) -> Result<Bytes, FillBody> {
+pub fn take_whole(mut body: OriginBody, length: Option<u64>) -> Result<Bytes, FillBody> {
     let Some(length @ ..=SLICE) = length else {
         return Err(body.boxed_unsync());
     };

@@ -3,12 +3,16 @@
 //! The lock is held only until the response's head has come. Its body is then shared as it arrives.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use dashmap::DashMap;
 use dashmap::mapref::entry::Entry;
 use tokio_util::sync::CancellationToken;
 
 use crate::base::traffic::Id;
+
+/// How long a request waits for another's response to begin before it goes to the origin itself.
+pub const COLLAPSE_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// It has one entry for each living [`WritePermit`], so the requests in progress bound it.
 #[derive(Clone, Default)]

@@ -19,7 +19,7 @@ use crate::store::{Found, Object};
 /// A request waits once for its URL, and once more for its variant when the Vary is known.
 const MAX_WAITS: usize = 2;
 /// A fill that has had nothing for this long is not joined, as a new connection may do better.
-const STALLED_AFTER: Duration = Duration::from_secs(10);
+pub const STALLED_AFTER: Duration = Duration::from_secs(10);
 /// The same for a reload, which is what a user does about a stalled download.
 const STALLED_AFTER_ON_RELOAD: Duration = Duration::from_millis(500);
 
@@ -103,7 +103,7 @@ pub async fn look_up(
         }
     }
     // Asked only now, under the cache lock, so that simultaneous misses share one round trip.
-    if cache.store.is_shared()
+    if cache.store.shares(&request.key)
         && usable(request, found.as_ref(), now).is_none()
         && cache.recent_refusal(&request.key, now).is_none()
     {
@@ -186,6 +186,10 @@ fn objection(cache: &Cache, request: &CacheRequest, object: &Object) -> Option<&
             && range::fragment_covers(&head.fields.unpack(), &request.headers)
     };
 
+    let leads_to_signed = || {
+        let mut locations = head.fields.lines(header::LOCATION);
+        locations.any(|to| request.settings.leads_to_signed(&request.url, to))
+    };
     if !cache
         .upstream
         .dialer
@@ -206,6 +210,9 @@ fn objection(cache: &Cache, request: &CacheRequest, object: &Object) -> Option<&
         Some("it is compressed, and is not to be decoded for this request")
     } else if head.status == StatusCode::PARTIAL_CONTENT && !holds_the_range() {
         Some("it is a fragment without the part that is wanted")
+    } else if head.status.is_redirection() && leads_to_signed() {
+        // Releases before this rule stored such redirects.
+        Some("it leads to a signed URL")
     } else {
         None
     }

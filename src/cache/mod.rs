@@ -2,7 +2,8 @@
 //!
 //! `serve.rs` names the steps. `lookup.rs` says what the store has, `fetch.rs` goes to the origin,
 //! and `insert.rs` stores the answer. `respond.rs` makes the reply from a stored response, and
-//! `relay.rs` from one that is not stored.
+//! `relay.rs` from one that is not stored. `downloads/` takes the URLs of registries and other
+//! download services, which a key made of the URL would never hit.
 //!
 //! A client is served only what it could have fetched itself. Whatever goes wrong with a stored
 //! copy, the request is still forwarded plainly. Section numbers without an RFC are RFC 9111's.
@@ -13,6 +14,7 @@ mod bypass;
 mod compression;
 mod decoded;
 mod decoder;
+mod downloads;
 mod draft;
 mod error;
 mod fetch;
@@ -22,6 +24,7 @@ mod lock;
 mod lookup;
 mod outages;
 mod payload;
+mod peek;
 mod placement;
 mod prefetches;
 mod range_fetcher;

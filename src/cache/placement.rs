@@ -14,6 +14,7 @@ use crate::semantics::freshness::{Freshness, Timing};
 use crate::semantics::storing::{self, Exchange, Uncached};
 use crate::semantics::vary::Codings;
 use crate::semantics::{connection_auth, fields, range};
+use crate::services::Role;
 use crate::store::{SLICE, Store};
 use crate::upstream::UpstreamResponse;
 
@@ -43,6 +44,11 @@ pub fn place(
     }
     // An origin may refuse a prefetch what it would give a person.
     if request.purpose != Purpose::Request && !matches!(status.as_u16(), 200 | 206) {
+        return Err(Uncached::Status);
+    }
+    // One mirror may lack a file that the others have.
+    if matches!(request.role(), Some(Role::Mirror { .. })) && !matches!(status.as_u16(), 200 | 206)
+    {
         return Err(Uncached::Status);
     }
     let freshness = cacheability(request, status, headers, response.timing)?;
@@ -124,6 +130,14 @@ pub fn cacheability(
     response: &HeaderMap,
     timing: Timing,
 ) -> Result<Freshness, Uncached> {
+    let mut locations = response.get_all(header::LOCATION).iter();
+    if locations.any(|to| {
+        request
+            .settings
+            .leads_to_signed(&request.url, to.as_bytes())
+    }) {
+        return Err(Uncached::Signed);
+    }
     let exchange = Exchange {
         method: &request.method,
         url: &request.url,

@@ -1,6 +1,7 @@
 //! Gives a drafted response its body, from a stored object's bytes or extents.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -15,7 +16,7 @@ use super::request::CacheRequest;
 use super::rescue::Rescue;
 use super::rest::Rest;
 use super::state::Cache;
-use crate::store::{Body, BodyError, Object, Reader, Supply};
+use crate::store::{Body, BodyError, Object, RangeFetcher, Reader, Supply};
 
 /// For a body that is in memory in one piece. Ranges share its buffer.
 pub fn whole(draft: Draft, body: &Bytes) -> Response<Payload> {
@@ -49,6 +50,21 @@ pub async fn any(
     request: &CacheRequest,
     object: &Arc<Object>,
 ) -> Result<(Response<Payload>, Supply), BodyError> {
+    let upstream = &cache.upstream;
+    let fetcher = || Box::new(OriginRanges::new(upstream.clone(), request, object.clone())) as _;
+    let rescue = |span| Rescue::new(upstream.clone(), request, object, span);
+    with_source(draft, cache, request, object, fetcher, rescue).await
+}
+
+/// The same, where `fetcher` gives what is missing, and `rescue` may finish a span without it.
+pub async fn with_source(
+    draft: Draft,
+    cache: &Cache,
+    request: &CacheRequest,
+    object: &Arc<Object>,
+    fetcher: impl FnOnce() -> Box<dyn RangeFetcher>,
+    rescue: impl FnOnce(Range<u64>) -> Option<Box<Rescue>>,
+) -> Result<(Response<Payload>, Supply), BodyError> {
     let sliced = match &object.body {
         Body::Whole(body) => return Ok((whole(draft, body), Supply::HeldOrComing)),
         Body::Sliced(sliced) => sliced,
@@ -72,22 +88,15 @@ pub async fn any(
     // `None` if any piece's size is, and the response then has no Content-Length.
     let left = pieces.iter().map(size).sum();
 
-    let fetcher = Box::new(OriginRanges::new(
-        cache.upstream.clone(),
-        request,
-        object.clone(),
-    ));
     let context = request.begin_fetch(&cache.store);
-    let mut reader = cache.store.reader(object, sliced, fetcher, context);
+    let mut reader = cache.store.reader(object, sliced, fetcher(), context);
     let supply = reader.prepare(&spans).await?;
     // The origin may fail a range of our choosing, now or when a fill has to be taken up again.
     let content = &sliced.content;
     let rests_on_our_range =
         supply == Supply::AskedOrigin || content.validator().is_some() && !content.is_complete();
     let rescue = match spans.as_slice() {
-        [span] if rests_on_our_range => {
-            Rescue::new(cache.upstream.clone(), request, object, span.clone())
-        }
+        [span] if rests_on_our_range => rescue(span.clone()),
         _ => None,
     };
     let cursor = Cursor::Stored(Box::new(Stored {

@@ -15,9 +15,11 @@ use crate::policy::Arrival;
 use crate::semantics::connection_auth::Scope;
 use crate::semantics::directives::Directives;
 use crate::semantics::freshness::Freshness;
+use crate::semantics::presets::IMMUTABLE_LIFETIME;
 use crate::semantics::rules::Treatment;
 use crate::semantics::url::Url;
 use crate::semantics::{date, fields};
+use crate::services::{Entry, Role};
 use crate::store::{FillContext, Key, Object, Store};
 use crate::upstream::{
     ConnectOptions, Pin, Promotion, Upload, Upstream, UpstreamError, UpstreamRequest,
@@ -43,6 +45,14 @@ pub enum Purpose {
     BrowserPrefetch,
     /// Our own guess, which no client reads.
     Prefetch,
+    /// The operator's order, or the night's. It is wanted, but nobody is waiting for it.
+    Prefill,
+}
+
+/// What a URL is to the service that it belongs to.
+pub(super) struct ServiceUrl {
+    pub service: Arc<Entry>,
+    pub role: Role,
 }
 
 #[derive(Clone)]
@@ -51,7 +61,7 @@ pub struct CacheRequest {
     client: Principal,
     pub(super) method: Method,
     /// What the origin is asked for.
-    pub(super) url: Url,
+    pub url: Url,
     /// What the response is stored under. A rule may give several URLs the same one.
     pub(super) key: Key,
     pub headers: HeaderMap,
@@ -60,10 +70,12 @@ pub struct CacheRequest {
     pub(super) directives: Directives,
     /// By the operator's own rules. Presets are only consulted when a response is stored.
     pub(super) treatment: Treatment,
+    /// `None` too where a rule of the operator's says how the URL is stored.
+    pub(super) service_url: Option<Arc<ServiceUrl>>,
     pub(super) destination: Destination,
     pub(super) purpose: Purpose,
     pub(super) pin: Option<Pin>,
-    /// Set for a prefetch, whose bytes give way to all others.
+    /// Set for a prefetch or a prefill, whose bytes give way to all others.
     pub(super) promotion: Option<Arc<Promotion>>,
 }
 
@@ -79,10 +91,19 @@ impl CacheRequest {
             [] => Treatment::default(),
             rules => Treatment::default().and(rules, url.as_str(), user_agent(&headers)),
         };
+        let merged = merged_key(&url, &headers, settings);
+        let classified = settings.services.classify(&url);
+        let service_url = classified
+            .filter(|_| merged.is_none())
+            .map(|(service, role)| {
+                let service = service.clone();
+                Arc::new(ServiceUrl { service, role })
+            });
         Self {
             settings: settings.clone(),
             client,
-            key: key_for(&url, &headers, settings),
+            key: Key::new(merged.map_or_else(|| url.text().clone(), Arc::from)),
+            service_url,
             directives: Directives::of_request(&headers),
             treatment,
             method,
@@ -100,6 +121,7 @@ impl CacheRequest {
         Self {
             purpose,
             destination,
+            promotion: matches!(purpose, Purpose::Prefetch | Purpose::Prefill).then(Arc::default),
             ..self
         }
     }
@@ -151,7 +173,9 @@ impl CacheRequest {
     pub(super) fn resume_timeout(&self) -> Duration {
         match self.purpose {
             Purpose::Prefetch => Duration::ZERO,
-            Purpose::Request | Purpose::BrowserPrefetch => self.settings.body_timeout,
+            Purpose::Request | Purpose::BrowserPrefetch | Purpose::Prefill => {
+                self.settings.body_timeout
+            }
         }
     }
 
@@ -179,18 +203,36 @@ impl CacheRequest {
     /// To be called before the request is sent: see [`Store::begin_fetch`].
     pub(super) fn begin_fetch(&self, store: &Store) -> FillContext {
         let arrival = match self.purpose {
-            Purpose::Request => Arrival::Requested,
+            Purpose::Request | Purpose::Prefill => Arrival::Requested,
             Purpose::BrowserPrefetch | Purpose::Prefetch => Arrival::Prefetched,
         };
         store.begin_fetch(self.client_id(), arrival)
     }
 
+    pub(super) fn role(&self) -> Option<&Role> {
+        Some(&self.service_url.as_ref()?.role)
+    }
+
+    /// A guess that somebody may want a response is no reason to keep it longer.
+    pub(super) fn is_wanted(&self) -> bool {
+        matches!(self.purpose, Purpose::Request | Purpose::Prefill)
+    }
+
     pub(super) fn treatment_with_presets(&self) -> Treatment {
-        self.treatment.and(
-            &self.settings.presets,
-            self.url.as_str(),
-            user_agent(&self.headers),
-        )
+        let Settings {
+            presets,
+            stale_presets,
+            ..
+        } = &*self.settings;
+        let (url, agent) = (self.url.as_str(), user_agent(&self.headers));
+        let mut treatment = self.treatment.and(presets, url, agent);
+        if let Some(Role::Mirror { .. }) = self.role() {
+            treatment.min_lifetime.get_or_insert(IMMUTABLE_LIFETIME);
+        }
+        treatment.outlasts_outages =
+            matches!(self.role(), Some(Role::File { .. } | Role::Mirror { .. }))
+                || stale_presets.iter().any(|rule| rule.matches(url, agent));
+        treatment
     }
 
     /// A GET for the whole response, whatever the client has of it.
@@ -210,13 +252,10 @@ impl CacheRequest {
 }
 
 /// Rules merge URLs only for requests without credentials, whose answers cannot be anyone's own.
-fn key_for(url: &Url, request: &HeaderMap, settings: &Settings) -> Key {
+fn merged_key(url: &Url, request: &HeaderMap, settings: &Settings) -> Option<String> {
     let is_anonymous =
         || !request.contains_key(header::AUTHORIZATION) && !request.contains_key(header::COOKIE);
-    match settings.merged_key(url, request) {
-        Some(merged) if is_anonymous() => Key::new(merged.into()),
-        _ => Key::new(url.text().clone()),
-    }
+    settings.merged_key(url, request).filter(|_| is_anonymous())
 }
 
 /// Makes the fields of what [`CacheRequest::send`] gave fit to store or to pass on.

@@ -7,11 +7,12 @@ use super::draft::Draft;
 use super::insert::{StoredResponse, Validators};
 use super::payload::{Payload, Reply};
 use super::read;
-use super::request::{CacheRequest, Purpose};
+use super::request::CacheRequest;
 use super::state::Cache;
 use super::status::{Forward, HitReason};
 use crate::base::clock;
 use crate::base::traffic::Millis;
+use crate::semantics::signature;
 use crate::store::{Body, BodyError, Found, Object, Supply, Tier};
 use crate::telemetry::access_log::{Outcome, Shareable};
 use crate::telemetry::record::Served;
@@ -137,14 +138,13 @@ fn finish_hit(
         shareable: shareable(request, &found.object, now),
         ..Served::locally(reason.outcome(found.tier))
     };
-    // A guess that somebody may want it is no reason to keep it longer.
-    if request.purpose == Purpose::Request {
+    if request.is_wanted() {
         cache.store.touch(found.object, request.client_id());
     }
     Reply { response, served }
 }
 
-fn hit_headers(object: &Object, now: Millis) -> HeaderMap {
+pub fn hit_headers(object: &Object, now: Millis) -> HeaderMap {
     let mut headers = object.head.fields.unpack();
     headers.insert(header::AGE, age(object, now));
     headers
@@ -163,6 +163,7 @@ fn shareable(request: &CacheRequest, object: &Object, now: Millis) -> Option<Sha
     if object.head.status != StatusCode::OK
         || request.method == Method::POST
         || request.has_credentials()
+        || is_logged_without_query(request)
     {
         return None;
     }
@@ -174,4 +175,14 @@ fn shareable(request: &CacheRequest, object: &Object, now: Millis) -> Option<Sha
         age_ms: freshness.age_ms(now),
         fetch_ms: object.head.fetch_ms,
     })
+}
+
+/// Such a URL names no one object, and could not be fetched ahead.
+fn is_logged_without_query(request: &CacheRequest) -> bool {
+    let logged = || {
+        request
+            .settings
+            .without_secrets(&request.url, &request.headers)
+    };
+    signature::is_signed(&request.key.text) && logged().as_str().ends_with('?')
 }

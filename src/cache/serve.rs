@@ -4,7 +4,6 @@
 
 use std::panic::resume_unwind;
 use std::sync::Arc;
-use std::time::Duration;
 
 use hyper::body::Body;
 use tokio::time::timeout;
@@ -12,27 +11,24 @@ use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
 use super::bypass::bypass;
-use super::compression;
 use super::error::CacheError;
 use super::fetch::{Fetched, fetch};
 use super::insert::StoredResponse;
-use super::lock::{LockOutcome, WritePermit};
+use super::lock::{COLLAPSE_TIMEOUT, LockOutcome, WritePermit};
 use super::lookup::{self, Lookup};
 use super::payload::Reply;
 use super::relay::relay;
-use super::request::{CacheRequest, Purpose};
+use super::request::CacheRequest;
 use super::respond;
 use super::state::Cache;
 use super::status::{Forward, HitReason};
+use super::{compression, downloads};
 use crate::base::traffic::Millis;
 use crate::base::{clock, panics};
 use crate::semantics::freshness::Usable;
 use crate::semantics::storing::Uncached;
 use crate::store::{BodyError, Found, Object};
 use crate::upstream::{Upload, UpstreamError};
-
-/// How long a request waits for another's response to begin before it goes to the origin itself.
-const COLLAPSE_TIMEOUT: Duration = Duration::from_secs(20);
 
 impl Cache {
     /// `now` is when the request began.
@@ -51,14 +47,19 @@ impl Cache {
         if let Some(reason) = bypass_reason {
             return Box::pin(bypass(self, &request, upload, reason)).await;
         }
-        match panics::catch(self.serve_cacheable(&request, now)).await {
+        let served = match &request.service_url {
+            Some(url) => panics::catch(Box::pin(downloads::serve(self, &request, url))).await,
+            None => panics::catch(self.serve_by_url(&request, now)).await,
+        };
+        match served {
             Ok(reply) => reply,
             // It is a GET or a HEAD, so it is safe to send again.
             Err(panics::Panicked) => self.forward_plainly(&request, Uncached::Fault).await,
         }
     }
 
-    async fn serve_cacheable(
+    /// As RFC 9111 has it.
+    pub(super) async fn serve_by_url(
         self: &Arc<Self>,
         request: &Arc<CacheRequest>,
         now: Millis,
@@ -81,9 +82,7 @@ impl Cache {
         self: &Arc<Self>,
         request: &Arc<CacheRequest>,
     ) -> Result<Reply, CacheError> {
-        if request.purpose == Purpose::Request {
-            self.prefetches.promote(request.key.id);
-        }
+        self.prefetches.note(request.key.id, request);
         let mut waited_for = Vec::new();
         // Only a wait leads round again, and `look_up` bounds those.
         let (found, reason) = loop {
@@ -258,7 +257,7 @@ impl Cache {
     }
 
     /// The last resort: the client's own request goes to the origin, and nothing is stored.
-    async fn forward_plainly(
+    pub(super) async fn forward_plainly(
         &self,
         request: &CacheRequest,
         reason: Uncached,
@@ -306,8 +305,10 @@ impl Cache {
 
 /// Whether a stale copy may be served just because the origin is slow.
 fn may_stand_in(request: &CacheRequest, stale: &Object) -> bool {
-    let is_complete = stale.content().is_none_or(|content| content.is_complete());
-    // A client that has said how old is too old would rather wait.
+    let freshness = stale.head.freshness;
+    // A client that has said how old is too old would rather wait. Package managers always say so.
     let is_particular = request.directives.no_cache || request.directives.max_age.is_some();
-    is_complete && !is_particular && stale.head.freshness.serves_in_outage(clock::now())
+    stale.is_complete()
+        && (!is_particular || freshness.outlasts_outages)
+        && freshness.serves_in_outage(clock::now())
 }

@@ -5,11 +5,13 @@ use std::time::Duration;
 use http::header::{self, HeaderMap};
 
 use super::status::StatusValues;
+use crate::acl::AccessRules;
 use crate::base::traffic::Millis;
 use crate::config::Config;
 use crate::semantics::rules::{Rule, merged_key};
 use crate::semantics::url::Url;
-use crate::semantics::{fields, presets};
+use crate::semantics::{fields, presets, signature};
+use crate::services::{Catalog, Definitions, with_built_in};
 use crate::upstream;
 
 pub struct Settings {
@@ -19,6 +21,11 @@ pub struct Settings {
     pub rules: Vec<Rule>,
     /// The rules for package managers that the config has chosen.
     pub(super) presets: Vec<Rule>,
+    /// These match what `cache.stale_presets` keeps for outages.
+    pub(super) stale_presets: Vec<Rule>,
+    pub services: Catalog,
+    /// For the redirects that are followed on a client's behalf.
+    pub access: AccessRules,
     pub(super) max_heuristic_lifetime: Millis,
     pub(super) collapses: bool,
     pub(super) compresses: bool,
@@ -34,6 +41,12 @@ impl Settings {
             status: StatusValues::new(config.server.name.as_deref().unwrap_or("forecache"))?,
             rules: config.rules.clone(),
             presets: presets::rules(&cache.strict_presets, &cache.long_lived_presets),
+            stale_presets: presets::kept_for_outages(&cache.stale_presets),
+            services: match cache.services {
+                true => Catalog::new(&with_built_in(&config.services)),
+                false => Catalog::new(&Definitions::new()),
+            },
+            access: AccessRules::new(&config.access),
             max_heuristic_lifetime: cache.max_heuristic_lifetime.millis(),
             collapses: cache.collapse,
             compresses: cache.compress,
@@ -41,12 +54,26 @@ impl Settings {
         })
     }
 
-    /// A parameter that a rule ignores may be a signature, which is not for the log, whoever sent
-    /// it.
-    pub fn without_ignored_query(&self, url: &Url, request: &HeaderMap) -> Url {
-        match self.merged_key(url, request) {
+    /// The URL as the log and the learner may have it. A parameter that a rule ignores may be a
+    /// signature too, whoever sent it.
+    pub fn without_secrets(&self, url: &Url, request: &HeaderMap) -> Url {
+        let url = match self.merged_key(url, request) {
             Some(key) => url.with_query_of(&key),
             None => url.clone(),
+        };
+        if self.services.is_signed(&url) {
+            url.with_query_of("?")
+        } else {
+            url
+        }
+    }
+
+    /// Whether a response sends its client to a URL that is signed for that client.
+    pub(super) fn leads_to_signed(&self, url: &Url, location: &[u8]) -> bool {
+        let location = String::from_utf8_lossy(location);
+        match url.join(&location) {
+            Some(target) => self.services.is_signed(&target),
+            None => signature::is_signed(&location),
         }
     }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::compression::Compression;
+use super::downloads::Downloads;
 use super::hit_for_miss::HitForMiss;
 use super::lock::CacheLock;
 use super::outages::Outages;
@@ -21,6 +22,7 @@ pub struct Cache {
     pub(super) outages: Outages,
     pub(super) compression: Arc<Compression>,
     pub(super) prefetches: Prefetches,
+    pub(super) downloads: Downloads,
     /// For telling the prefetcher which request fields a response varies on.
     pub(super) events: Arc<EventQueue>,
 }
@@ -35,6 +37,7 @@ impl Cache {
             outages: Outages::default(),
             compression: Arc::default(),
             prefetches: Prefetches::default(),
+            downloads: Downloads::default(),
             events,
         }
     }

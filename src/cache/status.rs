@@ -130,6 +130,14 @@ impl StatusValues {
         ))
     }
 
+    /// For a download that is served from the store once its origin has accepted the request.
+    pub(super) fn admitted(&self, origin_status: StatusCode) -> HeaderValue {
+        let status = origin_status.as_u16();
+        self.with(format_args!(
+            "fwd=stale; fwd-status={status}; detail=admitted"
+        ))
+    }
+
     /// For a response that is passed on and not stored.
     pub(super) fn relayed(
         &self,

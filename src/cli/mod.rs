@@ -6,6 +6,7 @@ mod offline;
 mod process;
 mod remote;
 mod serve;
+mod services;
 mod simulate;
 mod train;
 mod wiring;
@@ -32,6 +33,12 @@ enum Command {
     Inspect(inspect::Args),
     /// Check the settings without starting the proxy
     Check(check::Args),
+    /// Show the built-in download services, as the config would state them
+    Services,
+    /// Have a running proxy fetch URLs and images ahead
+    Prefill(remote::Prefill),
+    /// Show the images, models and other downloads that a running proxy holds
+    List(remote::List),
     /// Remove objects from a running proxy's cache
     Purge(remote::Purge),
     /// Ask a running proxy whether it is well, and say so in the exit status
@@ -46,6 +53,9 @@ impl Cli {
             Command::Simulate(args) => args.run(),
             Command::Inspect(args) => args.run(),
             Command::Check(args) => args.run(),
+            Command::Services => services::run(),
+            Command::Prefill(args) => args.run(),
+            Command::List(args) => args.run(),
             Command::Purge(args) => args.run(),
             Command::Health(args) => args.run(),
         }

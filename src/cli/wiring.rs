@@ -16,6 +16,7 @@ use crate::cache::{self, Cache};
 use crate::config::Config;
 use crate::config::sections::Log;
 use crate::prefetch::{self, Prefetcher};
+use crate::prefill::{self, Orders, Prefiller};
 use crate::proxy::{self, Proxy};
 use crate::server::{self, Authority, Server};
 use crate::stats::Stats;
@@ -36,6 +37,7 @@ pub struct Settings {
     server: server::Settings,
     trainer: training::Settings,
     prefetch: prefetch::Settings,
+    prefill: prefill::Settings,
     admin: admin::Settings,
     /// In bytes. The dashboard's shadow LRU is given as many.
     largest_tier: u64,
@@ -50,7 +52,7 @@ impl Settings {
         let authority = Authority::for_config(&config.https, data_dir)?;
         let constraints = authority.as_ref().map(Authority::constraints);
         let in_date = authority.as_ref().map_or(0..0, Authority::in_date);
-        let intercept = Arc::new(InterceptRules::new(&config.https, constraints).during(in_date));
+        let intercept = Arc::new(InterceptRules::new(config, constraints).during(in_date));
         let ca_pem = authority.as_ref().map(|ca| ca.pem().to_owned());
         Ok(Self {
             log: config.log.clone(),
@@ -59,7 +61,8 @@ impl Settings {
             proxy: proxy::Settings::new(config, cache.clone(), intercept.clone(), ca_pem)?,
             server: server::Settings::new(config, authority),
             trainer: training::Settings::new(config),
-            prefetch: prefetch::Settings::new(config, cache.clone(), intercept),
+            prefetch: prefetch::Settings::new(config, cache.clone(), intercept.clone()),
+            prefill: prefill::Settings::new(config, cache.clone(), intercept),
             admin: admin::Settings::new(config, cache),
             largest_tier: config.cache.memory.max(config.cache.disk).0,
         })
@@ -76,6 +79,7 @@ pub struct Parts {
     pub stats: Arc<Stats>,
     trainer: Arc<Trainer>,
     pub prefetcher: Arc<Prefetcher>,
+    prefiller: Arc<Prefiller>,
     pub admin: Arc<Admin>,
 }
 
@@ -130,6 +134,13 @@ impl Parts {
             &health,
         )?;
 
+        let prefiller = Arc::new(Prefiller {
+            settings: ArcSwap::from_pointee(settings.prefill),
+            cache: cache.clone(),
+            upstream: upstream.clone(),
+            metrics: metrics.clone(),
+        });
+        tokio::spawn(prefiller.clone().keep_schedule(data_dir.to_owned()));
         let admin = Arc::new(Admin {
             settings: ArcSwap::from_pointee(settings.admin),
             server: server.clone(),
@@ -137,6 +148,7 @@ impl Parts {
             cache,
             uplink: upstream.uplink.clone(),
             prefetcher: prefetcher.clone(),
+            orders: Orders::new(prefiller.clone()),
             stats: stats.clone(),
             metrics: metrics.clone(),
             health,
@@ -153,6 +165,7 @@ impl Parts {
             stats,
             trainer,
             prefetcher,
+            prefiller,
             admin,
         })
     }
@@ -167,6 +180,7 @@ impl Parts {
         // An excluded client's events stop before what was learned from them is forgotten.
         self.proxy.reconfigure(settings.proxy);
         self.prefetcher.reconfigure(settings.prefetch);
+        self.prefiller.settings.store(Arc::new(settings.prefill));
         self.trainer.reconfigure(settings.trainer);
         self.admin.settings.store(Arc::new(settings.admin));
     }

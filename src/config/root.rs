@@ -5,7 +5,9 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::{learning, sections};
+use crate::base::pattern::HostPattern;
 use crate::semantics::rules::Rule;
+use crate::services::{Definitions, with_built_in};
 use crate::{plan, policy, predict};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -16,6 +18,7 @@ pub struct Config {
     pub access: sections::Access,
     pub cache: sections::Cache,
     pub prefetch: learning::Prefetch,
+    pub prefill: sections::Prefill,
     pub learn: learning::Learn,
     pub https: sections::Https,
     pub upstream: sections::Upstream,
@@ -25,6 +28,8 @@ pub struct Config {
     pub shared: sections::Shared,
     /// The `[[rules]]` tables, in the order of the file.
     pub rules: Vec<Rule>,
+    /// The `[services.NAME]` tables, without those that are built in.
+    pub services: Definitions,
 }
 
 impl Config {
@@ -47,6 +52,16 @@ impl Config {
             .ok_or_else(|| {
                 anyhow::anyhow!("there is no home directory to keep data in: pass --data-dir")
             })
+    }
+
+    /// `https.intercept`, with each service's name replaced by its hosts.
+    pub fn intercepted_hosts(&self) -> Vec<HostPattern> {
+        let services = with_built_in(&self.services);
+        let items = self.https.intercept.iter();
+        // A word that names nothing has failed the validation.
+        items
+            .flat_map(|item| item.patterns(&services).unwrap_or_default())
+            .collect()
     }
 
     /// For a tier of `capacity` bytes.

@@ -8,10 +8,12 @@ use serde::{Deserialize, Serialize};
 
 use super::values::{Network, Parent, Ports};
 use crate::base::bit_rate::LinkRate;
+use crate::base::hours::Hours;
 use crate::base::pattern::HostPattern;
 use crate::base::units::{Size, Span};
 use crate::policy;
 use crate::semantics::presets::Preset;
+use crate::services::{Hosts, Platforms, Wanted};
 
 /// Declares a section, with each setting's default beside it.
 macro_rules! section {
@@ -91,10 +93,12 @@ section!(Cache {
     offline: bool = false,
     strict_presets: Vec<Preset> = Preset::ALL.to_vec(),
     long_lived_presets: Vec<Preset> = Vec::new(),
+    stale_presets: Vec<Preset> = Preset::ALL.into_iter().filter(|&preset| preset != Preset::Oci).collect(),
+    services: bool = true,
 });
 
 section!(Https {
-    intercept: Vec<HostPattern> = Vec::new(),
+    intercept: Vec<Hosts> = Vec::new(),
     exclude: Vec<HostPattern> = Vec::new(),
     clients: Vec<Network> = Vec::new(),
     ca_cert: Option<PathBuf> = None,
@@ -125,6 +129,14 @@ pub enum ViaRecipients {
 
 section!(Link {
     rate: LinkRate = LinkRate::Auto,
+});
+
+section!(Prefill {
+    hours: Option<Hours> = None,
+    items: Vec<Wanted> = Vec::new(),
+    platforms: Vec<Platforms> = Vec::new(),
+    budget: Size = Size::gib(2),
+    learn: bool = true,
 });
 
 section!(Limits {

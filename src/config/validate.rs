@@ -2,6 +2,7 @@
 
 use super::root::Config;
 use crate::base::units::Size;
+use crate::services::with_built_in;
 
 /// A setting whose value has the right type and still cannot be used.
 #[derive(Debug)]
@@ -71,7 +72,29 @@ impl Config {
                 problem: problem.to_owned(),
             })?;
         }
+        self.validate_services()?;
         self.validate_learning()
+    }
+
+    fn validate_services(&self) -> Result<(), Invalid> {
+        let services = with_built_in(&self.services);
+        for (name, service) in &services {
+            service.check().map_err(|problem| Invalid {
+                key: format!("services.{name}"),
+                problem: problem.to_owned(),
+            })?;
+        }
+        for (index, item) in self.https.intercept.iter().enumerate() {
+            item.patterns(&services).map_err(|problem| Invalid {
+                key: format!("https.intercept[{index}]"),
+                problem,
+            })?;
+        }
+        require(
+            self.prefill.items.is_empty() || self.prefill.hours.is_some(),
+            "prefill.items",
+            "needs prefill.hours, in which they are fetched",
+        )
     }
 
     fn validate_access(&self) -> Result<(), Invalid> {

@@ -210,7 +210,7 @@ fn cache_request(
     }
 
     // The log and the learner get this one. The origin is still sent the whole URL.
-    let logged_url = settings.cache.without_ignored_query(&url, &fields);
+    let logged_url = settings.cache.without_secrets(&url, &fields);
     record.destination = headers::destination(&logged_url, &fields);
     record.url = Some(logged_url);
     record.referrer = headers::referrer(&fields);

@@ -55,6 +55,10 @@ pub struct Freshness {
     /// A page or a query's answer without a stated lifetime: a client with a cookie may be owed a
     /// different one.
     pub only_without_cookie: bool,
+    /// A preset lets it stand in for an origin that is down or rate-limited, whatever that origin
+    /// has said.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub outlasts_outages: bool,
 }
 
 /// On what terms a stored response may answer a request.
@@ -88,6 +92,7 @@ impl Freshness {
             if_error_s: directives.stale_if_error.unwrap_or(0),
             never_stale,
             only_without_cookie: false,
+            outlasts_outages: false,
         }
     }
 
@@ -142,20 +147,14 @@ impl Freshness {
 
     /// Whether this may stand in when the origin cannot be reached (§4.2.4).
     pub fn serves_in_outage(&self, now: Millis) -> bool {
-        !self.never_stale || self.is_fresh(now)
+        !self.never_stale || self.outlasts_outages || self.is_fresh(now)
     }
 
     /// Whether this may stand in for a response with `status` (RFC 5861 §4).
     pub fn replaces_error(&self, status: StatusCode, request: &Directives, now: Millis) -> bool {
-        let is_error = matches!(
-            status,
-            StatusCode::INTERNAL_SERVER_ERROR
-                | StatusCode::BAD_GATEWAY
-                | StatusCode::SERVICE_UNAVAILABLE
-                | StatusCode::GATEWAY_TIMEOUT
-        );
         let allowance_s = self.if_error_s.max(request.stale_if_error.unwrap_or(0));
-        is_error && self.stale_within(allowance_s, now)
+        is_server_trouble(status) && self.stale_within(allowance_s, now)
+            || self.outlasts_outages && is_passing_refusal(status)
     }
 
     fn stale_within(&self, allowance_s: u32, now: Millis) -> bool {
@@ -164,6 +163,15 @@ impl Freshness {
         }
         self.age_ms(now).saturating_sub(self.lifetime_ms) < millis(allowance_s)
     }
+}
+
+fn is_server_trouble(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 500 | 502..=504)
+}
+
+/// Whether the origin is down or rate-limited, which says nothing of the resource.
+pub fn is_passing_refusal(status: StatusCode) -> bool {
+    is_server_trouble(status) || status == StatusCode::TOO_MANY_REQUESTS
 }
 
 /// The lifetime that the origin stated (§4.2.1).

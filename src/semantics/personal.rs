@@ -24,7 +24,11 @@ const OLD_FONT_TYPES: [&str; 3] = [
 
 /// Whether the origin could tell who was asking, or has begun to.
 pub fn is_identified(request: &HeaderMap, response: &HeaderMap) -> bool {
-    request.contains_key(header::COOKIE) || has_credentials(request) || sets_cookie(response)
+    !is_anonymous(request) || sets_cookie(response)
+}
+
+pub fn is_anonymous(request: &HeaderMap) -> bool {
+    !request.contains_key(header::COOKIE) && !has_credentials(request)
 }
 
 /// Whether the bytes may have been chosen for that user. A browser sends a site's cookies with
@@ -70,11 +74,12 @@ pub fn sets_cookie(response: &HeaderMap) -> bool {
 
 /// In Authorization, or in a field of an API's own, such as X-Api-Key or Private-Token.
 fn has_credentials(request: &HeaderMap) -> bool {
-    const WORDS: [&str; 7] = [
+    const WORDS: [&str; 8] = [
         "authorization",
         "auth",
         "token",
         "apikey",
+        "jfrog",
         "key",
         "session",
         "secret",

@@ -3,12 +3,14 @@
 //! Presets apply on any host, so their patterns must not match ordinary sites. A path that looks
 //! like both an index and an immutable file is the latter.
 
+use std::sync::LazyLock;
+
 use serde::{Deserialize, Serialize};
 
 use super::rules::{Mode, Rule};
 use crate::base::units::Span;
 
-const IMMUTABLE_LIFETIME: Span = Span::hours(365 * 24);
+pub const IMMUTABLE_LIFETIME: Span = Span::hours(365 * 24);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -124,6 +126,21 @@ pub fn rules(strict: &[Preset], long_lived: &[Preset]) -> Vec<Rule> {
     // A rule without paths would match everything.
     debug_assert!(rules.iter().all(|rule| !rule.paths.is_empty()));
     rules
+}
+
+/// Rules that match what these presets keep for outages, and have no other effect. A registry's
+/// answers depend on tokens, so they are left to the services.
+pub fn kept_for_outages(presets: &[Preset]) -> Vec<Rule> {
+    let packages = presets.iter().filter(|&&preset| preset != Preset::Oci);
+    packages
+        .flat_map(|preset| [preset.index_rule(), preset.immutable_rule()])
+        .collect()
+}
+
+/// Whether its path shows a URL to be a package index.
+pub fn is_index(url: &str) -> bool {
+    static INDEXES: LazyLock<Vec<Rule>> = LazyLock::new(|| rules(&Preset::ALL, &[]));
+    INDEXES.iter().any(|rule| rule.matches(url, ""))
 }
 
 fn patterns(list: &str) -> Vec<String> {

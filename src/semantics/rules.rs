@@ -49,6 +49,8 @@ pub struct Treatment {
     pub mode: Option<Mode>,
     pub min_lifetime: Option<Span>,
     pub max_lifetime: Option<Span>,
+    /// Only presets and services ask for this.
+    pub outlasts_outages: bool,
 }
 
 impl Treatment {
@@ -167,7 +169,7 @@ impl Rule {
             || !self.mirrors.is_empty()
     }
 
-    fn matches(&self, url: &str, agent: &str) -> bool {
+    pub fn matches(&self, url: &str, agent: &str) -> bool {
         (self.agents.is_empty() || any_glob(&self.agents, agent)) && self.matches_url(url)
     }
 

@@ -13,6 +13,7 @@ use super::freshness::{Freshness, Timing, explicit_lifetime, heuristic_lifetime}
 use super::personal::{self, sets_cookie};
 use super::rules::{Mode, Treatment};
 use super::url::Url;
+use super::{signature, vary};
 use crate::base::str_enum::str_enum;
 
 const ENDLESS_TYPES: [&str; 2] = ["text/event-stream", "multipart/x-mixed-replace"];
@@ -37,6 +38,7 @@ str_enum! {
         Busy "busy" "Too many responses were being stored at once, or the disk could not be read just then",
         Fault "fault" "A fault in the proxy kept the cache from handling it",
         Undecodable "undecodable" "Its compressed copy could not be decoded for the client, so it was fetched as the client asked",
+        Signed "signed" "It held a signature or a token, which is for one client and soon ends",
         UnverifiedOrigin "unverified-origin" "Tunnelled, as the proxy cannot verify the site's certificate",
         OriginTls "origin-tls" "Tunnelled, as the proxy cannot agree on TLS with the site",
         ClientCertificate "client-certificate" "Tunnelled, as the site asks for a client certificate",
@@ -122,10 +124,16 @@ pub fn cacheability(
     let mut freshness = Freshness::new(response, &directives, timing, lifetime_ms)
         .at_most(treatment.longest_lifetime_ms());
 
+    // CDNs set cookies of their own on public indexes.
+    freshness.outlasts_outages = treatment.outlasts_outages
+        && matches!(status, StatusCode::OK | StatusCode::PARTIAL_CONTENT)
+        && personal::is_anonymous(request)
+        && !signature::is_signed(url.as_str())
+        && (directives.public || lifetime_ms > 0 || !sets_cookie(response));
     // What can neither be validated nor be used without validation would only take up room.
     let may_serve_stale = freshness.while_revalidate_s > 0 || freshness.if_error_s > 0;
     let needs_validation = directives.no_cache || (lifetime_ms == 0 && !may_serve_stale);
-    if needs_validation && !has_validator(response) {
+    if needs_validation && !has_validator(response) && !freshness.outlasts_outages {
         return Err(Uncached::NoLifetime);
     }
     // Two users' files may well have one date, and the origin would then answer 304 to both.
@@ -234,10 +242,14 @@ pub fn stored_fields(response: &HeaderMap) -> HeaderMap {
 
 /// Stored fields, with those of a 304 in their place (§3.2).
 pub fn updated_fields(stored: &HeaderMap, update: &HeaderMap) -> HeaderMap {
+    // A CDN's 304 often names only some of them. Matching on the rest too is always safe.
+    let keeps_vary = vary::names(update).all(|new| vary::names(stored).any(|old| old == new))
+        && !has_member(update, &header::VARY, "*");
+    let stays = |name: &HeaderName| describes_the_bytes(name) || keeps_vary && name == header::VARY;
     let kept = stored
         .iter()
-        .filter(|(name, _)| describes_the_bytes(name) || !update.contains_key(*name));
-    let fresh = update.iter().filter(|(name, _)| !describes_the_bytes(name));
+        .filter(|(name, _)| stays(name) || !update.contains_key(*name));
+    let fresh = update.iter().filter(|(name, _)| !stays(name));
     kept.chain(fresh)
         .map(|(name, value)| (name.clone(), value.clone()))
         .collect()

@@ -79,6 +79,7 @@ impl Store {
         request: &HeaderMap,
         ours: Option<&Found>,
     ) -> Option<Found> {
+        debug_assert!(self.shares(key));
         let context = self.begin_fetch(Id::default(), Arrival::Restored);
         let object = Box::pin(self.shared.as_ref()?.find(key, request)).await?;
         let is_old = ours.is_some_and(|ours| {
@@ -95,8 +96,9 @@ impl Store {
         })
     }
 
-    pub fn is_shared(&self) -> bool {
-        self.shared.is_some()
+    /// Whether there is a shared tier, and this key is fit for it.
+    pub fn shares(&self, key: &Key) -> bool {
+        self.shared.is_some() && key.may_leave_node()
     }
 
     /// The id of the variant that this request would fetch, as far as the responses in memory tell.

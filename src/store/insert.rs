@@ -31,7 +31,7 @@ impl Store {
     /// Stores a whole object, or the new head of a revalidated one, for every node.
     pub async fn insert(self: &Arc<Self>, object: &Arc<Object>, context: FillContext) {
         self.insert_here(object, context).await;
-        if self.shared.is_none() || self.is_purged(object, context) {
+        if !self.shares(&object.head.key) || self.is_purged(object, context) {
             return;
         }
         let store = self.clone();

@@ -12,6 +12,7 @@ mod disk;
 mod find;
 mod insert;
 mod list_file;
+mod listing;
 mod memory;
 mod object;
 mod open;
@@ -31,6 +32,7 @@ pub use self::body::{
 };
 
 pub use self::find::{Found, Tier};
+pub use self::listing::{Holding, Listing};
 pub use self::object::{Body, Head, Key, Object};
 pub use self::open::Settings;
 pub use self::packed::PackedFields;

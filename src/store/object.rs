@@ -19,6 +19,7 @@ use crate::base::traffic::{Id, Place, Source, host_of};
 use crate::policy::Access;
 use crate::semantics::coding::{self, Coding};
 use crate::semantics::freshness::Freshness;
+use crate::semantics::signature;
 use crate::semantics::vary::{self, Codings, Selector};
 
 /// Responses to one URL that a tier keeps, for different values of the fields in their Vary.
@@ -76,7 +77,8 @@ pub struct Head {
     pub place: Place,
 }
 
-/// What responses are stored under: a URL, after the rules that merge URLs.
+/// What responses are stored under: a URL, after the rules that merge URLs. One with a fragment,
+/// which no request has, is a name of the cache's own making.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Key {
     pub text: Arc<str>,
@@ -88,6 +90,15 @@ impl Key {
         Self {
             id: Id::of(&text),
             text,
+        }
+    }
+
+    /// Whether the shared tier may hear of it. Of the cache's own names, only a public body's
+    /// fragment starts with its digest.
+    pub(super) fn may_leave_node(&self) -> bool {
+        match self.text.split_once('#') {
+            Some((_, fragment)) => fragment.starts_with("sha256:"),
+            None => !signature::is_signed(&self.text),
         }
     }
 }
@@ -109,6 +120,11 @@ impl Head {
     /// Of this variant, by which the tiers and their policies know it.
     pub fn id(&self) -> Id {
         variant_id(self.key.id, self.selector)
+    }
+
+    /// Whether it is a download or a package, whose key the disk's index holds in memory.
+    pub(super) fn is_listed(&self) -> bool {
+        self.freshness.outlasts_outages || self.key.text.contains('#')
     }
 
     /// By the key and Vary alone. Freshness and access are for the caller to judge.
@@ -172,6 +188,17 @@ impl Object {
         match &self.body {
             Body::Whole(bytes) => Some(bytes.len() as u64),
             Body::Sliced(sliced) => sliced.content.length(),
+        }
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.content().is_none_or(Content::is_complete)
+    }
+
+    pub fn bytes_held(&self) -> u64 {
+        match &self.body {
+            Body::Whole(bytes) => bytes.len() as u64,
+            Body::Sliced(sliced) => sliced.content.bytes_held(),
         }
     }
 

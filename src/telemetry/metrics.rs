@@ -53,6 +53,8 @@ metrics! {
     prefetches_used: Counter = "Prefetches that a client then asked for",
     prefetches_wasted: Counter = "Prefetches that no client asked for in time",
     prefetch_wasted_bytes: Counter = "Body bytes of wasted prefetches",
+    prefill_bytes: Counter = "Body bytes that prefills took from origins",
+    prefill_failures: Counter = "Items that a prefill could not fetch or store",
     warm_opened: Counter = "Connections opened ahead of a tunnel",
     warm_used: Counter = "Warm sockets that a tunnel used",
     warm_wasted: Counter = "Warm sockets closed unused",

@@ -13,6 +13,7 @@ use self::imports::{Imports, Sources};
 const LAYERS: &[&str] = &[
     "base",
     "semantics",
+    "services",
     "learn",
     "policy",
     "predict",
@@ -29,6 +30,7 @@ const LAYERS: &[&str] = &[
     "stats",
     "training",
     "prefetch",
+    "prefill",
     "admin",
     "simulate",
     "cli",

@@ -15,6 +15,7 @@ mod compression;
 mod dashboard;
 mod diagnostics;
 mod disk;
+mod downloads;
 mod framing;
 mod http2;
 mod https;

@@ -1,8 +1,8 @@
 //! Real programs browse through the proxy: plainly, through a tunnel, and intercepted.
 
 use std::path::Path;
-use std::process::Command;
 
+use crate::support::program::*;
 use crate::support::tls::*;
 use crate::support::*;
 
@@ -25,29 +25,6 @@ fn site() -> Site {
 
 fn plain_url(site: &Site) -> String {
     format!("http://site.test:{}/", site.origin.address.port())
-}
-
-/// With a time limit, and none of this machine's settings.
-fn program(name: &str, home: &Path) -> Command {
-    let mut command = Command::new("timeout");
-    command
-        .args(["120", name])
-        .env_clear()
-        .env("HOME", home)
-        .envs(std::env::var("PATH").map(|path| ("PATH", path)));
-    command.current_dir(home);
-    command
-}
-
-#[track_caller]
-fn output(command: &mut Command) -> String {
-    let output = command.output().unwrap();
-    assert!(
-        output.status.success(),
-        "{command:?}: {}",
-        String::from_utf8_lossy(&output.stderr)
-    );
-    String::from_utf8(output.stdout).unwrap()
 }
 
 /// The page as Chromium renders it, starting from an empty profile.

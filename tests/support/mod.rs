@@ -5,6 +5,7 @@ mod http;
 pub mod http2;
 pub mod machine;
 mod origin;
+pub mod program;
 mod proxy;
 pub mod tls;
 

@@ -3,6 +3,7 @@
 import { showCharts } from "./charts.js";
 import { drawCluster, showClusters } from "./clusters.js";
 import { showFigures } from "./figures.js";
+import { showHeld } from "./held.js";
 import { lookUp } from "./lookup.js";
 import { ask, byId, show } from "./page.js";
 
@@ -19,7 +20,7 @@ async function refresh() {
     const [stats, history] = await Promise.all([ask("api/stats"), ask(`api/history?minutes=${byId("period").value}`)]);
     showFigures(stats);
     showCharts(history.points);
-    await showClusters();
+    await Promise.all([showClusters(), showHeld()]);
     showState(...(stats.offline ? ["amber", "Offline mode"] : ["teal", "Live"]));
   } catch (error) {
     showState("red", `No answer: ${error.message}`);

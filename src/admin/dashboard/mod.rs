@@ -13,6 +13,7 @@ pub fn file(path: &str) -> Option<(&'static str, &'static str)> {
         "/format.js" => (SCRIPT, include_str!("format.js")),
         "/figures.js" => (SCRIPT, include_str!("figures.js")),
         "/link.js" => (SCRIPT, include_str!("link.js")),
+        "/held.js" => (SCRIPT, include_str!("held.js")),
         "/charts.js" => (SCRIPT, include_str!("charts.js")),
         "/clusters.js" => (SCRIPT, include_str!("clusters.js")),
         "/lookup.js" => (SCRIPT, include_str!("lookup.js")),

@@ -1,6 +1,7 @@
 //! Shows that a long task goes on: by a bar on standard error, or a line every few seconds where
 //! that is no terminal.
 
+use std::borrow::Cow;
 use std::io::{self, IsTerminal, Write};
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -18,20 +19,19 @@ pub struct Progress {
 
 impl Progress {
     /// `total` is 0 where it is not known, as for a pipe. The amount is then shown as bytes.
-    pub fn new(task: &'static str, total: u64) -> Self {
-        let template = if total == 0 {
-            "{msg} {bytes}"
-        } else {
-            "{msg} {wide_bar} {percent}%"
-        };
-        let style =
-            ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
+    pub fn new(task: impl Into<Cow<'static, str>>, total: u64) -> Self {
         let bar = ProgressBar::new(total)
-            .with_style(style)
+            .with_style(style(total))
             .with_message(task)
             .with_finish(ProgressFinish::AndClear);
         let next_line = (!io::stderr().is_terminal()).then(|| AtomicU64::new(SECONDS_A_LINE));
         Self { bar, next_line }
+    }
+
+    /// For a total that is known only after the start.
+    pub fn set_total(&self, total: u64) {
+        self.bar.set_length(total);
+        self.bar.set_style(style(total));
     }
 
     pub fn advance(&self, amount: u64) {
@@ -66,4 +66,13 @@ impl Progress {
             Some(total) => format!("{}%", (position * 100 / total).min(100)),
         }
     }
+}
+
+fn style(total: u64) -> ProgressStyle {
+    let template = if total == 0 {
+        "{msg} {bytes}"
+    } else {
+        "{msg} {wide_bar} {percent}%"
+    };
+    ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar())
 }

@@ -73,6 +73,8 @@ pub enum BodyError {
     NotCached,
     #[error("a part is missing, and cannot be fetched again")]
     Incomplete,
+    #[error("its bytes do not have the digest that names them")]
+    WrongDigest,
     #[error("it cannot be decoded: {0}")]
     Undecodable(String),
 }

@@ -54,6 +54,13 @@ impl Content {
         self.state().is_stalled(limit)
     }
 
+    /// While this stays the same, the bytes that readers get are the ones that are stored. `None`
+    /// while several responses are arriving, which might disagree.
+    pub fn generation(&self) -> Option<u64> {
+        let state = self.state();
+        (state.fills.len() <= 1).then_some(state.last_fill.0 + state.detours)
+    }
+
     pub fn bytes_held(&self) -> u64 {
         let state = self.state();
         state

@@ -153,6 +153,7 @@ impl Reader {
     }
 
     async fn fetch_uncached(&mut self, span: Range<u64>) -> Result<Bytes, BodyError> {
+        self.body.content.state().detours += 1;
         // The origin may have closed an earlier response that was left waiting.
         let earlier = match &mut self.detour {
             Some(detour) => detour.read(&span).await.ok(),

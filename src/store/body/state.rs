@@ -24,6 +24,8 @@ pub struct State {
     pub(super) extents: ExtentMap,
     pub(super) fills: Vec<Cursor>,
     pub(super) last_fill: FillId,
+    /// How many extents readers have taken from an origin, and not from the disk that has them.
+    pub(super) detours: u64,
     /// What each still wants, from its position to its last byte. `None` for one that has not said
     /// yet. Each [`Interest`](super::Interest) counts as one.
     pub(super) readers: HashMap<ReaderId, Option<Range<u64>>>,

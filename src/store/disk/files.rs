@@ -53,7 +53,13 @@ pub struct Inodes {
 /// All of an object's file but its body.
 pub struct Front {
     pub description: ObjectDescription,
-    pub file_size: u64,
+    pub size: RecordSize,
+}
+
+#[derive(Clone, Copy)]
+pub struct RecordSize {
+    pub file: u64,
+    pub body: u64,
 }
 
 impl Files {
@@ -178,10 +184,12 @@ pub fn read_front(path: &Path) -> io::Result<Front> {
     file.take(length.saturating_sub(count as u64))
         .read_to_end(&mut front)?;
     let (description, body_length) = record::decode_front(&front)?;
-    Ok(Front {
-        description,
-        file_size: length + body_length.min(LARGEST_FILE),
-    })
+    let body = body_length.min(LARGEST_FILE);
+    let size = RecordSize {
+        file: length + body,
+        body,
+    };
+    Ok(Front { description, size })
 }
 
 /// Whether an error says that the system is short of something just now, and nothing of the file.

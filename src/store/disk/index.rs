@@ -14,7 +14,7 @@ use tokio::sync::{OwnedSemaphorePermit, oneshot};
 use crate::base::traffic::Id;
 use crate::policy::{Access, Arrival, Policy};
 use crate::store::body::SLICE;
-use crate::store::object::{MAX_VARIANTS, Object, SlicedBody, family};
+use crate::store::object::{Head, MAX_VARIANTS, Object, SlicedBody, family};
 use crate::store::table::SiteCounts;
 
 /// For the writer.
@@ -69,6 +69,23 @@ pub struct Entry {
     pub unwritten: Option<Arc<Object>>,
     /// For a large object. Every request that finds it shares this, and so its fills.
     pub sliced: Option<Arc<SlicedBody>>,
+    pub listed: Option<Arc<Listed>>,
+}
+
+/// What is kept in memory of an object that is to be listed.
+pub struct Listed {
+    pub key: Arc<str>,
+    /// Of a body that is not in extents.
+    pub whole_length: u64,
+}
+
+impl Listed {
+    pub fn of(head: &Head, whole_length: u64) -> Option<Arc<Self>> {
+        head.is_listed().then(|| {
+            let key = head.key.text.clone();
+            Arc::new(Self { key, whole_length })
+        })
+    }
 }
 
 impl Entry {

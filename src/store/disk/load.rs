@@ -10,8 +10,8 @@ use bytes::Bytes;
 use http::HeaderMap;
 use tokio::time::timeout;
 
-use super::files;
-use super::index::Entry;
+use super::files::{self, RecordSize};
+use super::index::{Entry, Listed};
 use super::tier::{Disk, IO_TIMEOUT, in_blocks, sliced_cost};
 use crate::base::clock;
 use crate::base::traffic::{Id, Millis, split_url};
@@ -99,12 +99,11 @@ impl Disk {
         let loaded = files::read(&self.files.object(id)).and_then(|file| {
             let (description, body) = record::decode(&file)?;
             // A copy, so that the object does not keep the file's front alive.
-            self.adopt(
-                id,
-                &description,
-                Bytes::copy_from_slice(&body),
-                file.len() as u64,
-            )
+            let size = RecordSize {
+                file: file.len() as u64,
+                body: body.len() as u64,
+            };
+            self.adopt(id, &description, Bytes::copy_from_slice(&body), size)
         });
         match loaded {
             Ok(object) => Ok(object.map(Arc::new)),
@@ -123,7 +122,7 @@ impl Disk {
         id: Id,
         description: &ObjectDescription,
         body: Bytes,
-        file_size: u64,
+        size: RecordSize,
     ) -> io::Result<Option<Object>> {
         let head = description.head()?;
         if head.id() != id || head.version == Entry::UNREAD {
@@ -133,7 +132,7 @@ impl Disk {
             if description.shows_unseen_step() {
                 clock::distrust_earlier_times();
             }
-            self.index_file(&head, description.slices.as_ref(), file_size)?;
+            self.index_file(&head, description.slices.as_ref(), size)?;
         }
         let mut index = self.index.lock();
         let Some(entry) = index.get(id).filter(|entry| entry.version == head.version) else {
@@ -147,22 +146,23 @@ impl Disk {
         Ok(Some(Object { head, body }))
     }
 
-    fn index_file(&self, head: &Head, slices: Option<&Slices>, file_size: u64) -> io::Result<()> {
+    fn index_file(&self, head: &Head, slices: Option<&Slices>, size: RecordSize) -> io::Result<()> {
         let sliced = slices
             .map(|slices| self.find_slices(head, slices))
             .transpose()?;
-        let size = match &sliced {
+        let cost = match &sliced {
             Some(sliced) => sliced_cost(sliced.content.on_disk()),
-            None => in_blocks(file_size),
+            None => in_blocks(size.file),
         };
         let access = Access {
-            size,
+            size: cost,
             ..head.access(Id::default(), &self.settings.preferred_hosts)
         };
         let entry = Entry {
             version: head.version,
             site: head.place.host,
             unwritten: None,
+            listed: Listed::of(head, size.body),
             sliced,
         };
         let mut index = self.index.lock();

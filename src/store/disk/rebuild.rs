@@ -73,6 +73,8 @@ impl Disk {
             }
         }
 
+        self.indexed.cancel();
+
         for folder in slice_folders {
             let may_own = |entry: &mut Entry| entry.version == folder.version || entry.is_unread();
             if !self.index.lock().get(folder.id).is_some_and(may_own) {
@@ -85,7 +87,7 @@ impl Disk {
 
     fn read_head(&self, id: Id) -> io::Result<()> {
         let front = files::read_front(&self.files.object(id))?;
-        self.adopt(id, &front.description, Bytes::new(), front.file_size)?;
+        self.adopt(id, &front.description, Bytes::new(), front.size)?;
         Ok(())
     }
 }

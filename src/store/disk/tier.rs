@@ -12,7 +12,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::files::Files;
-use super::index::{Entry, FlushError, Index, Job};
+use super::index::{Entry, FlushError, Index, Job, Listed};
 use super::inodes::InodeGuard;
 use crate::base::clock;
 use crate::base::lock::{Rank, RankedMutex};
@@ -52,6 +52,8 @@ pub struct Disk {
     pub(super) index: RankedMutex<Index>,
     /// Cancelled once the index knows every file's name.
     pub(super) listed: CancellationToken,
+    /// Cancelled once it knows every file's key too.
+    pub indexed: CancellationToken,
     pub(super) inodes: InodeGuard,
     jobs: Sender<Job>,
     /// One permit for each byte that may wait for the writer.
@@ -117,6 +119,7 @@ impl Disk {
             files,
             index: RankedMutex::new(Rank::DiskIndex, index),
             listed: CancellationToken::new(),
+            indexed: CancellationToken::new(),
             inodes: InodeGuard::default(),
             jobs,
             queue_room: Arc::new(Semaphore::new(MAX_QUEUED_BYTES)),
@@ -222,6 +225,19 @@ impl Disk {
 
     pub fn holds_site(&self, site: Id) -> bool {
         self.index.lock().holds_site(site)
+    }
+
+    /// The index is locked for one folder at a time.
+    pub fn listed(&self) -> Vec<(Arc<Listed>, Option<Arc<SlicedBody>>)> {
+        let mut found = Vec::new();
+        for folder in 0..=u8::MAX {
+            let mut index = self.index.lock();
+            for id in index.ids_in(folder, |entry| entry.listed.is_some()) {
+                let entry = index.get(id);
+                found.extend(entry.and_then(|it| Some((it.listed.clone()?, it.sliced.clone()))));
+            }
+        }
+        found
     }
 
     pub fn remove_version(&self, id: Id, version: u64) {
@@ -339,10 +355,15 @@ fn enter(index: &mut Index, object: Arc<Object>, access: Access, arrival: Arriva
         size: cost(&object),
         ..access
     };
+    let whole_length = match &object.body {
+        Body::Whole(bytes) => bytes.len() as u64,
+        Body::Sliced(_) => 0,
+    };
     let entry = Entry {
         version: object.head.version,
         site: access.place.host,
         sliced: object.sliced().cloned(),
+        listed: Listed::of(&object.head, whole_length),
         unwritten: Some(object),
     };
     index.insert(entry, &access, arrival);

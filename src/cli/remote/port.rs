@@ -1,6 +1,6 @@
-//! `forecache purge` and `forecache health`, which ask a running proxy through its admin port.
+//! Asks a running proxy through its admin port.
 //!
-//! The address and the token come from the proxy's own settings, so on its machine neither command
+//! The address and the token come from the proxy's own settings, so on its machine no command
 //! needs a flag.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -12,20 +12,17 @@ use http::{Method, Request, StatusCode, header};
 use http_body_util::{BodyExt, Limited};
 use hyper::client::conn::http1;
 use hyper_util::rt::TokioIo;
-use serde_json::{Value, json};
+use serde_json::Value;
 use tokio::net::TcpStream;
+use tokio::runtime::{self, Runtime};
 
-use crate::base::units::counted;
 use crate::config::ConfigArgs;
 
-/// A purge may have a whole disk cache to go through.
-const PURGE_TIMEOUT: Duration = Duration::from_secs(300);
-const HEALTH_TIMEOUT: Duration = Duration::from_secs(4);
 /// The address may be that of some other server, which could send without end.
-const LARGEST_BODY: usize = 1 << 20;
+const LARGEST_BODY: usize = 64 << 20;
 
 #[derive(clap::Args)]
-struct Remote {
+pub struct Remote {
     #[command(flatten)]
     settings: ConfigArgs,
     /// The proxy's admin port [default: 127.0.0.1:3129]
@@ -33,75 +30,50 @@ struct Remote {
     admin_listen: Option<SocketAddr>,
 }
 
-#[derive(clap::Args)]
-#[command(group(clap::ArgGroup::new("what").required(true)))]
-pub struct Purge {
-    /// Remove this URL, with all its variants
-    #[arg(group = "what")]
-    url: Option<String>,
-    /// Remove every URL that starts with this
-    #[arg(long, group = "what", value_name = "P")]
-    prefix: Option<String>,
-    /// Remove everything
-    #[arg(long, group = "what")]
-    all: bool,
-    #[command(flatten)]
-    remote: Remote,
-}
-
-#[derive(clap::Args)]
-pub struct Health {
-    #[command(flatten)]
-    remote: Remote,
-}
-
-impl Purge {
-    pub fn run(self) -> anyhow::Result<()> {
-        let body = json!({ "url": self.url, "prefix": self.prefix, "all": self.all }).to_string();
-        let reply = self
-            .remote
-            .call(Method::POST, "/api/purge", body, PURGE_TIMEOUT)?;
-        let count = reply["purged"]
-            .as_u64()
-            .context("that is not forecache's admin port")?;
-        println!("purged {}", counted(count, "object"));
-        Ok(())
-    }
-}
-
-impl Health {
-    pub fn run(self) -> anyhow::Result<()> {
-        self.remote
-            .call(Method::GET, "/healthz", String::new(), HEALTH_TIMEOUT)?;
-        println!("ok");
-        Ok(())
-    }
+pub struct AdminPort {
+    address: SocketAddr,
+    token: Option<String>,
+    runtime: Runtime,
 }
 
 impl Remote {
+    pub fn admin_port(&self) -> anyhow::Result<AdminPort> {
+        let admin = self.settings.load()?.admin;
+        Ok(AdminPort {
+            address: reachable(self.admin_listen.unwrap_or(admin.listen)),
+            token: admin.token,
+            runtime: runtime::Builder::new_current_thread()
+                .enable_all()
+                .build()?,
+        })
+    }
+}
+
+impl AdminPort {
     /// The JSON of a successful response, or null if its body is something else.
-    fn call(
+    pub fn call(
         &self,
         method: Method,
         path: &str,
         body: String,
         timeout: Duration,
     ) -> anyhow::Result<Value> {
-        let admin = self.settings.load()?.admin;
-        let address = reachable(self.admin_listen.unwrap_or(admin.listen));
+        let Self {
+            address,
+            token,
+            runtime,
+        } = self;
         let mut head = Request::builder()
             .method(method)
             .uri(path)
             .header(header::HOST, address.to_string());
-        if let Some(token) = admin.token {
+        if let Some(token) = token {
             head = head.header(header::AUTHORIZATION, format!("Bearer {token}"));
         }
 
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()?;
         // A timer can be made only inside the runtime.
-        let in_time = async { tokio::time::timeout(timeout, exchange(address, head, body)).await? };
+        let in_time =
+            async { tokio::time::timeout(timeout, exchange(*address, head, body)).await? };
         let Reply { status, json } = runtime
             .block_on(in_time)
             .with_context(|| format!("no answer from the admin port at {address}"))?;

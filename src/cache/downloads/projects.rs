@@ -1,0 +1,85 @@
+//! The models, releases and modules that are held.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::keys::{self, Kind, Visibility};
+use super::steps::Step;
+use super::survey::{Parts, Survey};
+use crate::base::traffic::{Id, split_url};
+use crate::semantics::url::Url;
+use crate::services::Role;
+
+#[derive(Debug, Default, Serialize)]
+pub struct Project {
+    /// With its host.
+    pub name: String,
+    /// The service's word for it.
+    kind: Option<String>,
+    service: String,
+    files: usize,
+    is_public: bool,
+    #[serde(flatten)]
+    pub(super) parts: Parts,
+}
+
+impl Survey<'_> {
+    pub async fn projects(&self) -> Vec<Project> {
+        let mut projects = BTreeMap::new();
+        for key in self.listing.keys() {
+            let (url, visibility) = match keys::parse(key) {
+                None => (&**key, None),
+                Some((url, Kind::Step(visibility))) => (url, Some(visibility)),
+                Some(_) => continue,
+            };
+            let Some(url) = Url::parse(url) else { continue };
+            let Some((service, Role::File { name })) = self.services.classify(&url) else {
+                continue;
+            };
+            if name.is_empty() {
+                continue;
+            }
+            let name = format!("{}/{}", url.authority(), &split_url(url.as_str()).1[name]);
+            let project = projects.entry(name.clone()).or_insert_with(|| Project {
+                name,
+                kind: service.service.kind.clone(),
+                service: service.name.clone(),
+                ..Project::default()
+            });
+            let is_held = match visibility {
+                None => self.add_file(&mut project.parts, key),
+                Some(_) => self.add_step(&mut project.parts, &url, key).await,
+            };
+            project.is_public |= is_held && visibility != Some(Visibility::Private);
+            project.files = project.parts.keys.len();
+        }
+        let all = projects.into_values();
+        all.filter(|project| project.files > 0).collect()
+    }
+
+    fn add_file(&self, parts: &mut Parts, key: &Arc<str>) -> bool {
+        self.add(parts, key, Id::of(key)).is_some()
+    }
+
+    /// Whether it leads to something that is held.
+    async fn add_step(&self, parts: &mut Parts, url: &Url, key: &Arc<str>) -> bool {
+        parts.steps.insert(key.clone());
+        match self.step(key).await {
+            Some(Step::Download { target, .. }) => self.add_body(parts, &target).await.is_some(),
+            // A hub sends a small file's client on to a URL that does not name the model.
+            Some(Step::Answer { fields, .. }) => {
+                let location = fields.iter().find(|(name, _)| name == "location");
+                let Some(to) = location.and_then(|(_, location)| url.join(location)) else {
+                    return false;
+                };
+                parts
+                    .steps
+                    .insert(keys::step(to.as_str(), Visibility::Public).text);
+                self.add_file(parts, to.text())
+            }
+            _ => false,
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! Signatures and tokens in a URL's query. Whoever has such a URL has the right that it grants.
+
+/// Parameters that are secrets by themselves.
+const SECRETS: [&str; 16] = [
+    "signature",
+    "sig",
+    "x-amz-signature",
+    "x-amz-security-token",
+    "x-goog-signature",
+    "x-oss-signature",
+    "q-signature",
+    "temp_url_sig",
+    "akamai_signature",
+    "hmac",
+    "jwt",
+    "token",
+    "access_token",
+    "private_token",
+    "__token__",
+    "hdnts",
+];
+
+/// Those that go with one, in S3, CloudFront, Google's storage and Swift.
+const COMPANIONS: [&str; 6] = [
+    "expires",
+    "policy",
+    "key-pair-id",
+    "awsaccesskeyid",
+    "googleaccessid",
+    "temp_url_expires",
+];
+const COMPANION_PREFIXES: [&str; 2] = ["x-amz-", "x-goog-"];
+/// Those of Azure's shared access signatures.
+const AZURE: &str = "se st sp spr sr sv si sip ss srt skoid sktid skt ske sks skv";
+
+/// `url` may be relative.
+pub fn is_signed(url: &str) -> bool {
+    parameters(url).any(|(name, value)| !value.is_empty() && is_among(&SECRETS, name))
+}
+
+/// Whether a parameter is known to say who may have the content, and not which it is.
+pub fn is_part_of_signing(name: &str) -> bool {
+    let starts_with = |prefix: &&str| {
+        let start = name.get(..prefix.len());
+        start.is_some_and(|start| start.eq_ignore_ascii_case(prefix))
+    };
+    is_among(&SECRETS, name)
+        || is_among(&COMPANIONS, name)
+        || COMPANION_PREFIXES.iter().any(starts_with)
+        || AZURE.split(' ').any(|known| known == name)
+}
+
+/// Whether the signature may cover the Range field, as Xet's does and S3's can. An answer for one
+/// range then says nothing of the right to another.
+pub fn may_cover_range(url: &str) -> bool {
+    parameters(url).any(|(name, value)| {
+        let name = name.to_ascii_lowercase();
+        name.contains("range")
+            || name.ends_with("signedheaders") && value.to_ascii_lowercase().contains("range")
+    })
+}
+
+/// Names and values, as they are written.
+pub fn parameters(url: &str) -> impl Iterator<Item = (&str, &str)> {
+    let query = memchr::memchr(b'?', url.as_bytes()).map(|mark| &url[mark + 1..]);
+    let pairs = query.into_iter().flat_map(|query| query.split('&'));
+    pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")))
+}
+
+fn is_among(names: &[&str], name: &str) -> bool {
+    names.iter().any(|known| known.eq_ignore_ascii_case(name))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_url_is_signed_by_a_secret_in_its_query() {
+        for (url, expected) in [
+            ("https://a.test/f?Expires=1&Signature=x", true),
+            ("/f?a=1&X-AMZ-SIGNATURE=x", true),
+            ("/f?access_token=x", true),
+            ("/f?expires=1&design=x&sig=", false),
+            ("/sig=x/token", false),
+        ] {
+            assert_eq!(is_signed(url), expected, "{url}");
+        }
+    }
+
+    #[test]
+    fn a_signed_range_shows_in_the_query() {
+        assert!(may_cover_range("/f?X-Xet-Signed-Range=bytes%3D0-9"));
+        assert!(may_cover_range("/f?X-Amz-SignedHeaders=host%3Brange"));
+        assert!(!may_cover_range(
+            "/range?X-Amz-SignedHeaders=host&name=orange"
+        ));
+    }
+}

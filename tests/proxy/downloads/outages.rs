@@ -1,0 +1,149 @@
+//! What is public and was fetched before still installs while its origin is down or rate-limited.
+
+use super::world::*;
+use crate::support::*;
+
+const OUTAGE_HITS: &str = "requests_total{result=\"outage_hit\"}";
+
+#[test]
+fn a_public_image_is_pulled_after_a_restart_with_the_link_down() {
+    let world = World::new();
+    world.push_index("1", &[("amd64", &layer(1))]);
+    let mut proxy = world.proxy();
+    world.pull(&proxy, "a.test/app:1").unwrap();
+    world.state().is_down = true;
+    proxy.restart();
+
+    for login in ["", OWNER] {
+        assert!(world.pull_as(&proxy, "a.test/app:1", login) == Ok(vec![layer(1)]));
+    }
+
+    eventually("each step is counted", || proxy.metric(OUTAGE_HITS) == 8);
+    let resolved = head(&proxy, &world.at("a.test/app", "manifests/1"), "");
+    assert!(resolved.header("cache-status").contains("fwd=stale"));
+    assert!(
+        resolved
+            .header("docker-content-digest")
+            .starts_with("sha256:")
+    );
+    assert_eq!(world.pull(&proxy, "a.test/app:2"), Err(502));
+}
+
+#[test]
+fn a_client_that_remembers_the_realm_gets_a_token_that_opens_only_public_copies() {
+    let world = World::new();
+    world.push("1", &[&layer(1)]);
+    let proxy = world.proxy();
+    world.pull(&proxy, "a.test/app:1").unwrap();
+    world.pull_as(&proxy, "a.test/secret:1", OWNER).unwrap();
+    world.state().is_down = true;
+    let answer = proxy.get(world.url("auth.test/token?scope=repository:app:pull"));
+    let answer: serde_json::Value = serde_json::from_slice(&answer.body).unwrap();
+    let token = format!(
+        "Authorization: Bearer {}",
+        answer["token"].as_str().unwrap()
+    );
+
+    // The registry is back, and does not know the token.
+    world.state().is_down = false;
+    let statuses = ["a.test/app", "a.test/secret"]
+        .map(|it| proxy.get_with(world.at(it, "manifests/1"), &token).status());
+
+    assert_eq!(statuses, [200, 401]);
+}
+
+#[test]
+fn under_a_rate_limit_a_moved_tag_gives_the_image_that_is_held() {
+    let world = World::new();
+    world.push("1", &[b"old"]);
+    let proxy = world.proxy();
+    world.pull(&proxy, "a.test/app:1").unwrap();
+    world.push("1", &[b"new"]);
+    world.state().is_limited = true;
+
+    assert_eq!(
+        world.pull(&proxy, "a.test/app:1"),
+        Ok(vec![b"old".to_vec()])
+    );
+    assert_eq!(world.pull(&proxy, "a.test/unseen:1"), Err(429));
+}
+
+#[test]
+fn a_tag_whose_new_layers_never_came_gives_the_last_whole_image() {
+    let world = World::new();
+    world.push("1", &[b"old"]);
+    let proxy = world.proxy();
+    world.pull(&proxy, "a.test/app:1").unwrap();
+    world.push("1", &[b"new"]);
+    let token = world.log_in(&proxy, "a.test/app", "");
+    proxy.get_with(world.at("a.test/app", "manifests/1"), &token);
+
+    proxy.reload(&world.settings("cache.offline = true"));
+
+    assert_eq!(
+        world.pull(&proxy, "a.test/app:1"),
+        Ok(vec![b"old".to_vec()])
+    );
+}
+
+#[test]
+fn a_lasting_url_answers_with_the_body_and_the_fields_that_its_client_reads() {
+    let world = World::new();
+    let files = [
+        ("a.bin", layer(1)),
+        ("a.tgz", layer(2)),
+        ("a.json", b"{}".to_vec()),
+    ];
+    let mut proxy = world.proxy();
+    let url = |name: &str| world.url(&format!("hub.test/org/model/resolve/main/{name}"));
+    for (name, bytes) in &files {
+        world.put(&format!("/{name}"), bytes);
+        follow(&proxy, &url(name), "");
+    }
+    head(&proxy, &url("absent"), "");
+    world.state().is_down = true;
+    proxy.restart();
+
+    for (name, bytes) in &files {
+        let about = head(&proxy, &url(name), "");
+        assert_eq!(
+            (about.status(), about.header("x-repo-commit")),
+            (200, "abc".into()),
+            "{name}"
+        );
+        assert_eq!(about.header("content-length"), bytes.len().to_string());
+        let response = proxy.get(url(name));
+        assert!(response.body == *bytes && response.header("cache-status").contains("fwd=stale"));
+    }
+    assert_eq!(head(&proxy, &url("absent"), "").status(), 404);
+    assert_eq!(head(&proxy, &url("unseen"), "").status(), 502);
+}
+
+#[test]
+fn only_a_preset_overrides_proxy_revalidate_and_only_for_what_is_public() {
+    for trouble in [hang_up(), status(429), status(503)] {
+        for (path, fields, settings, stands_in) in [
+            ("/dists/a/InRelease", "Cache-Control: max-age=0", "", true),
+            ("/left-pad", "User-Agent: npm/11", "", true),
+            ("/dists/a/InRelease", "", "cache.stale_presets = []", false),
+            ("/dists/a/InRelease", "Cookie: a=b", "", false),
+            ("/dists/a/InRelease", OWNER, "", false),
+            ("/page", "", "", false),
+        ] {
+            let index = stale("index")
+                .etag("a")
+                .with("Cache-Control: public, proxy-revalidate");
+            let origin = Origin::replying([index, trouble.clone()]);
+            let proxy = Proxy::with(settings);
+            proxy.get_with(origin.url(path), fields);
+
+            let response = proxy.get_with(origin.url(path), fields);
+
+            assert_eq!(
+                response.text() == "index",
+                stands_in,
+                "{path} {fields} {settings}"
+            );
+        }
+    }
+}
