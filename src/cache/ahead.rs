@@ -2,10 +2,13 @@
 //!
 //! It takes the same lock as a client's request, so a client that comes meanwhile shares the fetch.
 
+use std::sync::Arc;
+
 use http::{HeaderMap, StatusCode};
 use http_body_util::BodyExt;
 use tokio_util::sync::CancellationToken;
 
+use super::downloads;
 use super::draft::Draft;
 use super::fetch::{Fetched, fetch};
 use super::insert::StoredResponse;
@@ -15,6 +18,7 @@ use super::request::{CacheRequest, Purpose};
 use super::state::Cache;
 use crate::base::clock;
 use crate::plan::Outcome;
+use crate::services::Role;
 use crate::store::Interest;
 use crate::upstream::UpstreamError;
 
@@ -29,10 +33,13 @@ impl Cache {
     ) -> Outcome {
         debug_assert_eq!(request.purpose, Purpose::Prefetch);
         debug_assert!(!request.has_credentials());
-        // Such answers are for one client, or lead to bodies far beyond a guess's budget.
-        if request.role().is_some() {
-            return Outcome::Skipped;
-        }
+        let request = Arc::new(request);
+        let request = match request.role() {
+            None => request,
+            Some(role @ Role::Mirror { .. }) => downloads::adapted(self, &request, role).await,
+            // Such answers are for one client, or lead to bodies far beyond a guess's budget.
+            Some(_) => return Outcome::Skipped,
+        };
         self.prefetches.note(request.key.id, &request);
         let cancelled = async {
             cancel.cancelled().await;

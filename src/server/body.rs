@@ -62,7 +62,10 @@ impl Body for ResponseBody {
             Ok(frame) => {
                 let data = frame.as_ref().and_then(Frame::data_ref);
                 record.body_bytes += data.map_or(0, |data| data.len() as u64);
-                record.is_complete = data.is_none() || payload.is_end_stream();
+                // hyper asks for nothing after a stated length, though an HTTP/2 origin may end later.
+                record.is_complete = data.is_none()
+                    || payload.is_end_stream()
+                    || payload.size_hint().exact() == Some(0);
                 Poll::Ready(frame.map(Ok))
             }
             Err(cause) => {

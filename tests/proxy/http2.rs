@@ -230,3 +230,17 @@ fn a_post_without_a_body_gets_a_length_on_its_way_to_http1() {
             .all(|it| it.header("transfer-encoding").is_empty())
     );
 }
+
+#[test]
+fn a_whole_response_is_not_logged_as_aborted_when_its_stream_ends_apart() {
+    let (site, proxy) = site(Origin::replying([ok("x").with("Cache-Control: no-store")]));
+
+    (0..8).for_each(|_| assert_eq!(proxy.get(site.url("/")).text(), "x"));
+
+    assert!(
+        proxy
+            .log(8)
+            .iter()
+            .all(|line| line.contains("TCP_MISS/200"))
+    );
+}

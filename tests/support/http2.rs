@@ -146,7 +146,11 @@ async fn pass_on(
         let mut wire = Wire::to(origin);
         let line = format!("{} {}", head.method, head.uri.path_and_query().unwrap());
         wire.ask(&line, &fields).send(body);
-        wire.response()
+        if head.method == http::Method::HEAD {
+            wire.head()
+        } else {
+            wire.response()
+        }
     });
     let answer = exchange.await.map_err(|_| error(INTERNAL_ERROR))?;
     if let Ok(code) = answer.header("x-reset").parse() {

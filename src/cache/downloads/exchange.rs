@@ -154,7 +154,9 @@ impl Exchange<'_> {
 
     pub async fn read_step(&self, key: &Key) -> Option<StoredStep> {
         let stored = steps::read(&self.cache.store, key).await;
-        stored.filter(|stored| self.may_have(&stored.found))
+        let stored = stored.filter(|stored| self.may_have(&stored.found));
+        // A body is of no use in an outage once the steps to it have been evicted.
+        stored.inspect(|stored| self.touch(&stored.found))
     }
 
     pub async fn write_step(&self, key: Key, step: Step, source: Source) {

@@ -39,5 +39,5 @@ mod tags;
 mod tokens;
 mod verify;
 
-pub use self::serve::serve;
+pub use self::serve::{adapted, serve};
 pub use self::state::Downloads;

@@ -67,7 +67,7 @@ impl Exchange<'_> {
 }
 
 /// Takes out what could only cost a fetch, where the URL names the content.
-async fn adapted(cache: &Cache, request: &Arc<CacheRequest>, role: &Role) -> Arc<CacheRequest> {
+pub async fn adapted(cache: &Cache, request: &Arc<CacheRequest>, role: &Role) -> Arc<CacheRequest> {
     let mut adapted = CacheRequest::clone(request);
     match role {
         Role::Mirror { key } => {
