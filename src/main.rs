@@ -8,6 +8,7 @@ mod base;
 mod cache;
 mod cli;
 mod config;
+mod import;
 mod learn;
 mod link;
 mod plan;

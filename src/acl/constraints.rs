@@ -29,11 +29,13 @@ impl Constraints {
         if setting.is_empty() {
             return Self::default();
         }
-        let subtree = |text: &String| match text.parse::<Network>() {
-            Ok(Network(network)) => Subtree::Network(network.trunc()),
-            Err(_) => Subtree::Domain(text.trim_start_matches(['*', '.']).to_ascii_lowercase()),
+        let subtrees = |text: &String| match text.parse::<Network>() {
+            Ok(network) => network.blocks().into_iter().map(Subtree::Network).collect(),
+            Err(_) => vec![Subtree::Domain(
+                text.trim_start_matches(['*', '.']).to_ascii_lowercase(),
+            )],
         };
-        let mut permitted: Vec<_> = setting.iter().map(subtree).collect();
+        let mut permitted: Vec<_> = setting.iter().flat_map(subtrees).collect();
         let is_domain = |subtree: &Subtree| matches!(subtree, Subtree::Domain(_));
         let everywhere =
             [IpNet::V4(Default::default()), IpNet::V6(Default::default())].map(Subtree::Network);

@@ -89,6 +89,7 @@ mod tests {
         let client = Principal {
             address: Ipv4Addr::LOCALHOST.into(),
             is_trusted,
+            user: None,
         };
         DestinationRules::new(access).check_destination(client, address)
     }

@@ -4,14 +4,14 @@ use std::net::IpAddr;
 use std::ops::Range;
 
 use super::constraints::Constraints;
-use crate::base::pattern::{HostPattern, any_matches};
+use crate::base::host_set::HostList;
 use crate::base::traffic::Millis;
 use crate::config::Config;
 use crate::config::values::{Network, any_contains};
 
 pub struct InterceptRules {
-    hosts: Vec<HostPattern>,
-    excluded: Vec<HostPattern>,
+    hosts: HostList,
+    excluded: HostList,
     /// Empty for all clients.
     clients: Vec<Network>,
     /// Those of the CA. `None` if there is no CA.
@@ -24,7 +24,7 @@ impl InterceptRules {
     pub fn new(config: &Config, constraints: Option<&[Constraints]>) -> Self {
         let https = &config.https;
         Self {
-            hosts: config.intercepted_hosts(),
+            hosts: config.intercepted_hosts().into(),
             excluded: https.exclude.clone(),
             clients: https.clients.clone(),
             constraints: constraints.map(<[_]>::to_vec),
@@ -48,8 +48,8 @@ impl InterceptRules {
 
     /// Whether any client's tunnel to it is decrypted.
     pub fn covers(&self, host: &str) -> bool {
-        any_matches(&self.hosts, host)
-            && !any_matches(&self.excluded, host)
+        self.hosts.matches(host)
+            && !self.excluded.matches(host)
             && self.may_sign(host.trim_end_matches('.'))
     }
 

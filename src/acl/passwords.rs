@@ -8,13 +8,15 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use hashlink::LruCache;
 use http::HeaderValue;
 use parking_lot::Mutex;
 use ring::digest::{Digest, SHA256, digest};
 
+use super::password_hash::PasswordHash;
+use super::principal::User;
 use super::turns::Turns;
 use crate::config::read_text;
 
@@ -23,7 +25,7 @@ const MAX_REMEMBERED: usize = 4096;
 const LONGEST_WAIT: Duration = Duration::from_secs(120);
 
 pub struct Passwords {
-    hashes: HashMap<String, String>,
+    hashes: HashMap<String, PasswordHash>,
     verdicts: Arc<Mutex<Verdicts>>,
     turns: Turns,
 }
@@ -37,14 +39,14 @@ pub enum SignInError {
 
 /// By the digest of the credentials. There are two tables, so that guesses displace no user.
 struct Verdicts {
-    right: LruCache<Vec<u8>, Arc<str>>,
+    right: LruCache<Vec<u8>, User>,
     wrong: LruCache<Vec<u8>, ()>,
 }
 
 impl Verdicts {
-    fn recall(&mut self, fingerprint: &[u8]) -> Option<Result<Arc<str>, SignInError>> {
+    fn recall(&mut self, fingerprint: &[u8]) -> Option<Result<User, SignInError>> {
         match self.right.get(fingerprint) {
-            Some(user) => Some(Ok(user.clone())),
+            Some(user) => Some(Ok(*user)),
             None => self
                 .wrong
                 .get(fingerprint)
@@ -52,9 +54,9 @@ impl Verdicts {
         }
     }
 
-    fn note(&mut self, fingerprint: &[u8], verdict: &Result<Arc<str>, SignInError>) {
+    fn note(&mut self, fingerprint: &[u8], verdict: &Result<User, SignInError>) {
         match verdict {
-            Ok(user) => _ = self.right.insert(fingerprint.to_vec(), user.clone()),
+            Ok(user) => _ = self.right.insert(fingerprint.to_vec(), *user),
             Err(_) => _ = self.wrong.insert(fingerprint.to_vec(), ()),
         }
     }
@@ -88,14 +90,14 @@ impl Passwords {
         let text = read_text(path).context("access.password_file")?;
         for (index, line) in text.lines().map(str::trim).enumerate() {
             if !line.is_empty() && !line.starts_with('#') {
-                let (user, hash) = line.split_once(':').unwrap_or_default();
-                ensure!(
-                    hash.parse::<bcrypt::HashParts>().is_ok(),
-                    "{}:{}: expected a user and a bcrypt hash, as `htpasswd -B` writes them",
-                    path.display(),
-                    index + 1
-                );
-                hashes.insert(user.to_owned(), hash.to_owned());
+                // Apache and Squid pass over any further fields.
+                let mut fields = line.split(':');
+                let user = fields.next().unwrap_or_default();
+                let hash = fields.next().and_then(PasswordHash::parse).with_context(|| {
+                    let place = format!("{}:{}", path.display(), index + 1);
+                    format!("{place}: expected a user and a hash, as `htpasswd` writes them without -p")
+                })?;
+                hashes.insert(user.to_owned(), hash);
             }
         }
         let verdicts = Verdicts {
@@ -110,11 +112,7 @@ impl Passwords {
     }
 
     /// The user whose right password the field holds.
-    pub async fn check(
-        &self,
-        client: IpAddr,
-        field: &HeaderValue,
-    ) -> Result<Arc<str>, SignInError> {
+    pub async fn check(&self, client: IpAddr, field: &HeaderValue) -> Result<User, SignInError> {
         let fingerprint = digest(&SHA256, field.as_bytes());
         if let Some(verdict) = self.verdicts.lock().recall(fingerprint.as_ref()) {
             return verdict;
@@ -130,7 +128,7 @@ impl Passwords {
         client: IpAddr,
         Credentials { user, password }: Credentials,
         fingerprint: Digest,
-    ) -> Result<Arc<str>, SignInError> {
+    ) -> Result<User, SignInError> {
         let place = self
             .turns
             .wait_as_user(client, &user)
@@ -154,8 +152,10 @@ impl Passwords {
         let verified = tokio::task::spawn_blocking(move || {
             // The work goes on when its client hangs up, so the turn stays with it.
             let _held = (place, turn);
-            let is_right = bcrypt::verify(password, &hash).unwrap_or(false) && is_listed;
-            let verdict = is_right.then(|| user.into()).ok_or(SignInError::Wrong);
+            let is_right = hash.verify(&password) && is_listed;
+            let verdict = is_right
+                .then(|| User::named(&user))
+                .ok_or(SignInError::Wrong);
             verdicts.lock().note(fingerprint.as_ref(), &verdict);
             verdict
         });
@@ -191,7 +191,7 @@ mod tests {
                 .check(CLIENT, &field.try_into().unwrap())
                 .await
                 .ok();
-            assert_eq!(user.as_deref(), expected, "{scheme} {credentials}");
+            assert_eq!(user.map(User::name), expected, "{scheme} {credentials}");
         }
     }
 
@@ -208,7 +208,10 @@ mod tests {
         );
 
         drop(turn);
-        assert_eq!(passwords.check(CLIENT, &field).await, Ok("ann".into()));
+        assert_eq!(
+            passwords.check(CLIENT, &field).await,
+            Ok(User::named("ann"))
+        );
     }
 
     #[test]

@@ -9,6 +9,8 @@ use http::{HeaderMap, HeaderName};
 
 use super::denied::Denied;
 use super::hosts::HostRules;
+use super::list_file::ListFiles;
+use super::ordered::OrderedRules;
 use super::principal::Principal;
 use crate::config::sections::Access;
 use crate::config::values::{Ports, any_contains};
@@ -19,7 +21,9 @@ pub const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for
 
 pub struct AccessRules {
     access: Access,
-    hosts: HostRules,
+    pub hosts: HostRules,
+    pub ordered: OrderedRules,
+    lists: ListFiles,
 }
 
 /// How a client reaches a host, which chooses the list of ports.
@@ -31,11 +35,38 @@ pub enum Route {
 }
 
 impl AccessRules {
-    pub fn new(access: &Access) -> Self {
-        Self {
+    /// Reads the lists of hosts.
+    pub fn new(access: &Access) -> anyhow::Result<Self> {
+        let mut lists = ListFiles::default();
+        Ok(Self {
             access: access.clone(),
-            hosts: HostRules::new(access),
+            hosts: HostRules::new(access, &mut lists)?,
+            ordered: OrderedRules::new(access, &mut lists)?,
+            lists,
+        })
+    }
+
+    /// What was in each list when it was first read.
+    pub fn list_summaries(&self) -> &[String] {
+        &self.lists.summaries
+    }
+
+    /// With the time of day, or with a file.
+    pub fn can_change_by_itself(&self) -> bool {
+        !self.ordered.is_empty() || !self.lists.files.is_empty()
+    }
+
+    /// Reads the lists that have changed, and so blocks. True if any is new.
+    pub fn refresh_lists(&self) -> bool {
+        let mut is_any_new = false;
+        for refreshed in self.lists.files.iter().filter_map(|list| list.refresh()) {
+            is_any_new |= refreshed.is_ok();
+            match refreshed {
+                Ok(summary) => tracing::info!("read again: {summary}"),
+                Err(error) => tracing::warn!("the old list is kept: {error:#}"),
+            }
         }
+        is_any_new
     }
 
     /// `peer` is the socket's other end. An address that another machine reported is not this
@@ -45,6 +76,7 @@ impl AccessRules {
         Principal {
             address,
             is_trusted,
+            user: None,
         }
     }
 
@@ -77,7 +109,7 @@ impl AccessRules {
         Ok(())
     }
 
-    /// The host's addresses are judged later, when they are known.
+    /// The host's addresses are judged later, when they are known, and so are the ordered rules.
     pub fn check_target(&self, client: Principal, url: &Url, route: Route) -> Result<(), Denied> {
         self.hosts.check(url.host())?;
         self.check_route(client, url.port(), route)
@@ -110,13 +142,23 @@ fn parse_address(text: &[u8]) -> Option<IpAddr> {
     text.parse().ok().or_else(with_port)
 }
 
+impl Route {
+    pub fn to(url: &Url) -> Self {
+        if url.is_secure() {
+            Self::Tunnel
+        } else {
+            Self::Request
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::semantics::testing::fields;
 
     fn rules(settings: &str) -> AccessRules {
-        AccessRules::new(&toml::from_str(settings).unwrap())
+        AccessRules::new(&toml::from_str(settings).unwrap()).unwrap()
     }
 
     fn address(text: &str) -> IpAddr {
@@ -127,11 +169,14 @@ mod tests {
         Principal {
             address: address("10.0.0.1"),
             is_trusted,
+            user: None,
         }
     }
 
-    fn rule(result: Result<(), Denied>) -> &'static str {
-        result.err().map_or("", Denied::rule)
+    fn rule(result: Result<(), Denied>) -> String {
+        result
+            .err()
+            .map_or_else(String::new, |denied| denied.rule().into())
     }
 
     #[test]

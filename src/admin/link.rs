@@ -40,7 +40,7 @@ fn describe(user: &User, shown: &Shown) -> Value {
     let is_named = !shown
         .excluded
         .iter()
-        .any(|network| network.0.contains(&user.client));
+        .any(|network| network.contains(user.client));
     json!({
         "client": is_named.then_some(user.client),
         "host": is_named.then_some(&user.host),

@@ -15,6 +15,7 @@ mod purge;
 mod routes;
 mod state;
 mod stats;
+mod usage;
 
 pub use self::listen::accept;
 pub use self::state::{Admin, Settings};

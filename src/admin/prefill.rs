@@ -34,6 +34,6 @@ pub async fn report(orders: &Orders, uri: &Uri) -> Result<Page, Problem> {
 }
 
 async fn report_on(orders: &Orders, id: u32) -> Result<Page, Problem> {
-    let unknown = || Problem::new(StatusCode::NOT_FOUND, "no such prefill is running");
+    let unknown = || Problem::new(StatusCode::NOT_FOUND, "no such prefill is known");
     Ok(json(&json!(orders.report(id).await.ok_or_else(unknown)?)))
 }

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::page::{Page, Problem, json, page, parameter};
 use super::state::Admin;
-use super::{dashboard, guard, metrics, object, prefill, purge, stats};
+use super::{dashboard, guard, metrics, object, prefill, purge, stats, usage};
 use crate::telemetry::health::Life;
 
 pub async fn route(admin: &Admin, request: Request<Incoming>) -> Result<Page, Problem> {
@@ -40,6 +40,7 @@ pub async fn route(admin: &Admin, request: Request<Incoming>) -> Result<Page, Pr
             admin.cache.inventory(&settings.cache.services).await
         ))),
         "/api/prefill" => prefill::report(&admin.orders, uri).await,
+        "/api/usage" => usage::report(&admin.usage, uri).await,
         "/api/clusters" => Ok(clusters(admin, parameter(uri, "client"))),
         path => match dashboard::file(path) {
             Some((media_type, text)) => Ok(page(media_type, text)),

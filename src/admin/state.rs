@@ -16,6 +16,7 @@ use crate::server::Server;
 use crate::stats::Stats;
 use crate::telemetry::health::Health;
 use crate::telemetry::metrics::Metrics;
+use crate::telemetry::usage::Usage;
 use crate::upstream::Uplink;
 use crate::{policy, predict};
 
@@ -27,6 +28,7 @@ pub struct Admin {
     pub uplink: Arc<Uplink>,
     pub prefetcher: Arc<Prefetcher>,
     pub orders: Orders,
+    pub usage: Arc<Usage>,
     pub stats: Arc<Stats>,
     pub metrics: Arc<Metrics>,
     pub health: Health,

@@ -31,6 +31,7 @@ pub fn figures(admin: &Admin, shown: &Shown) -> Value {
     json!({
         "version": env!("CARGO_PKG_VERSION"),
         "uptime_seconds": admin.started.elapsed().as_secs(),
+        "today": clock::LocalTime::now().date().to_string(),
         "listen": admin.proxy_address,
         "offline": shown.is_offline,
         "intercepts": shown.intercepts,

@@ -103,7 +103,24 @@ impl fmt::Display for LinkRate {
     }
 }
 
-written_as_text!(LinkRate);
+impl FromStr for BitRate {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let forms = FORMS.trim_end_matches(", or as auto or off");
+        let bits =
+            bits_per_second(text.trim()).map_err(|fault| format!("{text:?} {fault}: {forms}"))?;
+        Ok(Self(bits))
+    }
+}
+
+impl fmt::Display for BitRate {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        LinkRate::Set(*self).fmt(out)
+    }
+}
+
+written_as_text!(LinkRate, BitRate);
 
 #[cfg(test)]
 mod tests {

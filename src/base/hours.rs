@@ -1,4 +1,4 @@
-//! A part of each day, such as `22:00-06:00`.
+//! A part of each day, such as `22:00-06:00`, or of the week, such as `Mon-Fri 08:00-16:00`.
 
 use std::fmt;
 use std::str::FromStr;
@@ -6,6 +6,15 @@ use std::str::FromStr;
 use super::units::written_as_text;
 
 const MINUTES_A_DAY: i64 = 24 * 60;
+const WEEKDAYS: [&str; 7] = [
+    "Monday",
+    "Tuesday",
+    "Wednesday",
+    "Thursday",
+    "Friday",
+    "Saturday",
+    "Sunday",
+];
 
 /// In minutes. It may run past midnight.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,7 +70,71 @@ impl fmt::Display for Hours {
     }
 }
 
-written_as_text!(Hours);
+/// Hours that run past midnight belong to the day on which they begin.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct WeekHours {
+    /// From Monday.
+    days: [bool; 7],
+    hours: Hours,
+}
+
+impl WeekHours {
+    /// `minute` counts from the local midnight that began 1970, which was a Thursday's.
+    pub fn contains(self, minute: i64) -> bool {
+        let day = self.hours.day_at(minute);
+        day.is_some_and(|day| self.days[(day + 3).rem_euclid(7) as usize])
+    }
+}
+
+impl FromStr for WeekHours {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (days, hours) = text.split_at(
+            text.find(|c: char| c.is_ascii_digit())
+                .unwrap_or(text.len()),
+        );
+        let parsed = days_of(days).filter(|_| !text.trim().is_empty()).ok_or_else(|| {
+            format!("{text:?} is not a time of the week: write it like Mon-Fri 08:00-16:00, Sat,Sun or 22:00-06:00")
+        })?;
+        Ok(Self {
+            days: parsed,
+            hours: if hours.is_empty() {
+                "00:00-24:00"
+            } else {
+                hours
+            }
+            .parse()?,
+        })
+    }
+}
+
+fn days_of(text: &str) -> Option<[bool; 7]> {
+    let mut days = [text.trim().is_empty(); 7];
+    for item in text.split(',').filter(|item| !item.trim().is_empty()) {
+        let (first, last) = item.split_once('-').unwrap_or((item, item));
+        let (first, last) = (weekday(first)?, weekday(last)?);
+        (0..=(last + 7 - first) % 7).for_each(|step| days[(first + step) % 7] = true);
+    }
+    Some(days)
+}
+
+/// From Monday as 0, by three letters of its name or more.
+pub fn weekday(name: &str) -> Option<usize> {
+    let name = name.trim().to_ascii_lowercase();
+    let is_meant = |day: &&str| name.len() >= 3 && day.to_ascii_lowercase().starts_with(&name);
+    WEEKDAYS.iter().position(is_meant)
+}
+
+impl fmt::Display for WeekHours {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let named = WEEKDAYS.iter().zip(self.days).filter(|(_, is_in)| *is_in);
+        let names: Vec<_> = named.map(|(name, _)| &name[..3]).collect();
+        write!(out, "{} {}", names.join(","), self.hours)
+    }
+}
+
+written_as_text!(Hours, WeekHours);
 
 #[cfg(test)]
 mod tests {
@@ -73,6 +146,22 @@ mod tests {
         let days = [21, 22, 24, 29, 30, 46].map(|hour| night.day_at(hour * 60));
 
         assert_eq!(days, [None, Some(0), Some(0), Some(0), None, Some(1)]);
+    }
+
+    #[test]
+    fn a_night_of_the_week_belongs_to_its_evening() {
+        let nights: WeekHours = "friday-Mon 22:00-06:00".parse().unwrap();
+        // Day 1 of 1970 was a Friday.
+        let holds = |day: i64, hour: i64| nights.contains((day * 24 + hour) * 60);
+
+        assert_eq!(
+            [holds(1, 5), holds(1, 22), holds(5, 5), holds(5, 22)],
+            [false, true, true, false]
+        );
+        assert_eq!(nights.to_string(), "Mon,Fri,Sat,Sun 22:00-06:00");
+        for text in ["", "MTWHF 08:00-16:00", "Mon 8-16", "Mo"] {
+            assert!(text.parse::<WeekHours>().is_err(), "{text}");
+        }
     }
 
     #[test]

@@ -45,6 +45,12 @@ impl TryFrom<String> for HostPattern {
         let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-._*".contains(&byte);
         // After a leading dot the rest is compared as it stands, so a star there would never match.
         let mixes_forms = pattern.starts_with('.') && pattern.contains('*');
+        if text.starts_with('/') || text.starts_with("./") {
+            return Err(format!(
+                "{text:?} is a file, and not a host pattern: name a file of hosts in \
+                 access.deny_lists, access.allow_lists or a rule's lists"
+            ));
+        }
         if pattern.is_empty() || !pattern.bytes().all(is_allowed) || mixes_forms {
             return Err(format!(
                 "{text:?} is not a host pattern: write example.com, .example.com or *.example.com, \

@@ -32,7 +32,12 @@ pub async fn bypass(
     clean(&mut response);
     let status = response.head.status;
     let headers = &response.head.headers;
-    for url in invalidation::invalidated(&request.method, &request.url, status, headers) {
+    let invalidated = invalidation::invalidated(&request.method, &request.url, status, headers);
+    // A server of the client's own choosing does not speak for the name.
+    for url in invalidated
+        .into_iter()
+        .filter(|_| request.address.is_none())
+    {
         tracing::debug!(url = %Redacted(url.as_str()), "invalidating");
         for key in possible_keys(&request.settings.rules, url.as_str()) {
             cache.store.purge(&Purge::Url(key)).await;

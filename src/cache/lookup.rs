@@ -46,6 +46,8 @@ pub fn bypass_reason(request: &CacheRequest) -> Option<Uncached> {
         Some(Uncached::Method)
     } else if request.directives.no_store {
         Some(Uncached::RequestNoStore)
+    } else if request.address.is_some() {
+        Some(Uncached::OtherAddress)
     } else if request.is_signed_in_by_connection() {
         Some(Uncached::Authorization)
     } else if request.treatment.mode == Some(Mode::Never) {

@@ -8,6 +8,7 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use http::Response;
+use http_body_util::combinators::UnsyncBoxBody;
 use hyper::body::{Body, Frame, SizeHint};
 
 use crate::store::BodyError;
@@ -30,6 +31,8 @@ pub enum Payload {
         /// The bytes still to come, where that is known.
         left: Option<u64>,
     },
+    /// Another payload, held to a client's rate and quota.
+    Limited(UnsyncBoxBody<Bytes, BodyError>),
 }
 
 impl Payload {
@@ -52,6 +55,7 @@ impl Body for Payload {
                 Some(Err(UpstreamError::UnmarkedEnd)) => None,
                 frame => frame.map(|frame| frame.map_err(BodyError::Upstream)),
             }),
+            Self::Limited(body) => Pin::new(body).poll_frame(cx),
             Self::Pieces { pieces, left } => {
                 let Some(piece) = ready!(pieces.as_mut().poll_next(cx)?) else {
                     let is_cut_short = left.is_some_and(|left| left > 0);
@@ -67,6 +71,7 @@ impl Body for Payload {
         match self {
             Self::Whole(bytes) => bytes.is_empty(),
             Self::Relayed(body) => body.is_end_stream(),
+            Self::Limited(body) => body.is_end_stream(),
             Self::Pieces { left, .. } => *left == Some(0),
         }
     }
@@ -75,6 +80,7 @@ impl Body for Payload {
         match self {
             Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Self::Relayed(body) => body.size_hint(),
+            Self::Limited(body) => body.size_hint(),
             Self::Pieces { left, .. } => left.map(SizeHint::with_exact).unwrap_or_default(),
         }
     }

@@ -1,5 +1,6 @@
 //! An admitted request, as the cache sees it, and sending it on.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -22,7 +23,7 @@ use crate::semantics::{date, fields};
 use crate::services::{Entry, Role};
 use crate::store::{FillContext, Key, Object, Store};
 use crate::upstream::{
-    ConnectOptions, Pin, Promotion, Upload, Upstream, UpstreamError, UpstreamRequest,
+    Account, ConnectOptions, Pin, Promotion, Upload, Upstream, UpstreamError, UpstreamRequest,
     UpstreamResponse,
 };
 
@@ -60,6 +61,8 @@ pub struct CacheRequest {
     pub(super) settings: Arc<Settings>,
     client: Principal,
     pub(super) method: Method,
+    /// The client's, by which the access rules judge whatever is sent for it.
+    asked_method: Method,
     /// What the origin is asked for.
     pub url: Url,
     /// What the response is stored under. A rule may give several URLs the same one.
@@ -75,6 +78,9 @@ pub struct CacheRequest {
     pub(super) destination: Destination,
     pub(super) purpose: Purpose,
     pub(super) pin: Option<Pin>,
+    account: Account,
+    /// A transparent client's own choice for the host, which our DNS does not bear out.
+    pub(super) address: Option<IpAddr>,
     /// Set for a prefetch or a prefill, whose bytes give way to all others.
     pub(super) promotion: Option<Arc<Promotion>>,
 }
@@ -106,6 +112,7 @@ impl CacheRequest {
             service_url,
             directives: Directives::of_request(&headers),
             treatment,
+            asked_method: method.clone(),
             method,
             url,
             headers,
@@ -113,6 +120,8 @@ impl CacheRequest {
             destination: Destination::Other,
             purpose: Purpose::Request,
             pin: None,
+            account: Account::default(),
+            address: None,
             promotion: None,
         }
     }
@@ -122,6 +131,23 @@ impl CacheRequest {
             purpose,
             destination,
             promotion: matches!(purpose, Purpose::Prefetch | Purpose::Prefill).then(Arc::default),
+            ..self
+        }
+    }
+
+    pub fn charged_to(self, account: Account) -> Self {
+        Self { account, ..self }
+    }
+
+    /// Its connections then serve no request for the name, and its answer is not stored.
+    pub fn sent_to(self, address: Option<IpAddr>) -> Self {
+        let pin = address.map(|_| Pin {
+            owner: !self.client_id().0,
+            scope: Scope::Connection,
+        });
+        Self {
+            address,
+            pin: self.pin.or(pin),
             ..self
         }
     }
@@ -165,6 +191,9 @@ impl CacheRequest {
         ConnectOptions {
             pin: self.pin,
             promotion: self.promotion.as_deref(),
+            asked: Some((&self.asked_method, &self.url)),
+            account: Some(&self.account),
+            address: self.address,
             ..self.settings.upstream.for_client(self.client)
         }
     }

@@ -5,7 +5,6 @@ use std::time::Duration;
 use http::header::{self, HeaderMap};
 
 use super::status::StatusValues;
-use crate::acl::AccessRules;
 use crate::base::traffic::Millis;
 use crate::config::Config;
 use crate::semantics::rules::{Rule, merged_key};
@@ -24,8 +23,6 @@ pub struct Settings {
     /// These match what `cache.stale_presets` keeps for outages.
     pub(super) stale_presets: Vec<Rule>,
     pub services: Catalog,
-    /// For the redirects that are followed on a client's behalf.
-    pub access: AccessRules,
     pub(super) max_heuristic_lifetime: Millis,
     pub(super) collapses: bool,
     pub(super) compresses: bool,
@@ -46,7 +43,6 @@ impl Settings {
                 true => Catalog::new(&with_built_in(&config.services)),
                 false => Catalog::new(&Definitions::new()),
             },
-            access: AccessRules::new(&config.access),
             max_heuristic_lifetime: cache.max_heuristic_lifetime.millis(),
             collapses: cache.collapse,
             compresses: cache.compress,

@@ -21,7 +21,8 @@ use crate::store::{self, Store};
 use crate::telemetry::events::EventQueue;
 use crate::telemetry::health::Health;
 use crate::telemetry::metrics::Metrics;
-use crate::upstream::{Listeners, Upload, Upstream};
+use crate::telemetry::usage::{self, Usage};
+use crate::upstream::{Accounts, Listeners, Upload, Upstream};
 
 /// Panics in the place of this module's debug lines, which plants a bug without a hook in the code.
 struct PanicIn(&'static str);
@@ -62,9 +63,18 @@ async fn a_panic_in_a_fetch_is_named_as_ours_and_the_client_is_still_served() {
         Listeners {
             proxy: nowhere,
             admin: nowhere,
+            transparent: None,
         },
         config.link.rate,
         metrics,
+        Accounts::new(
+            Usage::start(
+                usage::Settings::new(&config),
+                data_dir.path(),
+                &Health::default(),
+            )
+            .unwrap(),
+        ),
     );
     let events = EventQueue::new(Default::default());
     let cache = Arc::new(Cache::new(store, Arc::new(upstream), Arc::new(events)));
@@ -78,6 +88,7 @@ async fn a_panic_in_a_fetch_is_named_as_ours_and_the_client_is_still_served() {
     let client = Principal {
         address: nowhere.ip(),
         is_trusted: true,
+        user: None,
     };
     let request = Arc::new(CacheRequest::new(
         head,

@@ -11,7 +11,11 @@ pub struct Args {
 
 impl Args {
     pub fn run(self) -> anyhow::Result<()> {
-        Settings::new(&self.settings.load()?, None)?;
+        let settings = Settings::new(&self.settings.load()?, None)?;
+        settings
+            .list_summaries
+            .iter()
+            .for_each(|summary| println!("{summary}"));
         println!("the settings are valid");
         Ok(())
     }

@@ -1,6 +1,8 @@
 //! The command line.
 
 mod check;
+mod explain;
+mod import;
 mod inspect;
 mod offline;
 mod process;
@@ -33,6 +35,10 @@ enum Command {
     Inspect(inspect::Args),
     /// Check the settings without starting the proxy
     Check(check::Args),
+    /// Say whether a client would reach a URL, and by which rule
+    Explain(explain::Args),
+    /// Make a config from a squid.conf
+    Import(import::Args),
     /// Show the built-in download services, as the config would state them
     Services,
     /// Have a running proxy fetch URLs and images ahead
@@ -53,6 +59,8 @@ impl Cli {
             Command::Simulate(args) => args.run(),
             Command::Inspect(args) => args.run(),
             Command::Check(args) => args.run(),
+            Command::Explain(args) => args.run(),
+            Command::Import(args) => args.run(),
             Command::Services => services::run(),
             Command::Prefill(args) => args.run(),
             Command::List(args) => args.run(),

@@ -11,14 +11,15 @@ use parking_lot::Mutex;
 use rustix::process::Signal;
 use tokio::net::TcpListener;
 use tokio::signal::unix::{self, SignalKind, signal};
-use tokio::task::spawn_blocking;
+use tokio::task::{JoinHandle, spawn_blocking};
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
 use super::process;
 use super::wiring::{Parts, Settings};
-use crate::base::clock::Ledger;
+use crate::base::clock::{Ledger, LocalTime};
 use crate::base::{heap, private_file};
 use crate::config::{Config, ConfigArgs, Reloaded};
+use crate::server::Port;
 use crate::telemetry::diagnostics::Diagnostics;
 use crate::upstream::Listeners;
 use crate::{admin, server};
@@ -73,6 +74,7 @@ impl Args {
         // Dropping the connections that are left logs them.
         runtime.shutdown_timeout(Duration::from_millis(500));
         stopped.parts.log.flush(LAST_WRITE_TIMEOUT);
+        stopped.parts.usage.finish();
         Ok(())
     }
 }
@@ -92,7 +94,16 @@ async fn serve(
 
     let proxy_listener = listen(config.server.listen, "--listen")?;
     let admin_listener = listen(config.admin.listen, "--admin-listen")?;
+    let transparent = config
+        .server
+        .transparent
+        .map(|address| listen(address, "server.transparent"))
+        .transpose()?;
     let listeners = Listeners {
+        transparent: transparent
+            .as_ref()
+            .map(TcpListener::local_addr)
+            .transpose()?,
         proxy: proxy_listener.local_addr()?,
         admin: admin_listener.local_addr()?,
     };
@@ -104,7 +115,15 @@ async fn serve(
     save_ledger(&ledger);
     let settings = Settings::new(&config, Some(&data_dir))?;
     let parts = Parts::start(settings, &data_dir, listeners)?;
-    let accepting = tokio::spawn(server::accept(parts.server.clone(), proxy_listener));
+    let accept =
+        |listener, port| tokio::spawn(server::accept(parts.server.clone(), listener, port));
+    let accepting = [
+        Some(accept(proxy_listener, Port::Explicit)),
+        transparent.map(|listener| accept(listener, Port::Transparent)),
+    ];
+    if let Some(address) = listeners.transparent {
+        tracing::info!("taking redirected connections on {address}");
+    }
     tokio::spawn(admin::accept(parts.admin.clone(), admin_listener));
     let running = Arc::new(Running {
         sources,
@@ -128,7 +147,7 @@ async fn serve(
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
     }
-    accepting.abort();
+    accepting.iter().flatten().for_each(JoinHandle::abort);
     running.stop().await;
     Ok(running)
 }
@@ -145,16 +164,26 @@ fn save_ledger(ledger: &Ledger) {
 }
 
 impl Running {
-    /// Once a second: closes idle connections, samples the totals, and gives memory back in a lull.
+    /// Once a second: closes idle connections, samples the totals, looks at the lists of hosts,
+    /// and gives memory back in a lull.
     async fn keep_house(self: Arc<Self>) {
         let parts = &self.parts;
         let mut seconds = interval(Duration::from_secs(1));
         seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut lull = heap::Lull::default();
+        let mut minute = LocalTime::now();
+        let mut refreshing = None;
         for second in 1_u64.. {
             seconds.tick().await;
             parts.upstream.sweep();
             parts.stats.sample();
+            if std::mem::replace(&mut minute, LocalTime::now()) != minute {
+                parts.proxy.review_tunnels();
+            }
+            if refreshing.as_ref().is_none_or(JoinHandle::is_finished) {
+                let proxy = parts.proxy.clone();
+                refreshing = Some(spawn_blocking(move || proxy.refresh_lists()));
+            }
             let requests = parts.metrics.requests.iter().map(|count| count.get()).sum();
             if lull.has_begun(requests) {
                 spawn_blocking(heap::release);

@@ -8,6 +8,7 @@ use anyhow::ensure;
 use super::offline::{Progress, is_among, print, print_json, read_logs};
 use crate::base::clock;
 use crate::config::ConfigArgs;
+use crate::telemetry::access_log::read::Template;
 use crate::training::{self, Trained, files};
 
 #[derive(clap::Args)]
@@ -15,6 +16,9 @@ pub struct Args {
     /// Access logs in any order, plain or compressed; - is standard input
     #[arg(required = true, value_name = "LOG")]
     logs: Vec<PathBuf>,
+    /// Their Squid logformat string, for a format that is not known by itself
+    #[arg(long, value_name = "FORMAT")]
+    log_format: Option<Template>,
     /// Where to write the model
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
@@ -29,7 +33,7 @@ impl Args {
     pub fn run(self) -> anyhow::Result<()> {
         let config = self.settings.load()?;
         self.check_out()?;
-        let log = read_logs(&self.logs, &config)?;
+        let log = read_logs(&self.logs, self.log_format.as_ref(), &config)?;
 
         let progress = Progress::new("training", 100);
         let show_share = |share: f32| progress.reach((share * 100.0) as u64);

@@ -26,11 +26,15 @@ use crate::telemetry::events::EventQueue;
 use crate::telemetry::health::Health;
 use crate::telemetry::metrics::Metrics;
 use crate::telemetry::record::Telemetry;
+use crate::telemetry::usage::{self, Usage};
 use crate::training::{self, Trainer};
-use crate::upstream::{Listeners, Upstream};
+use crate::upstream::{Accounts, Listeners, Upstream};
 
 pub struct Settings {
+    /// What each list of hosts has, for the operator.
+    pub list_summaries: Vec<String>,
     log: Log,
+    usage: usage::Settings,
     link_rate: LinkRate,
     store: store::Settings,
     proxy: proxy::Settings,
@@ -55,7 +59,9 @@ impl Settings {
         let intercept = Arc::new(InterceptRules::new(config, constraints).during(in_date));
         let ca_pem = authority.as_ref().map(|ca| ca.pem().to_owned());
         Ok(Self {
+            list_summaries: cache.upstream.access.list_summaries().to_vec(),
             log: config.log.clone(),
+            usage: usage::Settings::new(config),
             link_rate: config.link.rate,
             store,
             proxy: proxy::Settings::new(config, cache.clone(), intercept.clone(), ca_pem)?,
@@ -74,7 +80,8 @@ pub struct Parts {
     pub log: Arc<AccessLog>,
     pub upstream: Arc<Upstream>,
     pub store: Arc<Store>,
-    proxy: Arc<Proxy>,
+    pub proxy: Arc<Proxy>,
+    pub usage: Arc<Usage>,
     pub server: Arc<Server>,
     pub stats: Arc<Stats>,
     trainer: Arc<Trainer>,
@@ -95,7 +102,13 @@ impl Parts {
         let events = Arc::new(EventQueue::new(metrics.learner_events_dropped.clone()));
         let dropped_lines = metrics.log_lines_dropped.clone();
         let log = AccessLog::start(&settings.log, data_dir, dropped_lines, &health)?;
+        settings
+            .list_summaries
+            .iter()
+            .for_each(|summary| tracing::info!("{summary}"));
+        let usage = Usage::start(settings.usage, data_dir, &health)?;
         let telemetry = Arc::new(Telemetry {
+            usage: usage.clone(),
             metrics: metrics.clone(),
             log: log.clone(),
             events: events.clone(),
@@ -105,6 +118,7 @@ impl Parts {
             listeners,
             settings.link_rate,
             metrics.clone(),
+            Accounts::new(usage.clone()),
         ));
         let store = Store::open(settings.store, data_dir, &metrics, &health);
         let cache = Arc::new(Cache::new(store.clone(), upstream.clone(), events.clone()));
@@ -148,6 +162,7 @@ impl Parts {
             cache,
             uplink: upstream.uplink.clone(),
             prefetcher: prefetcher.clone(),
+            usage: usage.clone(),
             orders: Orders::new(prefiller.clone()),
             stats: stats.clone(),
             metrics: metrics.clone(),
@@ -161,6 +176,7 @@ impl Parts {
             upstream,
             store,
             proxy,
+            usage,
             server,
             stats,
             trainer,
@@ -172,7 +188,12 @@ impl Parts {
 
     /// It blocks for the planner's lock.
     pub fn reconfigure(&self, settings: Settings) {
+        settings
+            .list_summaries
+            .iter()
+            .for_each(|summary| tracing::info!("{summary}"));
         self.log.reconfigure(&settings.log);
+        self.usage.reconfigure(settings.usage);
         self.upstream.uplink.reconfigure(settings.link_rate);
         self.store.reconfigure(&settings.store);
         // The CA is in place before the proxy chooses tunnels to decrypt with it.
@@ -200,6 +221,7 @@ mod tests {
         let listener = server::listen(([127, 0, 0, 1], 0).into()).unwrap();
         let address = listener.local_addr().unwrap();
         let listeners = Listeners {
+            transparent: None,
             proxy: address,
             admin: address,
         };
@@ -220,7 +242,7 @@ mod tests {
 
         assert_eq!(
             health.threads(Life::Running),
-            ["access-log", "disk-writer", "learner", "trainer"]
+            ["access-log", "disk-writer", "learner", "trainer", "usage"]
         );
         assert!(healthz().await.starts_with("HTTP/1.0 200"));
 

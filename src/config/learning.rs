@@ -77,7 +77,8 @@ impl Default for Learn {
 
 impl Learn {
     pub fn settings(&self) -> learn::Settings {
-        let networks = |members: &[Network]| members.iter().map(|member| member.0).collect();
+        let networks =
+            |members: &[Network]| members.iter().flat_map(|member| member.blocks()).collect();
         learn::Settings {
             thresholds: Thresholds {
                 support: self.support,

@@ -9,6 +9,7 @@ use toml::de::{DeTable, DeValue};
 use toml::{Table, Value};
 
 use super::root::Config;
+use super::slips;
 use super::validate::Invalid;
 
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -120,6 +121,11 @@ pub fn read_text(path: &Path) -> Result<String> {
     }
 }
 
+/// For the text of a config that has no file yet.
+pub fn check_text(name: &Path, text: &str) -> Result<Config> {
+    layer(name, text, &[])
+}
+
 /// `text` is the file's, and `path` only names it in messages.
 fn layer(path: &Path, text: &str, overrides: &[Override]) -> Result<Config> {
     let mut table: Table = text.parse().map_err(|error: toml::de::Error| {
@@ -147,14 +153,19 @@ fn layer(path: &Path, text: &str, overrides: &[Override]) -> Result<Config> {
             .map_err(|bad| anyhow!("{}: {}: {}", given.source, given.key, bad.problem))?;
         merge(&mut table, setting);
     }
-    deserialize(table)
+    deserialize(table.clone())
         .and_then(|config| config.validate().map(|()| config))
+        .inspect(|config| {
+            for warning in slips::warnings(config, &table, &defaults()) {
+                _ = writeln!(std::io::stderr(), "warning: {warning}");
+            }
+        })
         .map_err(|Invalid { key, problem }| {
             // The last override of a key is the one in force, and so the one to blame.
-            let overridden = overrides
-                .iter()
-                .rev()
-                .find(|given| key.starts_with(&given.key));
+            let overridden = overrides.iter().rev().find(|given| {
+                key.starts_with(&given.key)
+                    || key.contains('.') && given.key.starts_with(&format!("{key}."))
+            });
             let source = overridden
                 .map(|given| given.source.clone())
                 .unwrap_or_else(|| match line_of(text, &key) {
@@ -313,7 +324,8 @@ mod tests {
         let written: Table = EXAMPLE.parse().unwrap();
         for (section, settings) in defaults().as_object().unwrap() {
             for (key, value) in settings.as_object().into_iter().flatten() {
-                let stated = match value.is_null() {
+                // An empty list of rules would keep the operator from adding tables to it.
+                let stated = match value.is_null() || key == "rules" {
                     true => EXAMPLE.contains(&format!("\n# {key} = ")),
                     false => written[section].get(key).is_some(),
                 };
@@ -358,6 +370,8 @@ mod tests {
                 .unwrap_err()
                 .starts_with("--set: cache: this is a section")
         );
+        let unknown = load("[services.steam]", &[("services.stean.enabled", "false")]).unwrap_err();
+        assert!(unknown.starts_with("--set: services.stean"), "{unknown}");
         assert!(
             load("cache = [1]", &[])
                 .unwrap_err()

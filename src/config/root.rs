@@ -25,6 +25,7 @@ pub struct Config {
     pub link: sections::Link,
     pub limits: sections::Limits,
     pub log: sections::Log,
+    pub usage: sections::Usage,
     pub shared: sections::Shared,
     /// The `[[rules]]` tables, in the order of the file.
     pub rules: Vec<Rule>,

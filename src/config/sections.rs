@@ -6,10 +6,12 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use super::access_rules::{AccessRule, Groups};
+use super::openness::{is_much_of_the_internet, may_admit_strangers};
 use super::values::{Network, Parent, Ports};
 use crate::base::bit_rate::LinkRate;
+use crate::base::host_set::HostList;
 use crate::base::hours::Hours;
-use crate::base::pattern::HostPattern;
 use crate::base::units::{Size, Span};
 use crate::policy;
 use crate::semantics::presets::Preset;
@@ -34,9 +36,12 @@ macro_rules! section {
 
 section!(Server {
     listen: SocketAddr = (Ipv4Addr::LOCALHOST, 3128).into(),
+    transparent: Option<SocketAddr> = None,
     data_dir: Option<PathBuf> = None,
     name: Option<String> = None,
     stop_timeout: Span = Span::seconds(3),
+    pac_fallback: Option<bool> = None,
+    pac_local_direct: bool = true,
 });
 
 section!(Admin {
@@ -48,32 +53,55 @@ section!(Access {
     allow: Vec<Network> = Network::local(),
     deny: Vec<Network> = Vec::new(),
     trust_loopback: bool = true,
-    allow_hosts: Vec<HostPattern> = Vec::new(),
-    deny_hosts: Vec<HostPattern> = Vec::new(),
+    allow_hosts: HostList = HostList::default(),
+    deny_hosts: HostList = HostList::default(),
+    allow_lists: Vec<PathBuf> = Vec::new(),
+    deny_lists: Vec<PathBuf> = Vec::new(),
     allow_ports: Vec<Ports> = vec![Ports(80, 81), Ports(443, 443), Ports(631, 631), Ports(1024, 65535)],
     deny_ports: Vec<Ports> = Ports::unsafe_for_http(),
     connect_ports: Vec<Ports> = vec![Ports(80, 80), Ports(443, 443)],
     allow_destinations: Vec<Network> = Vec::new(),
     deny_destinations: Vec<Network> = Vec::new(),
     password_file: Option<PathBuf> = None,
+    ask_password: AskPassword = AskPassword::Always,
+    block_page: Option<PathBuf> = None,
     open_to_everyone: bool = false,
     proxy_protocol_from: Vec<Network> = Vec::new(),
     forwarded_for_from: Vec<Network> = Vec::new(),
+    groups: Groups = Groups::new(),
+    rules: Vec<AccessRule> = Vec::new(),
 });
 
+/// Who is asked for a password, where there is a `password_file`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum AskPassword {
+    Always,
+    /// Only a request that comes to a rule's condition on users.
+    ByRules,
+}
+
 impl Access {
-    /// Counts addresses, so that the internet cannot be let in by halves or quarters either.
-    pub(super) fn admits_the_internet(&self) -> bool {
-        let local = Network::local();
-        let public = self
-            .allow
-            .iter()
-            .filter(|network| !local.iter().any(|range| range.0.contains(&network.0)));
-        // A /n network is one part in 2^n of its family's addresses.
-        let share: f64 = public
-            .map(|network| 0.5_f64.powi(network.0.prefix_len().into()))
-            .sum();
-        share >= 1.0 / 16.0
+    /// Whether a stranger from anywhere could get through, without a password.
+    pub(super) fn is_open_to_the_internet(&self) -> bool {
+        let asks_everyone =
+            self.password_file.is_some() && self.ask_password == AskPassword::Always;
+        is_much_of_the_internet(&self.allow)
+            && !asks_everyone
+            && may_admit_strangers(&self.rules, &self.groups)
+    }
+
+    /// Whether a client could gain anything by going around the proxy.
+    pub fn filters(&self) -> bool {
+        let lengths = [
+            self.allow_hosts.len(),
+            self.deny_hosts.len(),
+            self.allow_lists.len(),
+            self.deny_lists.len(),
+            self.deny_destinations.len(),
+            self.rules.len(),
+        ];
+        self.password_file.is_some() || lengths != [0; 6]
     }
 }
 
@@ -84,7 +112,7 @@ section!(Cache {
     disk_reserve: Size = Size::mib(256),
     policy: policy::Kind = policy::Kind::TwoTier,
     objective: policy::Objective = policy::Objective::Balanced,
-    prefer: Vec<HostPattern> = Vec::new(),
+    prefer: HostList = HostList::default(),
     promote_after: u32 = 2,
     max_heuristic_lifetime: Span = Span::hours(72),
     collapse: bool = true,
@@ -99,7 +127,7 @@ section!(Cache {
 
 section!(Https {
     intercept: Vec<Hosts> = Vec::new(),
-    exclude: Vec<HostPattern> = Vec::new(),
+    exclude: HostList = HostList::default(),
     clients: Vec<Network> = Vec::new(),
     ca_cert: Option<PathBuf> = None,
     ca_key: Option<PathBuf> = None,
@@ -113,7 +141,7 @@ section!(Upstream {
     response_timeout: Span = Span::seconds(300),
     extra_roots: Option<PathBuf> = None,
     parent: Option<Parent> = None,
-    parent_bypass: Vec<HostPattern> = Vec::new(),
+    parent_bypass: HostList = HostList::default(),
     forwarded_for: bool = false,
     via: ViaRecipients = ViaRecipients::Parents,
     hosts: BTreeMap<String, Vec<IpAddr>> = BTreeMap::new(),
@@ -185,6 +213,11 @@ pub enum LogFormat {
     Squid,
     Json,
 }
+
+section!(Usage {
+    keep: Span = Span::hours(400 * 24),
+    size: Size = Size::mib(256),
+});
 
 section!(Shared {
     url: Option<String> = None,

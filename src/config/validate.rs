@@ -41,7 +41,8 @@ impl Config {
                 }
             )+};
         }
-        fixed_at_start!(server.listen, server.data_dir, admin.listen, shared);
+        fixed_at_start!(server.listen, server.transparent, server.data_dir);
+        fixed_at_start!(admin.listen, shared);
         fixed_at_start!(
             cache.memory,
             cache.disk,
@@ -105,12 +106,17 @@ impl Config {
             https,
             ..
         } = self;
+        for (index, rule) in access.rules.iter().enumerate() {
+            let checked = rule.check(&access.groups, access.password_file.is_some());
+            checked.map_err(|problem| Invalid {
+                key: format!("access.rules[{index}]"),
+                problem,
+            })?;
+        }
         // Even a listener on loopback serves the internet, behind a load balancer or a port
         // mapping.
         require(
-            !access.admits_the_internet()
-                || access.password_file.is_some()
-                || access.open_to_everyone,
+            !access.is_open_to_the_internet() || access.open_to_everyone,
             "access.allow",
             "this would serve the whole internet without a password; narrow it, set access.password_file, \
              or set access.open_to_everyone = true",
@@ -174,6 +180,11 @@ impl Config {
             (256..=65_000).contains(&limits.url.0),
             "limits.url",
             "must be from 256 to 65000 bytes",
+        )?;
+        require(
+            self.usage.size >= Size::mib(1),
+            "usage.size",
+            "must be at least 1MiB",
         )?;
         require(log.keep <= 1000, "log.keep", "must be at most 1000")?;
         for (key, amount) in [

@@ -12,6 +12,7 @@
 //!
 //! A sparse flow is never held back, and no allowance is ever zero.
 
+mod bucket;
 mod capacity;
 mod flow;
 mod headroom;
@@ -21,5 +22,6 @@ mod share;
 #[cfg(test)]
 mod tests;
 
+pub use self::bucket::Bucket;
 pub use self::messages::{Allowance, Estimate, Priority, Rate, Sample, Seconds};
 pub use self::pacer::Pacer;

@@ -13,7 +13,7 @@ use crate::plan::{Outcome, Prefetch};
 use crate::proxy::SEC_PURPOSE;
 use crate::semantics::url::Url;
 use crate::telemetry::diagnostics::Redacted;
-use crate::upstream::Upstream;
+use crate::upstream::{ConnectOptions, Upstream};
 
 /// An object may have grown since it was last seen, but the budget was charged for its old size.
 const GROWTH_ALLOWED: u64 = 4;
@@ -58,17 +58,18 @@ async fn admit(
         mut headers,
     } = likeness;
     let url = Url::parse(&planned.url)?;
-    let route = if url.is_secure() {
-        Route::Tunnel
-    } else {
-        Route::Request
-    };
-    settings.access.check_client(client.address).ok()?;
     let options = settings.cache.upstream.for_client(client);
-    let checked = upstream
+    options.settings.access.check_client(client.address).ok()?;
+    let terms = upstream
         .dialer
-        .check_target(&settings.access, &url, route, options);
-    checked.await.ok()?;
+        .admit(&Method::GET, &url, Route::to(&url), options)
+        .await
+        .ok()?;
+    // A rate or a quota is the client's own to spend.
+    if !terms.limits.is_empty() {
+        return None;
+    }
+    let account = upstream.accounts.open(client, url.host(), &terms);
     // Through a plain tunnel, the client would never see it.
     if url.is_secure() && !settings.intercept.intercepts(client.address, url.host()) {
         return None;
@@ -83,19 +84,29 @@ async fn admit(
     };
     Some(
         CacheRequest::new(head, client, &settings.cache)
-            .made_for(Purpose::Prefetch, planned.destination),
+            .made_for(Purpose::Prefetch, planned.destination)
+            .charged_to(account),
     )
 }
 
 /// Connects ahead of a tunnel that this client would be allowed, and that would not be decrypted.
 pub async fn warm_up(upstream: &Upstream, settings: &Settings, client: Principal, site: &Url) {
-    if settings
+    let options = ConnectOptions {
+        asked: Some((&Method::CONNECT, site)),
+        ..settings.cache.upstream.for_client(client)
+    };
+    if options
+        .settings
         .access
         .check_target(client, site, Route::Tunnel)
         .is_ok()
         && !settings.intercept.intercepts(client.address, site.host())
+        && upstream
+            .dialer
+            .judge(&Method::CONNECT, site, options)
+            .await
+            .is_ok()
     {
-        let options = settings.cache.upstream.for_client(client);
         upstream.dialer.warm_up(site, options).await;
     }
 }

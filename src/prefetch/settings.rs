@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use crate::acl::{AccessRules, InterceptRules};
+use crate::acl::InterceptRules;
 use crate::config::Config;
 use crate::config::values::{Network, any_contains};
 use crate::{cache, plan};
@@ -11,7 +11,6 @@ use crate::{cache, plan};
 pub struct Settings {
     pub(super) planner: plan::Settings,
     pub(super) cache: Arc<cache::Settings>,
-    pub(super) access: AccessRules,
     pub(super) intercept: Arc<InterceptRules>,
     excluded: Vec<Network>,
 }
@@ -25,7 +24,6 @@ impl Settings {
         Self {
             planner: config.planner_settings(config.cache.memory.0),
             cache,
-            access: AccessRules::new(&config.access),
             intercept,
             excluded: config.log.exclude.clone(),
         }

@@ -10,6 +10,7 @@ use http::header::{self, HeaderMap, HeaderValue};
 use http::{Method, StatusCode};
 use http_body_util::BodyExt;
 use hyper::body::Body;
+use parking_lot::Mutex;
 
 use super::state::{Prefiller, Settings};
 use crate::acl::{Principal, Route};
@@ -38,6 +39,8 @@ pub struct Progress {
     /// Whether it was here already or not.
     pub held: AtomicU64,
     pub fetched: AtomicU64,
+    /// Each was whole in the store once, and may have been evicted for a later one.
+    kept: Mutex<Vec<Url>>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -106,7 +109,16 @@ impl Job<'_> {
             raw: Bytes::new(),
         };
         let request = CacheRequest::new(head, self.client, &self.settings.cache);
-        Arc::new(request.made_for(Purpose::Prefill, Destination::Other))
+        let account = self
+            .prefiller
+            .upstream
+            .accounts
+            .open_for_prefill(url.host());
+        Arc::new(
+            request
+                .made_for(Purpose::Prefill, Destination::Other)
+                .charged_to(account),
+        )
     }
 
     pub async fn bytes_held(&self, request: &CacheRequest) -> u64 {
@@ -119,15 +131,10 @@ impl Job<'_> {
             cache, upstream, ..
         } = self.prefiller;
         let (url, settings) = (&request.url, &self.settings.cache);
-        let route = if url.is_secure() {
-            Route::Tunnel
-        } else {
-            Route::Request
-        };
         let options = settings.upstream.for_client(self.client);
         upstream
             .dialer
-            .check_target(&settings.access, url, route, options)
+            .admit(&Method::GET, url, Route::to(url), options)
             .await?;
 
         let reply = cache
@@ -173,6 +180,7 @@ impl Job<'_> {
         let length = body.size_hint().lower();
         if outcome.is_hit() && self.is_complete(request).await {
             self.progress.held.fetch_add(length, Relaxed);
+            self.progress.kept.lock().push(request.url.clone());
             return Ok(());
         }
 
@@ -194,10 +202,23 @@ impl Job<'_> {
         for pause in SETTLING {
             tokio::time::sleep(pause).await;
             if self.is_complete(request).await {
+                self.progress.kept.lock().push(request.url.clone());
                 return Ok(());
             }
         }
         bail!("it was fetched, but the cache has no room for it")
+    }
+
+    pub async fn check_still_held(&self) -> anyhow::Result<()> {
+        let kept = self.progress.kept.lock().clone();
+        for url in kept {
+            ensure!(
+                self.is_complete(&self.request(&url, HeaderMap::new()))
+                    .await,
+                "it was fetched, but not all of it has stayed; cache.disk may be too small"
+            );
+        }
+        Ok(())
     }
 
     async fn is_complete(&self, request: &CacheRequest) -> bool {

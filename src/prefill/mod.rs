@@ -13,5 +13,5 @@ mod pull;
 mod schedule;
 mod state;
 
-pub use self::orders::{MAX_ORDERS, Orders};
+pub use self::orders::{MAX_FINISHED, MAX_ORDERS, Orders};
 pub use self::state::{Prefiller, Settings};

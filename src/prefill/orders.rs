@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use hashlink::LruCache;
 use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::watch;
@@ -13,19 +14,22 @@ use tokio::time::{sleep, timeout};
 use tracing::Instrument;
 
 use super::job::{Job, Progress};
-use super::state::Prefiller;
+use super::state::{Prefiller, Settings};
 use crate::base::panics;
 use crate::services::Wanted;
 use crate::telemetry::diagnostics::next_id;
 
 pub const MAX_ORDERS: usize = 32;
-const FORSAKEN_AFTER: Duration = Duration::from_secs(10);
+/// Of those that are over, which can still be asked about.
+pub const MAX_FINISHED: usize = 10_000;
+const FORSAKEN_AFTER: Duration = Duration::from_secs(3);
 /// A report waits this long for the end, so that a small item costs one question.
 const REPORT_WAIT: Duration = Duration::from_millis(250);
 
 pub struct Orders {
     prefiller: Arc<Prefiller>,
     running: Mutex<BTreeMap<u32, Arc<Order>>>,
+    finished: Mutex<LruCache<u32, Arc<Order>>>,
 }
 
 struct Order {
@@ -49,6 +53,7 @@ impl Orders {
         Self {
             prefiller,
             running: Mutex::default(),
+            finished: Mutex::new(LruCache::new(MAX_FINISHED)),
         }
     }
 
@@ -73,17 +78,27 @@ impl Orders {
         Some(id)
     }
 
-    /// An order that is over is reported once.
+    /// An order that has succeeded is reported as failed once any of it has been evicted.
     pub async fn report(&self, id: u32) -> Option<Report> {
-        let order = self.running.lock().get(&id)?.clone();
+        let running = self.running.lock().get(&id).cloned();
+        let order = running.or_else(|| self.finished.lock().peek(&id).cloned())?;
         *order.last_asked.lock() = Instant::now();
         _ = timeout(
             REPORT_WAIT,
             order.result.subscribe().wait_for(Option::is_some),
         )
         .await;
-        let result = order.result.borrow().clone();
+        let mut result = order.result.borrow().clone();
+        if result == Some(Ok(())) {
+            let settings = self.prefiller.settings.load_full();
+            let held = order
+                .job(&self.prefiller, &settings)
+                .check_still_held()
+                .await;
+            result = Some(held.map_err(|error| error.to_string()));
+        }
         if result.is_some() {
+            self.finished.lock().insert(id, order.clone());
             self.running.lock().remove(&id);
         }
         Some(Report {
@@ -100,16 +115,10 @@ impl Orders {
 impl Order {
     async fn run(self: Arc<Self>, prefiller: Arc<Prefiller>, wanted: Wanted) {
         let settings = prefiller.settings.load_full();
-        let job = Job {
-            prefiller: &prefiller,
-            settings: &settings,
-            client: settings.operator(),
-            progress: &self.progress,
-            budget: u64::MAX,
-        };
+        let job = self.job(&prefiller, &settings);
         let forsaken = async {
             while !self.is_forsaken() {
-                sleep(Duration::from_secs(1)).await;
+                sleep(REPORT_WAIT).await;
             }
         };
         let result = tokio::select! {
@@ -120,6 +129,16 @@ impl Order {
             },
         };
         self.result.send_replace(Some(result));
+    }
+
+    fn job<'a>(&'a self, prefiller: &'a Prefiller, settings: &'a Settings) -> Job<'a> {
+        Job {
+            prefiller,
+            settings,
+            client: settings.operator(),
+            progress: &self.progress,
+            budget: u64::MAX,
+        }
     }
 
     fn is_forsaken(&self) -> bool {

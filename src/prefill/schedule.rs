@@ -8,8 +8,6 @@ use std::time::Duration;
 use anyhow::Context;
 use bytesize::ByteSize;
 use http::HeaderMap;
-use jiff::Timestamp;
-use jiff::tz::TimeZone;
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 use tracing::Instrument;
@@ -18,6 +16,7 @@ use super::habits::{Habit, Tag, habits};
 use super::job::{Job, OverBudget, Progress};
 use super::state::{Prefiller, Settings};
 use crate::acl::Principal;
+use crate::base::clock::LocalTime;
 use crate::base::units::counted;
 use crate::base::{clock, heap, panics};
 use crate::config::values::any_contains;
@@ -67,9 +66,7 @@ impl Prefiller {
     /// `None` outside the hours.
     fn current_day(&self) -> Option<i64> {
         let hours = self.settings.load().prefill.hours?;
-        let now = Timestamp::from_millisecond(clock::wall() as i64).ok()?;
-        let offset = TimeZone::system().to_offset(now).seconds();
-        hours.day_at((now.as_second() + i64::from(offset)) / 60)
+        hours.day_at(LocalTime::now().0)
     }
 
     async fn run_night(&self, data_dir: &Path, progress: &Progress) {
@@ -94,6 +91,17 @@ impl Prefiller {
                 }
             }
         }
+        let settings = self.settings.load_full();
+        let whole_night = Job {
+            prefiller: self,
+            settings: &settings,
+            client: settings.operator(),
+            progress,
+            budget: 0,
+        };
+        if let Err(error) = whole_night.check_still_held().await {
+            tracing::warn!("of the scheduled prefill: {error}");
+        }
     }
 
     async fn run_task(&self, task: &Task, progress: &Progress) -> anyhow::Result<()> {
@@ -108,7 +116,11 @@ impl Prefiller {
         };
         job.check_budget(1)?;
         if let Some(client) = task.habit_of {
-            settings.cache.access.check_client(client.address)?;
+            settings
+                .cache
+                .upstream
+                .access
+                .check_client(client.address)?;
         }
         match &task.wanted.item {
             Item::Url(url) if task.habit_of.is_some() => job.refresh_index(url).await,
@@ -139,6 +151,7 @@ impl Prefiller {
                 habit_of: Some(Principal {
                     address: client,
                     is_trusted: false,
+                    user: None,
                 }),
             }));
         }

@@ -47,6 +47,6 @@ impl Settings {
     /// The operator may reach what a program on this machine may.
     pub(super) fn operator(&self) -> Principal {
         let loopback = IpAddr::from(Ipv4Addr::LOCALHOST);
-        self.cache.access.principal(loopback, loopback)
+        self.cache.upstream.access.principal(loopback, loopback)
     }
 }

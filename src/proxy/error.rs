@@ -8,9 +8,11 @@ use http::header::{self, HeaderValue};
 use http::{Response, StatusCode};
 
 use super::settings::Settings;
-use crate::acl::{Denied, SignInError};
+use crate::acl::{Denied, User};
 use crate::base::html::escape;
 use crate::cache::CacheError;
+use crate::semantics::url::Url;
+use crate::telemetry::record::AccessRecord;
 use crate::upstream::UpstreamError;
 
 /// Of a URL, in characters.
@@ -30,8 +32,6 @@ pub enum ProxyError {
     UrlTooLong,
     #[error("The request's head did not arrive within limits.head_timeout: it timed out.")]
     HeadTimeout,
-    #[error("This proxy needs a user name and a password.")]
-    PasswordNeeded,
     #[error("Too many passwords are waiting to be checked. Try again in a moment.")]
     PasswordUnchecked,
     /// Inside a decrypted tunnel (RFC 9110 §15.5.20).
@@ -63,21 +63,11 @@ impl From<UpstreamError> for ProxyError {
     }
 }
 
-impl From<SignInError> for ProxyError {
-    fn from(error: SignInError) -> Self {
-        match error {
-            SignInError::Wrong => Self::PasswordNeeded,
-            // A 407 would make a browser forget a right password, and ask its user.
-            SignInError::Busy => Self::PasswordUnchecked,
-        }
-    }
-}
-
 impl ProxyError {
     /// The status, and the error's name in RFC 9209.
     fn classify(&self) -> (u16, &'static str) {
         match self {
-            Self::Denied(denied) => classify_denial(*denied),
+            Self::Denied(denied) => classify_denial(denied),
             Self::Cache(CacheError::Upstream(failure)) => classify_failure(failure),
             // RFC 9111 §5.2.2.2
             Self::Cache(CacheError::MustRevalidate(failure)) => (504, classify_failure(failure).1),
@@ -87,7 +77,6 @@ impl ProxyError {
             Self::Scheme => (501, "http_request_error"),
             Self::UrlTooLong => (414, "http_request_error"),
             Self::HeadTimeout => (408, "http_request_error"),
-            Self::PasswordNeeded => (407, "http_request_denied"),
             Self::PasswordUnchecked => (503, "proxy_internal_response"),
             Self::Misdirected => (421, "http_request_error"),
             Self::Loop => (508, "proxy_loop_detected"),
@@ -102,7 +91,6 @@ impl ProxyError {
         StatusCode::from_u16(self.classify().0).unwrap_or(StatusCode::BAD_GATEWAY)
     }
 
-    /// Whether the log calls it `TCP_DENIED`.
     /// What went wrong on the way to the origin, if that is the trouble.
     pub(super) fn upstream(&self) -> Option<&UpstreamError> {
         match self {
@@ -113,21 +101,25 @@ impl ProxyError {
         }
     }
 
+    /// Whether the log calls it `TCP_DENIED`.
     pub(super) fn is_denial(&self) -> bool {
-        matches!(self, Self::Denied(_) | Self::PasswordNeeded)
+        matches!(self, Self::Denied(_))
     }
 
-    /// `target` is what the request asked for.
-    pub(super) fn page(&self, target: &str, settings: &Settings) -> Response<Bytes> {
+    pub(super) fn page(
+        &self,
+        request: Option<&AccessRecord>,
+        settings: &Settings,
+    ) -> Response<Bytes> {
         let values = &settings.cache.status;
         let (_, error) = self.classify();
         let proxy_status = match self {
-            Self::Denied(denied) => {
+            Self::Denied(denied) if *denied != Denied::PasswordNeeded => {
                 values.with(format!("error={error}; details=\"{}\"", denied.rule()))
             }
             _ => values.with(format!("error={error}")),
         };
-        let mut response = Response::new(Bytes::from(self.html(target, &values.name)));
+        let mut response = Response::new(Bytes::from(self.html(request, settings)));
         *response.status_mut() = self.status();
         let headers = response.headers_mut();
         headers.insert(
@@ -137,7 +129,7 @@ impl ProxyError {
         headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
         headers.insert("proxy-status", proxy_status);
         headers.insert(header::CACHE_STATUS, values.with("detail=error"));
-        if *self == Self::PasswordNeeded {
+        if *self == Self::Denied(Denied::PasswordNeeded) {
             let challenge =
                 HeaderValue::from_static("Basic realm=\"forecache\", charset=\"UTF-8\"");
             headers.insert(header::PROXY_AUTHENTICATE, challenge);
@@ -148,10 +140,30 @@ impl ProxyError {
         response
     }
 
-    fn html(&self, target: &str, proxy_name: &str) -> String {
-        let title = escape(&self.status().to_string());
-        let explanation = escape(&self.to_string());
-        let target = escape(&target.chars().take(LONGEST_SHOWN).collect::<String>());
+    fn html(&self, request: Option<&AccessRecord>, settings: &Settings) -> String {
+        let target = request.and_then(AccessRecord::target).unwrap_or_default();
+        let target: String = target.chars().take(LONGEST_SHOWN).collect();
+        let explanation = match (self, request, &settings.block_page) {
+            (Self::Denied(Denied::PasswordNeeded), ..) => {
+                "This proxy needs a user name and a password.".to_owned()
+            }
+            (Self::Denied(denied), Some(request), Some(page)) => {
+                let host = request.url.as_ref().map_or("", Url::host);
+                let user = request.user.map_or("", User::name);
+                return page.fill([
+                    &target,
+                    host,
+                    &request.client.to_string(),
+                    user,
+                    &denied.rule(),
+                    &denied.reason(),
+                ]);
+            }
+            _ => self.to_string(),
+        };
+        let [title, explanation, target] =
+            [self.status().to_string(), explanation, target].map(|text| escape(&text));
+        let proxy_name = &settings.cache.status.name;
         format!(
             "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
              <meta name=\"viewport\" content=\"width=device-width\">\n<meta name=\"color-scheme\" content=\"light dark\">\n\
@@ -164,7 +176,7 @@ impl ProxyError {
 
     /// The page as HTTP/1.1, for a connection on which hyper has read no request.
     pub fn to_http1_bytes(&self, settings: &Settings) -> Vec<u8> {
-        let (mut head, body) = self.page("", settings).into_parts();
+        let (mut head, body) = self.page(None, settings).into_parts();
         head.headers
             .insert(header::VIA, settings.cache.upstream.via.clone());
         head.headers
@@ -179,9 +191,10 @@ impl ProxyError {
     }
 }
 
-fn classify_denial(denied: Denied) -> (u16, &'static str) {
+fn classify_denial(denied: &Denied) -> (u16, &'static str) {
     match denied {
         Denied::DestinationListed | Denied::DestinationInward => (403, "destination_ip_prohibited"),
+        Denied::PasswordNeeded => (407, "http_request_denied"),
         _ => (403, "http_request_denied"),
     }
 }
@@ -201,7 +214,7 @@ fn classify_failure(failure: &UpstreamError) -> (u16, &'static str) {
         UpstreamError::BadResponse(_) => (502, "http_protocol_error"),
         UpstreamError::Parent(_) => (502, "destination_unavailable"),
         UpstreamError::Offline => (504, "destination_unavailable"),
-        UpstreamError::Denied(denied) => classify_denial(*denied),
+        UpstreamError::Denied(denied) => classify_denial(denied),
         UpstreamError::Internal => (500, "proxy_internal_error"),
         UpstreamError::ClientBody => (400, "http_request_error"),
         UpstreamError::ClientTimeout => (408, "http_request_error"),

@@ -3,20 +3,19 @@
 //! The rare steps are boxed, so that the usual request's future stays small.
 
 use std::mem::take;
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use http::Method;
 use http::header::{self, HeaderValue};
 use http::request::Parts;
-use http::{HeaderMap, Method};
 
 use super::error::ProxyError;
 use super::state::Proxy;
 use super::transaction::{ConnectionInfo, Ingress, Transaction};
 use super::tunnel::Handled;
-use super::{headers, local, target, upgrade};
-use crate::acl::{Passwords, Route};
+use super::{headers, limited, local, target, upgrade};
+use crate::acl::Denied;
 use crate::base::clock;
 use crate::base::panics::{self, Panicked};
 use crate::cache::{CacheRequest, Payload, Purpose, RequestHead};
@@ -26,7 +25,7 @@ use crate::semantics::url::Url;
 use crate::telemetry::access_log::Outcome;
 use crate::telemetry::diagnostics::Redacted;
 use crate::telemetry::record::Served;
-use crate::upstream::{Upload, Upstream, UpstreamError};
+use crate::upstream::{Upload, UpstreamError};
 
 /// Handling it takes out what is passed on.
 pub struct ClientRequest {
@@ -54,7 +53,13 @@ impl Proxy {
         }
         let mut handled = match routed {
             Ok(handled) => handled,
-            Err(error) => {
+            Err(mut error) => {
+                // A 407 to a request that was not sent to a proxy would look like the site's own.
+                if error == Denied::PasswordNeeded.into()
+                    && !matches!(connection.ingress, Ingress::Explicit)
+                {
+                    error = Denied::PasswordImpossible.into();
+                }
                 must_close |= matches!(error, ProxyError::BadRequest(_));
                 refuse(transaction, &error)
             }
@@ -96,7 +101,9 @@ impl Proxy {
             _ => return Ok(local::answer(transaction, head, connection.local)?.into()),
         };
 
-        let route = admit(&self.upstream, transaction, &connection.ingress, head, &url).await?;
+        let route = self
+            .admit(transaction, &connection.ingress, head, &url)
+            .await?;
         tracing::debug!(
             ?route,
             is_trusted = transaction.client.is_trusted,
@@ -127,7 +134,12 @@ impl Proxy {
         }
         let reply = self.cache.serve(for_cache, upload, record.started).await?;
         record.served = reply.served;
-        Ok(reply.response.into())
+        Ok(match &transaction.account.allowances {
+            Some(allowances) if !reply.served.outcome.is_hit() => (reply.response)
+                .map(|payload| limited::limit(payload, allowances.clone()))
+                .into(),
+            _ => reply.response.into(),
+        })
     }
 
     /// A browser that already uses the proxy asks for the proxy's pages through it.
@@ -144,53 +156,6 @@ impl Proxy {
     }
 }
 
-/// Checks the password, loops, and the rules on hosts and ports. Addresses are judged later, when
-/// they are dialled or a stored response is found.
-async fn admit(
-    upstream: &Upstream,
-    transaction: &mut Transaction,
-    ingress: &Ingress,
-    request: &Parts,
-    url: &Url,
-) -> Result<Route, ProxyError> {
-    let Transaction {
-        settings,
-        client,
-        record,
-    } = transaction;
-    record.user = match (ingress, &settings.passwords) {
-        (Ingress::Intercepted { user, .. }, _) => user.clone(),
-        (Ingress::Explicit, Some(passwords)) => {
-            Some(Box::pin(sign_in(passwords, client.address, &request.headers)).await?)
-        }
-        (Ingress::Explicit, None) => None,
-    };
-    // Our own name in Via or CDN-Loop.
-    if hops::has_passed(&request.headers, &settings.cache.upstream.pseudonym) {
-        return Err(ProxyError::Loop);
-    }
-    let route = match ingress {
-        Ingress::Explicit if request.method != Method::CONNECT => Route::Request,
-        _ => Route::Tunnel,
-    };
-    let options = settings.cache.upstream.for_client(*client);
-    upstream
-        .dialer
-        .check_target(&settings.access, url, route, options)
-        .await?;
-    Ok(route)
-}
-
-async fn sign_in(
-    passwords: &Passwords,
-    client: IpAddr,
-    request: &HeaderMap,
-) -> Result<Arc<str>, ProxyError> {
-    let credentials = request.get(header::PROXY_AUTHORIZATION);
-    let credentials = credentials.ok_or(ProxyError::PasswordNeeded)?;
-    Ok(passwords.check(client, credentials).await?)
-}
-
 /// Also completes the record, and announces the request to the learner.
 fn cache_request(
     transaction: &mut Transaction,
@@ -202,6 +167,8 @@ fn cache_request(
         settings,
         client,
         record,
+        account,
+        address,
     } = transaction;
     headers::prepare_for_origin(&mut request.head, &request.upload);
     let mut fields = take(&mut request.head.headers);
@@ -215,7 +182,10 @@ fn cache_request(
     record.url = Some(logged_url);
     record.referrer = headers::referrer(&fields);
     record.is_prefetch = headers::is_prefetch(&fields);
-    record.announce(*client, &fields);
+    // What another server says under this name is nothing to learn from.
+    if address.is_none() {
+        record.announce(*client, &fields);
+    }
 
     let purpose = if record.is_prefetch {
         Purpose::BrowserPrefetch
@@ -234,7 +204,9 @@ fn cache_request(
     Arc::new(
         CacheRequest::new(head, *client, &settings.cache)
             .made_for(purpose, record.destination)
-            .pinned(pin),
+            .pinned(pin)
+            .sent_to(*address)
+            .charged_to(account.clone()),
     )
 }
 
@@ -247,6 +219,6 @@ fn refuse(transaction: &mut Transaction, error: &ProxyError) -> Handled {
     if error.is_denial() {
         record.served = Served::locally(Outcome::Denied);
     }
-    let page = error.page(&record.target().unwrap_or_default(), &transaction.settings);
+    let page = error.page(Some(record), &transaction.settings);
     page.map(Payload::Whole).into()
 }

@@ -3,15 +3,14 @@
 use std::net::SocketAddr;
 
 use bytes::Bytes;
+use http::Response;
 use http::header::{self, HeaderValue};
 use http::request::Parts;
-use http::{HeaderMap, Response};
 
 use super::error::ProxyError;
 use super::settings::Settings;
 use super::transaction::Transaction;
 use crate::cache::Payload;
-use crate::semantics::fields;
 use crate::semantics::url::Url;
 use crate::telemetry::access_log::Outcome;
 use crate::telemetry::record::Served;
@@ -42,7 +41,7 @@ pub fn answer(
     }
     match path {
         "/proxy.pac" | "/wpad.dat" => {
-            let script = auto_config(&request.headers, local);
+            let script = settings.auto_config.script(&request.headers, local);
             Ok(response(
                 "application/x-ns-proxy-autoconfig",
                 script,
@@ -77,17 +76,4 @@ fn response(media_type: &'static str, text: String, settings: &Settings) -> Resp
         settings.cache.status.with("detail=local"),
     );
     response
-}
-
-/// Names the proxy as the client did, which holds behind a port mapping too. WPAD asks on port 80,
-/// which is not where to send proxy requests.
-fn auto_config(request: &HeaderMap, local: SocketAddr) -> String {
-    let named =
-        fields::text(request, &header::HOST).and_then(|host| Url::from_parts("http", host, "/"));
-    let address = match named {
-        Some(url) if url.port() == 80 => format!("{}:{}", url.authority(), local.port()),
-        Some(url) => url.endpoint(),
-        None => SocketAddr::new(local.ip().to_canonical(), local.port()).to_string(),
-    };
-    format!("function FindProxyForURL(url, host) {{\n  return \"PROXY {address}; DIRECT\";\n}}\n")
 }

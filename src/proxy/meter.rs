@@ -1,10 +1,17 @@
-//! Counts a tunnel's bytes, and ends a tunnel that has gone silent.
+//! Counts a tunnel's bytes, holds it to its client's rate, and ends a tunnel that has gone silent
+//! or is no longer allowed.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use crate::telemetry::record::AccessRecord;
+use parking_lot::Mutex;
+
+use super::state::Proxy;
+use super::transaction::Transaction;
+use crate::acl::Denied;
+use crate::base::traffic::Source;
+use crate::upstream::{Account, Allowances};
 
 /// Once one side has closed, the other is unlikely to have much more to say.
 const HALF_CLOSED_TIMEOUT: Duration = Duration::from_secs(60);
@@ -14,17 +21,44 @@ const HALF_CLOSED_TIMEOUT: Duration = Duration::from_secs(60);
 pub struct Flow {
     bytes: AtomicU64,
     is_closed: AtomicBool,
+    /// Empty towards the origin.
+    account: Mutex<Account>,
 }
 
 impl Flow {
     pub fn add(&self, bytes: usize) {
         self.bytes.fetch_add(bytes as u64, Relaxed);
+        self.account.lock().charge(bytes);
+    }
+
+    /// The most that is to be moved at once.
+    pub fn piece(&self) -> usize {
+        self.account
+            .lock()
+            .allowances
+            .as_ref()
+            .map_or(usize::MAX, Allowances::piece)
+    }
+
+    /// Waits for as long as bytes that have just been moved take at the client's rate. Fails once
+    /// its quota is used up.
+    pub async fn pay(&self, bytes: usize) -> io::Result<()> {
+        let Some(allowances) = self.account.lock().allowances.clone() else {
+            return Ok(());
+        };
+        allowances.check_quotas().map_err(io::Error::other)?;
+        let wait = allowances.take(bytes);
+        if !wait.is_zero() {
+            tokio::time::sleep(wait).await;
+        }
+        Ok(())
     }
 }
 
 /// Counts a tunnel into its record however it ends, a stop of the proxy included.
 pub struct Meter<'a> {
-    record: &'a mut AccessRecord,
+    proxy: &'a Proxy,
+    transaction: &'a mut Transaction,
     idle_timeout: Duration,
     /// Towards the origin.
     pub up: Flow,
@@ -32,12 +66,16 @@ pub struct Meter<'a> {
 }
 
 impl<'a> Meter<'a> {
-    pub fn new(record: &'a mut AccessRecord, idle_timeout: Duration) -> Self {
+    pub fn new(proxy: &'a Proxy, transaction: &'a mut Transaction) -> Self {
         Self {
-            record,
-            idle_timeout,
+            proxy,
+            idle_timeout: transaction.settings.tunnel_timeout,
             up: Flow::default(),
-            down: Flow::default(),
+            down: Flow {
+                account: Mutex::new(transaction.account.clone()),
+                ..Flow::default()
+            },
+            transaction,
         }
     }
 
@@ -64,7 +102,33 @@ impl<'a> Meter<'a> {
                 tracing::debug!(error = ended.err().map(tracing::field::display), "the tunnel has closed");
             }
             () = self.idle() => tracing::debug!("the tunnel has been silent for too long"),
+            denied = self.denial() => tracing::debug!("the tunnel is ended: {denied}"),
         }
+    }
+
+    /// Judges the tunnel anew whenever the rules may say something else, and takes up the
+    /// rates and quotas that they now give it.
+    async fn denial(&self) -> Denied {
+        let Transaction { client, record, .. } = &*self.transaction;
+        let upstream = &self.proxy.upstream;
+        let mut reviews = self.proxy.review.subscribe();
+        while reviews.changed().await.is_ok()
+            && let Some(url) = &record.url
+        {
+            let settings = self.proxy.settings();
+            let mut options = settings.cache.upstream.for_client(*client);
+            if let Some(Source::Origin(address)) = record.served.source {
+                options.address = Some(address);
+            }
+            match Box::pin(upstream.dialer.review(&record.method, url, options)).await {
+                Ok(terms) => {
+                    self.down.account.lock().allowances =
+                        upstream.accounts.allowances(*client, &terms)
+                }
+                Err(denied) => return denied,
+            }
+        }
+        std::future::pending().await
     }
 
     /// It looks now and then, so that no byte pays for resetting a timer.
@@ -100,7 +164,7 @@ impl Drop for Meter<'_> {
     fn drop(&mut self) {
         // As for a response, only the bytes towards the client count. What a tunnel carries is not
         // read, so no end of it is known to be early.
-        self.record.body_bytes = self.down.bytes.load(Relaxed);
-        self.record.is_complete = true;
+        self.transaction.record.body_bytes = self.down.bytes.load(Relaxed);
+        self.transaction.record.is_complete = true;
     }
 }

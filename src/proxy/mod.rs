@@ -4,10 +4,14 @@
 //! `handler.rs` names the steps. Every request gets a response, and `error.rs` alone makes the
 //! error pages. Nothing is fetched for a request before it has passed the access rules.
 
+mod admission;
+mod auto_config;
+mod block_page;
 mod error;
 mod handler;
 mod headers;
 mod intercept_bypass;
+mod limited;
 mod local;
 mod meter;
 mod pins;

@@ -4,11 +4,12 @@
 //! connection carries many clients, so a pin names its client too.
 
 use std::net::IpAddr;
-use std::sync::{Arc, OnceLock};
+use std::sync::OnceLock;
 
 use http::HeaderMap;
 use parking_lot::Mutex;
 
+use crate::acl::User;
 use crate::semantics::connection_auth::{self, Scope};
 use crate::semantics::url::Url;
 use crate::upstream::Pin;
@@ -23,7 +24,7 @@ pub struct Pins(OnceLock<Mutex<Vec<Entry>>>);
 struct Entry {
     client: IpAddr,
     /// Who gave the proxy's password.
-    user: Option<Arc<str>>,
+    user: Option<User>,
     site: Box<str>,
     pin: Pin,
 }
@@ -33,7 +34,7 @@ impl Pins {
     pub(super) fn for_request(
         &self,
         client: IpAddr,
-        user: &Option<Arc<str>>,
+        user: &Option<User>,
         url: &Url,
         request: &HeaderMap,
     ) -> Option<Pin> {
@@ -58,7 +59,7 @@ impl Pins {
         }
         entries.push(Entry {
             client,
-            user: user.clone(),
+            user: *user,
             site: url.site().into(),
             pin,
         });

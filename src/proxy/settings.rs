@@ -4,17 +4,22 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::auto_config::AutoConfig;
+use super::block_page::BlockPage;
 use crate::acl::{AccessRules, InterceptRules, Passwords};
 use crate::base::units::Span;
 use crate::cache;
 use crate::config::Config;
-use crate::config::sections::LogOutput;
+use crate::config::sections::{AskPassword, LogOutput};
 use crate::config::values::{Network, any_contains};
 use crate::telemetry::record::Audience;
 
 pub struct Settings {
     pub(super) cache: Arc<cache::Settings>,
-    pub(super) access: AccessRules,
+    pub(super) access: Arc<AccessRules>,
+    pub(super) ask_password: AskPassword,
+    pub(super) block_page: Option<BlockPage>,
+    pub(super) auto_config: AutoConfig,
     pub(super) passwords: Option<Passwords>,
     pub(super) intercept: Arc<InterceptRules>,
     /// What `/ca.pem` gives.
@@ -33,7 +38,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// Reads `access.password_file`.
+    /// Reads `access.password_file` and `access.block_page`.
     pub fn new(
         config: &Config,
         cache: Arc<cache::Settings>,
@@ -42,8 +47,16 @@ impl Settings {
     ) -> anyhow::Result<Self> {
         let password_file = config.access.password_file.as_deref();
         Ok(Self {
+            access: cache.upstream.access.clone(),
             cache,
-            access: AccessRules::new(&config.access),
+            ask_password: config.access.ask_password,
+            block_page: config
+                .access
+                .block_page
+                .as_deref()
+                .map(BlockPage::read)
+                .transpose()?,
+            auto_config: AutoConfig::new(config),
             passwords: password_file.map(Passwords::read).transpose()?,
             intercept,
             ca_pem,

@@ -36,7 +36,7 @@ pub async fn pump(
         from.readable().await?;
         let most = match direction {
             Direction::Up => usize::MAX,
-            Direction::Down => origin.credit().await,
+            Direction::Down => origin.credit().await.min(flow.piece()),
         };
         let step = Step {
             from,
@@ -59,7 +59,10 @@ pub async fn pump(
                 return Err(error);
             }
             // A fast pair of sockets is always ready, and must not keep the thread to itself.
-            _ => tokio::task::coop::consume_budget().await,
+            moved => {
+                flow.pay(moved.unwrap_or(0)).await?;
+                tokio::task::coop::consume_budget().await;
+            }
         }
     }
 }

@@ -1,8 +1,10 @@
 //! What the handling of all requests shares.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use tokio::sync::watch;
 
 use super::intercept_bypass::InterceptBypass;
 use super::settings::Settings;
@@ -18,6 +20,8 @@ pub struct Proxy {
     pub(super) telemetry: Arc<Telemetry>,
     pub(super) intercept_bypass: InterceptBypass,
     pub tunnelled_hosts: TunnelledHosts,
+    /// Tells open tunnels that the rules may now judge them differently.
+    pub(super) review: watch::Sender<()>,
 }
 
 impl Proxy {
@@ -34,6 +38,7 @@ impl Proxy {
             telemetry,
             intercept_bypass: InterceptBypass::default(),
             tunnelled_hosts: TunnelledHosts::default(),
+            review: watch::Sender::new(()),
         }
     }
 
@@ -46,6 +51,27 @@ impl Proxy {
         self.settings.store(Arc::new(settings));
         self.upstream.obstacles.forget_unverified();
         self.close_idle();
+        self.review.send_replace(());
+    }
+
+    /// To be called when a minute has begun.
+    pub fn review_tunnels(&self) {
+        if self.settings.load().access.can_change_by_itself() {
+            self.review.send_replace(());
+        }
+    }
+
+    /// Takes up the lists of hosts that have changed, and so blocks.
+    pub fn refresh_lists(&self) {
+        if self.settings().access.refresh_lists() {
+            self.review_tunnels();
+        }
+    }
+
+    /// Whether this connection is one of our own to an origin.
+    pub fn has_dialled(&self, from: SocketAddr, to: SocketAddr) -> bool {
+        let own = self.upstream.uplink.own_sockets.get();
+        own.is_some_and(|own| own.contains(&(from, to)))
     }
 
     /// Gives back the descriptors that idle connections to origins hold.

@@ -3,6 +3,8 @@
 //! A request that could be read as being for two sites is refused, as one site's response could
 //! otherwise be stored under the other's name.
 
+use std::net::SocketAddr;
+
 use http::request::Parts;
 use http::{Method, header};
 
@@ -18,6 +20,18 @@ pub fn find(request: &Parts, ingress: &Ingress, longest: u64) -> Result<Option<U
     let is_connect = request.method == Method::CONNECT;
     let url = match (ingress, uri.authority()) {
         (Ingress::Intercepted { site, .. }, _) => within_tunnel(request, site)?,
+        (
+            &Ingress::Transparent {
+                destination,
+                is_tunnel,
+            },
+            _,
+        ) if is_tunnel == is_connect => redirected(request, destination),
+        (Ingress::Transparent { .. }, _) => {
+            return Err(ProxyError::BadRequest(
+                "CONNECT cannot be used on a redirected connection",
+            ));
+        }
         // CONNECT names only a host and port (RFC 9112 §3.2.3). They are kept as an https URL,
         // whatever the tunnel turns out to carry.
         (Ingress::Explicit, Some(authority)) if is_connect => {
@@ -35,6 +49,28 @@ pub fn find(request: &Parts, ingress: &Ingress, longest: u64) -> Result<Option<U
         return Err(ProxyError::UrlTooLong);
     }
     Ok(Some(url))
+}
+
+/// The port is the one that the client has dialled, whatever it names.
+fn redirected(request: &Parts, destination: SocketAddr) -> Option<Url> {
+    let scheme = if request.method == Method::CONNECT {
+        "https"
+    } else {
+        "http"
+    };
+    let named = request.uri.authority().map(|authority| authority.as_str());
+    let authority = match named.or(fields::text(&request.headers, &header::HOST)) {
+        None | Some("") => destination.to_string(),
+        Some(named) => {
+            let endpoint = Url::from_parts(scheme, named, "/")?.endpoint();
+            format!("{}:{}", endpoint.rsplit_once(':')?.0, destination.port())
+        }
+    };
+    let path = request
+        .uri
+        .path_and_query()
+        .map_or("", |path| path.as_str());
+    Url::from_parts(scheme, &authority, path)
 }
 
 fn check_unambiguous(request: &Parts) -> Result<(), ProxyError> {

@@ -3,14 +3,16 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+use http::Method;
 use http::request::Parts;
 
 use super::pins::Pins;
 use super::settings::Settings;
 use super::state::Proxy;
-use crate::acl::{Principal, X_FORWARDED_FOR};
+use crate::acl::{Principal, User, X_FORWARDED_FOR};
 use crate::semantics::url::Url;
 use crate::telemetry::record::{AccessRecord, RecordGuard};
+use crate::upstream::{Account, ConnectOptions};
 
 pub struct ConnectionInfo {
     /// The socket's other end.
@@ -36,11 +38,18 @@ impl ConnectionInfo {
 }
 
 /// How a connection's requests come to the proxy.
+#[derive(Clone)]
 pub enum Ingress {
     /// The client has been told to use a proxy.
     Explicit,
     /// Decrypted from a tunnel to `site`, which `user` opened.
-    Intercepted { site: Url, user: Option<Arc<str>> },
+    Intercepted { site: Url, user: Option<User> },
+    /// The firewall has redirected it from `destination`. For TLS, the one request is a CONNECT
+    /// that we have made up from its ClientHello.
+    Transparent {
+        destination: SocketAddr,
+        is_tunnel: bool,
+    },
 }
 
 /// Dropping it reports the request.
@@ -49,6 +58,10 @@ pub struct Transaction {
     pub settings: Arc<Settings>,
     pub client: Principal,
     pub record: RecordGuard,
+    /// Empty until it is admitted.
+    pub(super) account: Account,
+    /// To be dialled in the place of the host's own.
+    pub(super) address: Option<IpAddr>,
 }
 
 impl Proxy {
@@ -67,6 +80,20 @@ impl Proxy {
             client: settings.access.principal(address, connection.peer),
             record: RecordGuard::new(record, settings.audience(address), self.telemetry.clone()),
             settings,
+            account: Account::default(),
+            address: None,
+        }
+    }
+}
+
+impl Transaction {
+    /// For a tunnel to `site`.
+    pub(super) fn tunnel_options<'a>(&'a self, site: &'a Url) -> ConnectOptions<'a> {
+        ConnectOptions {
+            asked: Some((&Method::CONNECT, site)),
+            account: Some(&self.account),
+            address: self.address,
+            ..self.settings.cache.upstream.for_client(self.client)
         }
     }
 }

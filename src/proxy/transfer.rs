@@ -9,20 +9,22 @@ use tokio::net::TcpStream;
 
 use super::meter::{Flow, Meter};
 use super::splice::{self, Direction};
+use super::state::Proxy;
 use super::transaction::Transaction;
 use crate::upstream::{Duplex, Pipe};
 
 /// Splices where both sides are bare sockets. `early` is what the client sent before its answer.
 pub async fn carry_socket(
+    proxy: &Proxy,
     client: TcpStream,
     early: &[u8],
     origin: Pipe,
     transaction: &mut Transaction,
 ) {
     let Pipe::Direct(origin) = origin else {
-        return carry(client, early, origin, transaction).await;
+        return carry(proxy, client, early, origin, transaction).await;
     };
-    let meter = Meter::new(&mut transaction.record, transaction.settings.tunnel_timeout);
+    let meter = Meter::new(proxy, transaction);
     let up = async {
         splice::write_all(&origin, early, &meter.up).await?;
         splice::pump(&client, &origin, Direction::Up, &meter.up).await
@@ -31,8 +33,14 @@ pub async fn carry_socket(
     meter.run(up, down).await;
 }
 
-pub async fn carry(client: impl Duplex, early: &[u8], origin: Pipe, transaction: &mut Transaction) {
-    let meter = Meter::new(&mut transaction.record, transaction.settings.tunnel_timeout);
+pub async fn carry(
+    proxy: &Proxy,
+    client: impl Duplex,
+    early: &[u8],
+    origin: Pipe,
+    transaction: &mut Transaction,
+) {
+    let meter = Meter::new(proxy, transaction);
     let (from_client, to_client) = tokio::io::split(client);
     let (from_origin, to_origin) = tokio::io::split(origin.boxed());
     let up = copy(early.chain(from_client), to_origin, &meter.up);
@@ -47,10 +55,15 @@ async fn copy(
 ) -> io::Result<()> {
     let mut buffer = Vec::with_capacity(16 << 10);
     // Many TLS peers close without saying so first. That too is passed on as an end.
-    while let Ok(1..) = from.read_buf(&mut buffer).await {
+    while let Ok(1..) = (&mut from)
+        .take(flow.piece() as u64)
+        .read_buf(&mut buffer)
+        .await
+    {
         to.write_all(&buffer).await?;
         to.flush().await?;
         flow.add(buffer.len());
+        flow.pay(buffer.len()).await?;
         buffer.clear();
     }
     to.shutdown().await

@@ -68,10 +68,11 @@ impl Proxy {
         );
         let target = TunnelTarget { site, via };
         let client = transaction.client.address;
-        let is_listed = transaction
-            .settings
-            .intercept
-            .intercepts(client, target.site.host());
+        let is_listed = transaction.address.is_none()
+            && transaction
+                .settings
+                .intercept
+                .intercepts(client, target.site.host());
         let obstacle = is_listed
             .then(|| self.known_obstacle(transaction, &target.site))
             .flatten();
@@ -141,12 +142,8 @@ impl Proxy {
         target: &TunnelTarget,
         obstacle: Option<Obstacle>,
     ) -> Result<Pipe, UpstreamError> {
-        let Transaction {
-            settings,
-            client,
-            record,
-        } = transaction;
-        record.announce_tunnel(*client, &target.site);
+        let record = &transaction.record;
+        record.announce_tunnel(transaction.client, &target.site);
         if let Some(Obstacle { reason, cause, .. }) = &obstacle
             && !record.is_excluded()
         {
@@ -156,13 +153,13 @@ impl Proxy {
                 tracing::warn!("{host} is tunnelled, and so not cached: {cause}");
             }
         }
-        let options = settings.cache.upstream.for_client(*client);
+        let options = transaction.tunnel_options(&target.site);
         let (pipe, source) = self
             .upstream
             .dialer
             .open_tunnel(&target.site, options, &target.via)
             .await?;
-        record.served = Served {
+        transaction.record.served = Served {
             uncached: obstacle.map(|obstacle| obstacle.reason),
             ..Served::fetched_from(source, Outcome::Tunnel)
         };

@@ -143,6 +143,13 @@ pub fn is_index(url: &str) -> bool {
     INDEXES.iter().any(|rule| rule.matches(url, ""))
 }
 
+/// A client goes on without such a file only after a 404, as apt does from `InRelease` to `Release`.
+pub fn is_optional_signature(url: &str) -> bool {
+    ["/InRelease", "/Release.gpg", ".asc", ".sig"]
+        .iter()
+        .any(|ending| url.ends_with(ending))
+}
+
 fn patterns(list: &str) -> Vec<String> {
     list.split_whitespace().map(str::to_owned).collect()
 }

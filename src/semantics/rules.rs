@@ -8,7 +8,8 @@ use indexmap::IndexSet;
 use serde::{Deserialize, Serialize};
 
 use super::url::normalise;
-use crate::base::pattern::{HostPattern, any_matches, glob};
+use crate::base::host_set::HostList;
+use crate::base::pattern::glob;
 use crate::base::traffic::{host_of, split_url};
 use crate::base::units::Span;
 
@@ -19,7 +20,7 @@ const MAX_POSSIBLE_KEYS: usize = 64;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Rule {
-    pub hosts: Vec<HostPattern>,
+    pub hosts: HostList,
     /// Patterns for the whole path, without its query.
     pub paths: Vec<String>,
     pub except_paths: Vec<String>,
@@ -175,7 +176,7 @@ impl Rule {
 
     fn matches_url(&self, url: &str) -> bool {
         let (_, path) = split_url(url);
-        (self.hosts.is_empty() || any_matches(&self.hosts, host_of(url)))
+        (self.hosts.is_empty() || self.hosts.matches(host_of(url)))
             && (self.paths.is_empty() || any_glob(&self.paths, path))
             && !any_glob(&self.except_paths, path)
     }

@@ -13,7 +13,7 @@ use super::freshness::{Freshness, Timing, explicit_lifetime, heuristic_lifetime}
 use super::personal::{self, sets_cookie};
 use super::rules::{Mode, Treatment};
 use super::url::Url;
-use super::{signature, vary};
+use super::{presets, signature, vary};
 use crate::base::str_enum::str_enum;
 
 const ENDLESS_TYPES: [&str; 2] = ["text/event-stream", "multipart/x-mixed-replace"];
@@ -39,6 +39,7 @@ str_enum! {
         Fault "fault" "A fault in the proxy kept the cache from handling it",
         Undecodable "undecodable" "Its compressed copy could not be decoded for the client, so it was fetched as the client asked",
         Signed "signed" "It held a signature or a token, which is for one client and soon ends",
+        OtherAddress "other-address" "A transparent client had chosen an address that the proxy's DNS does not give for the name",
         UnverifiedOrigin "unverified-origin" "Tunnelled, as the proxy cannot verify the site's certificate",
         OriginTls "origin-tls" "Tunnelled, as the proxy cannot agree on TLS with the site",
         ClientCertificate "client-certificate" "Tunnelled, as the site asks for a client certificate",
@@ -124,9 +125,14 @@ pub fn cacheability(
     let mut freshness = Freshness::new(response, &directives, timing, lifetime_ms)
         .at_most(treatment.longest_lifetime_ms());
 
+    let lets_client_go_on = || match status {
+        StatusCode::OK | StatusCode::PARTIAL_CONTENT => true,
+        StatusCode::NOT_FOUND => presets::is_optional_signature(url.as_str()),
+        _ => false,
+    };
     // CDNs set cookies of their own on public indexes.
     freshness.outlasts_outages = treatment.outlasts_outages
-        && matches!(status, StatusCode::OK | StatusCode::PARTIAL_CONTENT)
+        && lets_client_go_on()
         && personal::is_anonymous(request)
         && !signature::is_signed(url.as_str())
         && (directives.public || lifetime_ms > 0 || !sets_cookie(response));

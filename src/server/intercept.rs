@@ -55,7 +55,9 @@ pub async fn intercept(
         Ok(Decision::Decrypt(config)) => config,
         Ok(Decision::Tunnel(obstacle)) => {
             match server.proxy.dial(transaction, target, obstacle).await {
-                Ok(origin) => proxy::carry_socket(socket, &received, origin, transaction).await,
+                Ok(origin) => {
+                    proxy::carry_socket(&server.proxy, socket, &received, origin, transaction).await
+                }
                 Err(cause) => {
                     tracing::debug!(%cause, "the tunnel cannot be opened");
                     transaction.record.status = ProxyError::from(cause).status().as_u16();

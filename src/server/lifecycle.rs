@@ -16,13 +16,21 @@ use super::gate::Released;
 use super::gauge::GaugeGuard;
 use super::http::{Ending, serve_http1, serve_http2};
 use super::intercept::{Decrypted, intercept};
-use super::proxy_protocol;
 use super::state::Server;
 use super::timeouts::{self, Protocol};
+use super::{proxy_protocol, transparent};
 use crate::proxy::{self, ConnectionInfo, Ingress, ProxyError, Takeover};
+
+/// Which of the proxy's ports a connection has come to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Port {
+    Explicit,
+    Transparent,
+}
 
 pub struct Accepted {
     pub peer: IpAddr,
+    pub port: Port,
     /// Whether there were `limits.connections` already.
     pub is_over_limit: bool,
     /// Counts against `limits.connections` until the connection's task ends.
@@ -34,7 +42,10 @@ pub async fn run(server: Arc<Server>, mut socket: TcpStream, accepted: Accepted)
     socket.set_nodelay(true)?;
     let peer = accepted.peer;
     let local = socket.local_addr()?;
-    let client = identify(&server, &mut socket, peer).await?;
+    let client = match accepted.port {
+        Port::Explicit => identify(&server, &mut socket, peer).await?,
+        Port::Transparent => peer,
+    };
     let counted = server.limiter.count(client);
     let refusal = if server
         .settings
@@ -53,7 +64,32 @@ pub async fn run(server: Arc<Server>, mut socket: TcpStream, accepted: Accepted)
         return Ok(());
     }
 
-    let info = || ConnectionInfo::new(peer, client, local, Ingress::Explicit);
+    let ingress = match accepted.port {
+        Port::Explicit => Ingress::Explicit,
+        Port::Transparent => match Box::pin(transparent::ingress(&server, &socket)).await? {
+            Ok(ingress) => ingress,
+            Err(error) => {
+                Box::pin(timeouts::close(
+                    socket,
+                    &error.to_http1_bytes(&server.proxy.settings()),
+                ))
+                .await;
+                return Ok(());
+            }
+        },
+    };
+    let info = || ConnectionInfo::new(peer, client, local, ingress.clone());
+    if let Ingress::Transparent {
+        destination,
+        is_tunnel: true,
+    } = ingress
+    {
+        let opening = transparent::open_tunnel(server.clone(), socket, info(), destination);
+        if let Some((released, handover)) = Box::pin(opening).await {
+            Box::pin(take_over(server.clone(), released, handover, info())).await;
+        }
+        return Ok(());
+    }
     let taking_over = match serve_http1(socket, server.clone(), info()).await {
         Ending::Closed => return Ok(()),
         // With no time to linger, closing the socket sends a reset.
@@ -91,7 +127,7 @@ async fn take_over(
     let span = transaction.record.span.clone();
     let target = match takeover {
         Takeover::Tunnel(origin) => {
-            return proxy::carry_socket(stream, &unread, origin, transaction)
+            return proxy::carry_socket(&server.proxy, stream, &unread, origin, transaction)
                 .instrument(span)
                 .await;
         }
@@ -103,7 +139,7 @@ async fn take_over(
     };
     let ingress = Ingress::Intercepted {
         site: target.site,
-        user: transaction.record.user.clone(),
+        user: transaction.record.user,
     };
     let info = ConnectionInfo::new(outer.peer, transaction.client.address, outer.local, ingress);
     // The CONNECT is logged now, and each request inside by itself.
@@ -117,12 +153,18 @@ async fn serve_decrypted(server: Arc<Server>, decrypted: Decrypted, info: Connec
     }
     // Without our close_notify, TLS itself shows that a response was cut short.
     if let Ending::TakenOver(released, mut handover) =
-        serve_http1(decrypted.stream, server, info).await
+        serve_http1(decrypted.stream, server.clone(), info).await
         && let Takeover::Tunnel(origin) = handover.takeover
     {
         let transaction = &mut handover.request.transaction;
         let span = transaction.record.span.clone();
-        let carrying = proxy::carry(released.stream, &released.unread, origin, transaction);
+        let carrying = proxy::carry(
+            &server.proxy,
+            released.stream,
+            &released.unread,
+            origin,
+            transaction,
+        );
         Box::pin(carrying.instrument(span)).await;
     }
 }

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use tokio::net::{TcpListener, TcpSocket};
 
+use super::lifecycle::Port;
 use super::state::Server;
 use super::{gateway, lifecycle};
 
@@ -35,7 +36,7 @@ pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     socket.listen(BACKLOG)
 }
 
-pub async fn accept(server: Arc<Server>, listener: TcpListener) {
+pub async fn accept(server: Arc<Server>, listener: TcpListener, port: Port) {
     let mut gateway = gateway::Watch::new();
     let mut warned_at: Option<Instant> = None;
     loop {
@@ -66,6 +67,7 @@ pub async fn accept(server: Arc<Server>, listener: TcpListener) {
             is_over_limit: server.connections.get() >= settings.max_connections,
             _counted: server.connections.raise(),
             peer,
+            port,
         };
         tokio::spawn(lifecycle::run(server.clone(), socket, accepted));
     }

@@ -24,8 +24,10 @@ mod settings;
 mod state;
 mod timeouts;
 mod tls;
+mod transparent;
 
 pub use self::batch::end_burst;
+pub use self::lifecycle::Port;
 pub use self::listen::{accept, listen};
 pub use self::settings::Settings;
 pub use self::state::Server;

@@ -26,6 +26,7 @@ pub struct Server {
     /// Of connections over a limit.
     pub(super) refused: Counter,
     is_stopping: AtomicBool,
+    has_met_loop: AtomicBool,
 }
 
 pub struct Load {
@@ -45,6 +46,7 @@ impl Server {
             limiter: ConnectionLimiter::default(),
             refused,
             is_stopping: AtomicBool::new(false),
+            has_met_loop: AtomicBool::new(false),
         }
     }
 
@@ -52,6 +54,15 @@ impl Server {
     pub fn reconfigure(&self, settings: Settings) {
         self.timeouts.store(Arc::new(settings.timeouts));
         self.settings.store(Arc::new(settings));
+    }
+
+    /// Once, as every connection would say the same.
+    pub(super) fn warn_of_loop(&self) {
+        if !self.has_met_loop.swap(true, Relaxed) {
+            tracing::warn!(
+                "the firewall redirects the proxy's own connections back to it; leave its user out of the redirect"
+            );
+        }
     }
 
     pub fn load(&self) -> Load {

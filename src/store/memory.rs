@@ -137,7 +137,7 @@ mod tests {
             for (url, variant, size, action) in steps {
                 let mut object = example(&format!("http://a/{url}"), "", vec![0; size * size / 9000]);
                 object.head.selector = Selector([variant, 0]);
-                let access = object.head.access(Id(1), &[]);
+                let access = object.head.access(Id(1), &Default::default());
                 match action {
                     0 => _ = memory.remove_if(access.id, |_| true),
                     1 => memory.insert(object.into(), access, Arrival::Prefetched),

@@ -14,7 +14,7 @@ use super::body::Content;
 use super::directory::SliceDirectory;
 use super::packed::PackedFields;
 use crate::base::header_case::HeaderCase;
-use crate::base::pattern::{HostPattern, any_matches};
+use crate::base::host_set::HostList;
 use crate::base::traffic::{Id, Place, Source, host_of};
 use crate::policy::Access;
 use crate::semantics::coding::{self, Coding};
@@ -167,7 +167,7 @@ impl Head {
     }
 
     /// Its size is left for each tier to fill in.
-    pub(super) fn access(&self, client: Id, preferred_hosts: &[HostPattern]) -> Access {
+    pub(super) fn access(&self, client: Id, preferred_hosts: &HostList) -> Access {
         Access {
             id: self.id(),
             url: self.key.id,
@@ -177,7 +177,7 @@ impl Head {
             fetch_ms: self.fetch_ms,
             is_page: self.is_page,
             preferred: !preferred_hosts.is_empty()
-                && any_matches(preferred_hosts, host_of(&self.key.text)),
+                && preferred_hosts.matches(host_of(&self.key.text)),
         }
     }
 }

@@ -12,7 +12,7 @@ use super::purges::Purges;
 use super::shared::{self, Shared};
 use super::table::Table;
 use super::tiers::{MAX_BUFFERED_HITS, Store};
-use crate::base::pattern::HostPattern;
+use crate::base::host_set::HostList;
 use crate::config::Config;
 use crate::policy;
 use crate::telemetry::health::Health;
@@ -25,7 +25,7 @@ pub struct Settings {
     memory: policy::Settings,
     disk: Option<disk::Settings>,
     shared: Option<shared::Settings>,
-    preferred_hosts: Vec<HostPattern>,
+    preferred_hosts: HostList,
     fills: FillLimits,
 }
 

@@ -11,7 +11,7 @@ use super::object::{Head, Object};
 use super::purges::{Epoch, Purges};
 use super::shared::Shared;
 use super::table::Table;
-use crate::base::pattern::HostPattern;
+use crate::base::host_set::HostList;
 use crate::base::traffic::Id;
 use crate::policy::{Access, Arrival, Policy};
 
@@ -28,7 +28,7 @@ pub struct Store {
     pub(super) purges: Purges,
     /// Hits that the policies have not been told of yet.
     pub(super) hits: ArrayQueue<Hit>,
-    pub(super) preferred_hosts: Vec<HostPattern>,
+    pub(super) preferred_hosts: HostList,
 }
 
 pub(super) struct Hit {

@@ -10,3 +10,4 @@ pub mod health;
 pub mod metrics;
 pub mod profile;
 pub mod record;
+pub mod usage;

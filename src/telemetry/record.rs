@@ -16,7 +16,8 @@ use super::access_log::{AccessLog, Line, Outcome, Shareable};
 use super::events::{Ended, Event, EventQueue, Started};
 use super::metrics::Metrics;
 use super::profile::Profile;
-use crate::acl::Principal;
+use super::usage::{Count, Payer, Tally, Usage};
+use crate::acl::{Principal, User};
 use crate::base::clock;
 use crate::base::traffic::{Destination, Millis, Source};
 use crate::config::sections::LogFormat;
@@ -29,13 +30,16 @@ pub struct Telemetry {
     pub metrics: Arc<Metrics>,
     pub log: Arc<AccessLog>,
     pub events: Arc<EventQueue>,
+    pub usage: Arc<Usage>,
 }
 
 /// Filled in as the request goes on.
 pub struct AccessRecord {
     pub started: Millis,
     pub client: IpAddr,
-    pub user: Option<Arc<str>>,
+    pub user: Option<User>,
+    /// Where it is counted, once it has been admitted.
+    pub tally: Option<Arc<Tally>>,
     pub method: Method,
     /// `None` for a request without a usable one.
     pub url: Option<Url>,
@@ -89,6 +93,7 @@ impl AccessRecord {
             started: clock::now(),
             client,
             user: None,
+            tally: None,
             method,
             url: None,
             destination: Destination::Other,
@@ -133,6 +138,31 @@ impl AccessRecord {
         }
     }
 
+    /// The proxy's own pages use nothing, and a decrypted tunnel counts by its requests.
+    fn count_usage(&mut self, usage: &Usage) {
+        let Some(url) = self
+            .url
+            .as_ref()
+            .filter(|_| self.served.outcome != Outcome::Local)
+        else {
+            return;
+        };
+        let payer = Payer::Client(self.client, self.user);
+        let Some(tally) = self.tally.take().or_else(|| usage.tally(payer, url.host())) else {
+            return;
+        };
+        if self.served.outcome == Outcome::Denied {
+            tally.add(Count::Denied, 1);
+            tally.add(Count::PasswordPrompts, (self.status == 407).into());
+            return;
+        }
+        tally.add(Count::Requests, 1);
+        tally.add(Count::Bytes, self.body_bytes);
+        if self.status >= 500 {
+            tally.add(Count::Failed, 1);
+        }
+    }
+
     fn write(&self, log: &AccessLog, format: LogFormat, ended: clock::Reading) {
         let media_type = self
             .content_type
@@ -150,7 +180,7 @@ impl AccessRecord {
             method: self.method.as_str(),
             // Squid's word, which log analysers know.
             url: target.as_deref().unwrap_or("error:invalid-request"),
-            user: self.user.as_deref(),
+            user: self.user.map(User::name),
             source: self.served.source,
             content_type: media_type.map(str::trim),
             shareable: self.served.shareable,
@@ -310,6 +340,7 @@ impl Drop for RecordGuard {
             );
         });
         record.count(&self.telemetry.metrics, ended);
+        record.count_usage(&self.telemetry.usage);
         if let Audience::LearnerAndLog(format) = self.audience {
             record.write(&self.telemetry.log, format, reading);
         }

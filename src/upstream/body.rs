@@ -11,6 +11,7 @@ use http::StatusCode;
 use hyper::body::{Body, Frame, SizeHint};
 use prometheus_client::metrics::counter::Counter;
 
+use super::account::Account;
 use super::error::UpstreamError;
 use super::pool::Lease;
 use super::stream::Duplex;
@@ -20,20 +21,23 @@ pub struct OriginBody {
     lease: Option<Lease>,
     timeout: Duration,
     received: Counter,
+    account: Account,
 }
 
 impl OriginBody {
-    /// `received` counts the body's bytes.
+    /// `received` and `account` count the body's bytes.
     pub(super) fn new(
         lease: Lease,
         status: StatusCode,
         timeout: Duration,
         received: Counter,
+        account: Account,
     ) -> Self {
         let mut this = Self {
             lease: Some(lease),
             timeout,
             received,
+            account,
         };
         // A connection that has switched to another protocol is kept for `take_stream`.
         if this.is_end_stream() && status != StatusCode::SWITCHING_PROTOCOLS {
@@ -70,6 +74,7 @@ impl Body for OriginBody {
         let frame = ready!(lease.connection.poll_frame(cx, this.timeout))?;
         if let Some(data) = frame.as_ref().and_then(Frame::data_ref) {
             this.received.inc_by(data.len() as u64);
+            this.account.charge(data.len());
         }
         if frame.is_none() || this.is_end_stream() {
             this.release();

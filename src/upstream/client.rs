@@ -6,6 +6,7 @@ use std::time::Duration;
 use http::{HeaderValue, StatusCode, header};
 use hyper::body::Body;
 
+use super::account::Accounts;
 use super::body::OriginBody;
 use super::connector::{Connector, Need};
 use super::dialer::Dialer;
@@ -34,6 +35,7 @@ pub struct Upstream {
     pub dialer: Dialer,
     pub uplink: Arc<Uplink>,
     pub obstacles: Obstacles,
+    pub accounts: Accounts,
     pool: Arc<Pool>,
     sessions: Sessions,
     metrics: Arc<Metrics>,
@@ -49,12 +51,21 @@ pub struct UpstreamResponse {
 }
 
 impl Upstream {
-    pub fn new(listeners: Listeners, rate: LinkRate, metrics: Arc<Metrics>) -> Self {
+    pub fn new(
+        listeners: Listeners,
+        rate: LinkRate,
+        metrics: Arc<Metrics>,
+        accounts: Accounts,
+    ) -> Self {
         let uplink = Uplink::start(rate, metrics.clone());
+        if listeners.transparent.is_some() {
+            uplink.own_sockets.get_or_init(Default::default);
+        }
         Self {
             dialer: Dialer::new(listeners, uplink.clone(), metrics.clone()),
             uplink,
             obstacles: Obstacles::default(),
+            accounts,
             pool: Arc::default(),
             sessions: Sessions::default(),
             metrics,
@@ -128,7 +139,13 @@ impl Upstream {
             upload,
         };
         let counter = self.metrics.origin_bytes.clone();
-        let body = OriginBody::new(lease, head.status, options.settings.body_timeout, counter);
+        let body = OriginBody::new(
+            lease,
+            head.status,
+            options.settings.body_timeout,
+            counter,
+            options.account.cloned().unwrap_or_default(),
+        );
         let timing = Timing {
             sent,
             received: clock::now(),

@@ -84,9 +84,8 @@ impl Connector<'_> {
         }
         let Need { url, options, .. } = *need;
         // Another client may have opened it, under other rules.
-        let is_permitted = |peer| {
-            options.parent_for(url).is_some() || self.dialer.check_address(peer, options).is_ok()
-        };
+        let is_permitted =
+            |peer| options.parent_for(url).is_some() || self.dialer.may_reuse(peer, options);
         if need.may_multiplex()
             && let Some(slot) = self.sessions.admit(
                 &need.session_key(),

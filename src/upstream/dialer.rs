@@ -10,18 +10,19 @@ use http::{HeaderMap, HeaderValue, Method};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 
+use super::account::Allowances;
 use super::dns::{self, Resolver, Stage};
 use super::error::UpstreamError;
 use super::happy_eyeballs;
 use super::http1::Http1Connection;
 use super::listeners::Listeners;
 use super::request::{HopField, UpstreamRequest};
-use super::settings::{ConnectOptions, Settings};
+use super::settings::ConnectOptions;
 use super::stream::Pipe;
 use super::uplink::{Flow, Hop, OriginSocket, Uplink};
 use super::upload::Upload;
 use super::warm::WarmSockets;
-use crate::acl::{AccessRules, Denied, Route};
+use crate::acl::Denied;
 use crate::base::traffic::Source;
 use crate::config::values::Parent;
 use crate::semantics::url::Url;
@@ -35,7 +36,7 @@ pub struct Peer {
 
 pub struct Dialer {
     uplink: Arc<Uplink>,
-    resolver: Arc<Resolver>,
+    pub(super) resolver: Arc<Resolver>,
     warm: WarmSockets,
     listeners: Listeners,
     metrics: Arc<Metrics>,
@@ -65,7 +66,7 @@ impl Dialer {
         let endpoint = site.endpoint();
         let warm = self
             .warm
-            .take(&endpoint, |peer| self.check_address(peer, options).is_ok());
+            .take(&endpoint, |peer| self.may_reuse(peer, options));
         let (pipe, peer) = match timeout_at(deadline, warm).await {
             Ok(Some((stream, address))) => {
                 tracing::debug!(%address, "using a warm socket");
@@ -96,51 +97,14 @@ impl Dialer {
         }
     }
 
-    /// The rules on hosts and ports, for the host as it is written and for what it stands for. This
-    /// comes before the store and the pool, and so binds them too.
-    pub async fn check_target(
-        &self,
-        access: &AccessRules,
-        url: &Url,
-        route: Route,
-        options: ConnectOptions<'_>,
-    ) -> Result<(), UpstreamError> {
-        match access.check_target(options.client, url, route) {
-            Err(Denied::HostUnlisted)
-                if Box::pin(self.is_short_for_allowed(url, options)).await =>
-            {
-                access.check_route(options.client, url.port(), route)?;
-            }
-            checked => checked?,
-        }
-        self.check_meaning(url, options, Stage::Admitting, || {
-            options.connect_deadline()
-        })
-        .await
-    }
-
-    async fn is_short_for_allowed(&self, url: &Url, options: ConnectOptions<'_>) -> bool {
-        let Settings {
-            hosts, host_rules, ..
-        } = options.settings;
-        let is_allowed = self
-            .resolver
-            .is_short_for_allowed(url.host(), hosts, host_rules);
-        // A parent may complete it differently.
-        options.parent_for(url).is_none()
-            && timeout_at(options.connect_deadline(), is_allowed).await == Ok(true)
-    }
-
-    async fn check_meaning(
+    pub(super) async fn check_meaning(
         &self,
         url: &Url,
         options: ConnectOptions<'_>,
         stage: Stage,
         deadline: impl FnOnce() -> Instant,
     ) -> Result<(), UpstreamError> {
-        let Settings {
-            hosts, host_rules, ..
-        } = options.settings;
+        let (hosts, host_rules) = (&options.settings.hosts, &options.settings.access.hosts);
         let host = url.host();
         if !self.resolver.may_mean_denied(host, host_rules, stage) {
             return Ok(());
@@ -215,10 +179,20 @@ impl Dialer {
         if options.settings.is_offline {
             return Err(UpstreamError::Offline);
         }
+        let allowances = options
+            .account
+            .and_then(|account| account.allowances.as_ref());
+        allowances.map_or(Ok(()), Allowances::check_quotas)?;
         Ok(self.check_behind_parent(url, options)?)
     }
 
-    pub(super) fn check_address(
+    /// For an open connection, which another client may have made.
+    pub(super) fn may_reuse(&self, peer: SocketAddr, options: ConnectOptions) -> bool {
+        options.address.is_none_or(|chosen| chosen == peer.ip())
+            && self.check_address(peer, options).is_ok()
+    }
+
+    pub fn check_address(
         &self,
         address: SocketAddr,
         options: ConnectOptions,
@@ -333,9 +307,13 @@ impl Dialer {
         options: ConnectOptions<'_>,
         deadline: Instant,
     ) -> Result<Vec<SocketAddr>, UpstreamError> {
-        let addresses = self
-            .resolve(url.host(), url.port(), options, deadline)
-            .await?;
+        let addresses = match options.address {
+            Some(chosen) => vec![(chosen, url.port()).into()],
+            None => {
+                self.resolve(url.host(), url.port(), options, deadline)
+                    .await?
+            }
+        };
         self.check_meaning(url, options, Stage::Dialling, || deadline)
             .await?;
         Ok(permitted(addresses, |address| {
@@ -343,7 +321,7 @@ impl Dialer {
         })?)
     }
 
-    async fn resolve(
+    pub(super) async fn resolve(
         &self,
         host: &str,
         port: u16,
@@ -369,8 +347,9 @@ fn permitted(
     let mut first_denial = None;
     addresses.retain(|&address| {
         let denial = check(address).err();
-        first_denial = first_denial.or(denial);
-        denial.is_none()
+        let passes = denial.is_none();
+        first_denial = first_denial.take().or(denial);
+        passes
     });
     match first_denial {
         Some(denial) if addresses.is_empty() || denial == Denied::OwnListener => Err(denial),

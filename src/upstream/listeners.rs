@@ -10,6 +10,7 @@ use crate::acl::{Denied, reaches};
 pub struct Listeners {
     pub proxy: SocketAddr,
     pub admin: SocketAddr,
+    pub transparent: Option<SocketAddr>,
 }
 
 impl Listeners {
@@ -18,7 +19,8 @@ impl Listeners {
     }
 
     pub(super) fn refuse_own(&self, address: SocketAddr) -> Result<(), Denied> {
-        if self.is_proxy(address) || reaches(self.admin, address, is_local) {
+        let mut all = [self.proxy, self.admin].into_iter().chain(self.transparent);
+        if all.any(|own| reaches(own, address, is_local)) {
             return Err(Denied::OwnListener);
         }
         Ok(())

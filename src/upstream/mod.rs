@@ -4,6 +4,8 @@
 //! the proxy's own ports. Every wait has a limit. A request is sent twice only if the origin cannot
 //! have acted on it, or if its method is idempotent.
 
+mod account;
+mod admission;
 mod body;
 mod client;
 mod connection;
@@ -29,8 +31,10 @@ mod upload;
 mod verifier;
 mod warm;
 
+pub use self::account::{Account, Accounts, Allowances};
 pub use self::body::OriginBody;
 pub use self::client::{Upstream, UpstreamResponse};
+pub use self::dns::known as known_addresses;
 pub use self::error::UpstreamError;
 pub use self::listeners::Listeners;
 pub use self::obstacles::Obstacle;

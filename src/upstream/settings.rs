@@ -1,19 +1,21 @@
 //! How origins are contacted, and on whose behalf.
 
-use std::net::SocketAddr;
-use std::sync::LazyLock;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use http::HeaderValue;
+use http::{HeaderValue, Method};
 use tokio::time::Instant;
 
+use super::account::Account;
 use super::dns::Overrides;
 use super::http1::HeadLimits;
 use super::request::HopField;
 use super::tls::Trust;
 use super::uplink::{Owner, Promotion};
-use crate::acl::{Denied, DestinationRules, HostRules, Principal};
-use crate::base::pattern::{HostPattern, any_matches};
+use crate::acl::{AccessRules, Denied, DestinationRules, Facts, Principal, Verdict};
+use crate::base::clock::LocalTime;
+use crate::base::host_set::HostList;
 use crate::base::traffic::Source;
 use crate::config::Config;
 use crate::config::sections::ViaRecipients;
@@ -32,18 +34,19 @@ pub struct Settings {
     pub(super) body_timeout: Duration,
     pub(super) head_limits: HeadLimits,
     parent: Option<Parent>,
-    parent_bypass: Vec<HostPattern>,
+    parent_bypass: HostList,
     pub(super) hosts: Overrides,
     pub(super) is_offline: bool,
     destinations: DestinationRules,
-    pub(super) host_rules: HostRules,
+    /// The one copy, whose lists may be large.
+    pub access: Arc<AccessRules>,
     pub(super) trust: Trust,
     /// The most that may wait for their tunnels at once.
     pub(super) warm_sockets: usize,
 }
 
 impl Settings {
-    /// Reads `upstream.extra_roots`.
+    /// Reads `upstream.extra_roots`, and the lists of hosts.
     pub fn new(config: &Config) -> anyhow::Result<Self> {
         // It outlasts reloads, so that a request which loops across one is still known.
         static INSTANCE: LazyLock<u32> = LazyLock::new(|| fastrand::u32(..1 << 24));
@@ -69,7 +72,7 @@ impl Settings {
             hosts: upstream.hosts.clone(),
             is_offline: config.cache.offline,
             destinations: DestinationRules::new(&config.access),
-            host_rules: HostRules::new(&config.access),
+            access: Arc::new(AccessRules::new(&config.access)?),
             trust: Trust::new(upstream.extra_roots.as_deref())?,
             warm_sockets: config.https.warm_sockets,
         })
@@ -85,7 +88,7 @@ impl Settings {
 
     fn parent_for(&self, url: &Url) -> Option<&Parent> {
         let parent = self.parent.as_ref()?;
-        (!any_matches(&self.parent_bypass, url.host())).then_some(parent)
+        (!self.parent_bypass.matches(url.host())).then_some(parent)
     }
 
     /// The parent that is sent the request itself. An HTTPS request goes through it in a tunnel.
@@ -99,6 +102,9 @@ impl Settings {
             client,
             pin: None,
             promotion: None,
+            asked: None,
+            account: None,
+            address: None,
         }
     }
 }
@@ -111,6 +117,11 @@ pub struct ConnectOptions<'a> {
     pub pin: Option<Pin>,
     /// Set for a prefetch.
     pub promotion: Option<&'a Promotion>,
+    /// The request, for the ordered rules that go by the address which is dialled.
+    pub asked: Option<(&'a Method, &'a Url)>,
+    pub account: Option<&'a Account>,
+    /// To be dialled in the place of the host's own: a transparent client has chosen it.
+    pub address: Option<IpAddr>,
 }
 
 /// Keeps origin connections to a client that has signed in on them.
@@ -122,7 +133,7 @@ pub struct Pin {
 }
 
 impl<'a> ConnectOptions<'a> {
-    pub(super) fn parent_for(&self, url: &Url) -> Option<&'a Parent> {
+    pub fn parent_for(&self, url: &Url) -> Option<&'a Parent> {
         self.settings.parent_for(url)
     }
 
@@ -150,9 +161,33 @@ impl<'a> ConnectOptions<'a> {
         Instant::now() + self.settings.connect_timeout
     }
 
-    pub(super) fn check_destination(&self, address: std::net::IpAddr) -> Result<(), Denied> {
-        self.settings
-            .destinations
-            .check_destination(self.client, address)
+    pub(super) fn check_destination(&self, address: IpAddr) -> Result<(), Denied> {
+        let Settings {
+            destinations,
+            access,
+            ..
+        } = self.settings;
+        destinations.check_destination(self.client, address)?;
+        let Some((method, url)) = self.asked.filter(|_| access.ordered.has_destinations) else {
+            return Ok(());
+        };
+        let facts = Facts {
+            addresses: Some(&[address]),
+            ..self.facts(method, url)
+        };
+        match access.ordered.judge(&facts) {
+            Verdict::Denied(denied) => Err(denied),
+            Verdict::Allowed(_) | Verdict::NeedsAddresses => Ok(()),
+        }
+    }
+
+    pub(super) fn facts(&self, method: &'a Method, url: &'a Url) -> Facts<'a> {
+        Facts {
+            client: self.client,
+            method,
+            url,
+            time: LocalTime::now(),
+            addresses: None,
+        }
     }
 }

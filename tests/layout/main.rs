@@ -33,6 +33,7 @@ const LAYERS: &[&str] = &[
     "prefill",
     "admin",
     "simulate",
+    "import",
     "cli",
     "main.rs",
 ];

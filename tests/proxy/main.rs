@@ -17,6 +17,7 @@ mod diagnostics;
 mod disk;
 mod downloads;
 mod framing;
+mod gateway;
 mod http2;
 mod https;
 mod joining;

@@ -35,7 +35,7 @@ function table(heading, rows, describe) {
     [row.bytes, row.saved_bytes].map((bytes) => html("td", {}, size(bytes))));
   const headings = [heading, "Size", "Saved"].map((text) => html("th", {}, text));
   return [
-    html("table", {}, html("tr", {}, headings), largest.map(line)),
+    html("table", { class: "even" }, html("tr", {}, headings), largest.map(line)),
     rows.length > SHOWN && note(`forecache list shows all ${count(rows.length)}.`),
   ];
 }

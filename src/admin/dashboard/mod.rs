@@ -6,6 +6,8 @@ const SCRIPT: &str = "text/javascript; charset=utf-8";
 pub fn file(path: &str) -> Option<(&'static str, &'static str)> {
     Some(match path {
         "/" => ("text/html; charset=utf-8", include_str!("index.html")),
+        "/reports" => ("text/html; charset=utf-8", include_str!("reports.html")),
+        "/reports.js" => (SCRIPT, include_str!("reports.js")),
         "/style.css" => ("text/css; charset=utf-8", include_str!("style.css")),
         "/icon.svg" => ("image/svg+xml", include_str!("icon.svg")),
         "/main.js" => (SCRIPT, include_str!("main.js")),

@@ -5,9 +5,11 @@
 //! time that has passed, since a machine that slept looks the same. Ages are thus never too low.
 
 mod ledger;
+mod local;
 mod steady;
 
 pub use self::ledger::{Ledger, Mark, distrust_earlier_times, restore, stamp};
+pub use self::local::LocalTime;
 pub use self::steady::{Reading, millis};
 use crate::base::traffic::Millis;
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::keys::{self, Kind, Target, Visibility};
+use super::registry::repository_key;
 use super::steps::{self, Step};
 use super::survey::{Parts, Survey};
 use crate::base::traffic::host_of;
@@ -147,7 +148,8 @@ impl Survey<'_> {
                 .map(|service| service.name.clone()),
             digest: newest?,
             platforms,
-            is_public: lead.is_public,
+            is_public: lead.is_public
+                && self.listing.contains_key(&repository_key(repository).text),
             is_complete,
             parts,
             manifests,

@@ -21,6 +21,8 @@ pub struct Project {
     service: String,
     files: usize,
     is_public: bool,
+    /// Whether each file that has been begun is whole.
+    is_complete: bool,
     #[serde(flatten)]
     pub(super) parts: Parts,
 }
@@ -54,6 +56,13 @@ impl Survey<'_> {
             };
             project.is_public |= is_held && visibility != Some(Visibility::Private);
             project.files = project.parts.keys.len();
+        }
+        for project in projects.values_mut() {
+            project.is_complete = project
+                .parts
+                .keys
+                .iter()
+                .all(|key| self.listing[key].is_complete);
         }
         let all = projects.into_values();
         all.filter(|project| project.files > 0).collect()

@@ -141,16 +141,14 @@ async fn follow(
     mut next: Url,
 ) -> Result<Answer, BodyError> {
     for _ in 0..MAX_REDIRECTS {
-        let route = match (request.url.is_secure(), next.is_secure()) {
-            (_, true) => Route::Tunnel,
-            (false, false) => Route::Request,
-            // The client takes our answer to have come over TLS.
-            (true, false) => return Err(BodyError::Unshareable),
-        };
-        let (access, options) = (&request.settings.access, request.connect_options());
+        // The client takes our answer to have come over TLS.
+        if request.url.is_secure() && !next.is_secure() {
+            return Err(BodyError::Unshareable);
+        }
+        let options = request.connect_options();
         upstream
             .dialer
-            .check_target(access, &next, route, options)
+            .admit(&Method::GET, &next, Route::to(&next), options)
             .await?;
         if next.site() != request.url.site() {
             request.headers = only(&request.headers, &PASSED_ON);

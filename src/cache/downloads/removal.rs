@@ -22,6 +22,7 @@ impl Cache {
             true => doomed.push(parts),
             false => kept.extend(parts.keys),
         };
+        let mut is_image = false;
         for mut stored in survey.images().await {
             let by_digest = Image {
                 reference: Some(Reference::Digest(stored.digest)),
@@ -39,10 +40,17 @@ impl Cache {
                     .steps
                     .insert(repository_key(&stored.image.repository).text);
             }
+            is_image |= is_doomed;
             sort(stored.parts, is_doomed);
         }
         for project in survey.projects().await {
-            sort(project.parts, project.name == name);
+            // Its host may be left out, unless the name is then an image's.
+            let is_short_name = !is_image
+                && project
+                    .name
+                    .split_once('/')
+                    .is_some_and(|(_, rest)| rest == name);
+            sort(project.parts, project.name == name || is_short_name);
         }
 
         let (mut bodies, mut manifests, mut steps) = (Vec::new(), Vec::new(), Vec::new());

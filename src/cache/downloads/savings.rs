@@ -47,7 +47,7 @@ impl Savings {
                     left,
                 }
             }
-            relayed @ Payload::Relayed(_) => relayed,
+            other @ (Payload::Relayed(_) | Payload::Limited(_)) => other,
         }
     }
 

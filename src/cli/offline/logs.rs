@@ -7,15 +7,21 @@ use std::path::{Path, PathBuf};
 use super::progress::Progress;
 use crate::config::Config;
 use crate::config::values::any_contains;
-use crate::telemetry::access_log::read::{self, Log};
+use crate::telemetry::access_log::read::{self, Log, Template};
 
 /// Clients that are excluded from the proxy's log are left out of anybody else's too.
-pub fn read_logs(paths: &[PathBuf], config: &Config) -> anyhow::Result<Log> {
+pub fn read_logs(
+    paths: &[PathBuf],
+    template: Option<&Template>,
+    config: &Config,
+) -> anyhow::Result<Log> {
     warn_of_repeats(paths);
     let files = paths.iter().filter_map(|path| path.metadata().ok());
     let progress = Progress::new("reading", files.map(|file| file.len()).sum());
     let is_excluded = |client| any_contains(&config.log.exclude, client);
-    let log = read::read(paths, &is_excluded, &|bytes| progress.advance(bytes))?;
+    let log = read::read(paths, &is_excluded, template, &|bytes| {
+        progress.advance(bytes)
+    })?;
     Ok(log)
 }
 

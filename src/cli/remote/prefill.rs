@@ -13,6 +13,7 @@ use serde_json::json;
 use super::port::{AdminPort, Remote};
 use crate::cli::offline::{Progress, print};
 use crate::config::read_text;
+use crate::prefill::MAX_FINISHED;
 use crate::services::{Item, Platforms, Wanted};
 use crate::telemetry::diagnostics::Redacted;
 
@@ -60,6 +61,7 @@ impl Prefill {
         let port = self.remote.admin_port()?;
         let count = listed.len();
         let mut failed = Vec::new();
+        let mut succeeded = Vec::new();
         for entry in listed {
             let mut wanted = match entry {
                 Ok(wanted) => wanted,
@@ -81,11 +83,22 @@ impl Prefill {
                 None => {
                     let [held, fetched] = [report.held_bytes, report.fetched_bytes].map(ByteSize);
                     print(&format!("{name}: {held} held, {fetched} fetched now\n"))?;
+                    succeeded.push((report.id, name));
                 }
                 Some(error) => {
                     eprintln!("{name}: {error}");
                     failed.push(name);
                 }
+            }
+        }
+        // A later item may have taken the room of an earlier one.
+        for (id, name) in succeeded.split_off(succeeded.len().saturating_sub(MAX_FINISHED)) {
+            if let Some(error) = report_on(&port, id)
+                .with_context(|| format!("at {name}"))?
+                .error
+            {
+                eprintln!("{name}: {error}");
+                failed.push(name);
             }
         }
         ensure!(
@@ -138,24 +151,27 @@ fn read_list(path: &Path) -> anyhow::Result<Vec<Result<Wanted, Malformed>>> {
 
 /// The last report.
 fn fetch(port: &AdminPort, wanted: &Wanted, name: &str) -> anyhow::Result<Report> {
-    let ask = |method, path: &str, body| {
-        let reply = port.call(method, path, body, TIMEOUT)?;
-        Report::deserialize(&reply).map_err(|_| anyhow!("that is not forecache's admin port"))
-    };
     let progress = Progress::new(name.to_owned(), 0);
-    let mut report = ask(
-        Method::POST,
-        "/api/prefill",
-        json!({ "item": wanted }).to_string(),
-    )?;
+    let order = json!({ "item": wanted }).to_string();
+    let mut report = ask(port, Method::POST, "/api/prefill", order)?;
     while !report.is_over {
         progress.set_total(report.total_bytes);
         progress.reach(report.held_bytes);
-        report = ask(
-            Method::GET,
-            &format!("/api/prefill?id={}", report.id),
-            String::new(),
-        )?;
+        report = report_on(port, report.id)?;
     }
     Ok(report)
+}
+
+fn report_on(port: &AdminPort, id: u32) -> anyhow::Result<Report> {
+    ask(
+        port,
+        Method::GET,
+        &format!("/api/prefill?id={id}"),
+        String::new(),
+    )
+}
+
+fn ask(port: &AdminPort, method: Method, path: &str, body: String) -> anyhow::Result<Report> {
+    let reply = port.call(method, path, body, TIMEOUT)?;
+    Report::deserialize(&reply).map_err(|_| anyhow!("that is not forecache's admin port"))
 }

@@ -12,13 +12,16 @@ use self::sweep::{Sweep, add_bounds};
 use super::offline::{Progress, is_among, print, print_json, read_logs};
 use crate::config::ConfigArgs;
 use crate::simulate::{Row, report, simulate, table};
-use crate::telemetry::access_log::read::Log;
+use crate::telemetry::access_log::read::{Log, Template};
 
 #[derive(clap::Args)]
 pub struct Args {
     /// Access logs in any order, plain or compressed; - is standard input
     #[arg(required = true, value_name = "LOG")]
     logs: Vec<PathBuf>,
+    /// Their Squid logformat string, for a format that is not known by itself
+    #[arg(long, value_name = "FORMAT")]
+    log_format: Option<Template>,
     #[command(flatten)]
     sweep: Sweep,
     /// Print the rows as JSON
@@ -38,7 +41,7 @@ impl Args {
             !self.report.iter().any(|file| is_among(file, &self.logs)),
             "--report would overwrite a log"
         );
-        let Log { trace, tally } = read_logs(&self.logs, &config)?;
+        let Log { trace, tally } = read_logs(&self.logs, self.log_format.as_ref(), &config)?;
         eprintln!("{tally}");
         ensure!(
             !trace.requests.is_empty(),

@@ -108,7 +108,7 @@ impl Authority {
         }
         let issuer = Issuer::from_ca_cert_der(&chain[0], signing_key)
             .with_context(|| format!("cannot sign with {shown}"))?;
-        let leaf_key = KeyPair::generate()?;
+        let leaf_key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
         // rcgen writes the issuer's name anew, with one attribute of each type, and clients would
         // then not find the CA.
         let trial = parameters(Vec::new(), validity::of_leaf)?.signed_by(&leaf_key, &issuer)?;
@@ -249,6 +249,6 @@ fn make_ca(constraints: &[String]) -> anyhow::Result<(String, String)> {
     ca.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     ca.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
     ca.name_constraints = Constraints::of_setting(constraints).extension();
-    let key = KeyPair::generate()?;
+    let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
     Ok((ca.self_signed(&key)?.pem(), key.serialize_pem()))
 }

@@ -10,7 +10,7 @@ use tokio::net::TcpStream;
 
 const LONGEST_HELLO: usize = 64 << 10;
 /// The first byte of a handshake record (RFC 8446 §5.1).
-const HANDSHAKE: u8 = 22;
+pub const HANDSHAKE: u8 = 22;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Hello {
@@ -34,6 +34,22 @@ pub enum Vintage {
 /// Reads as far as the end of the ClientHello, and adds every byte to `received`. `None` if the
 /// client leaves first.
 pub async fn read(socket: &mut TcpStream, received: &mut Vec<u8>, host: &str) -> Option<Hello> {
+    let read = read_with(socket, received, |hello| classify(hello, host)).await?;
+    Some(read.unwrap_or_else(|unread| unread))
+}
+
+/// The same, for the name that the client asks for, if it names one.
+pub async fn server_name(socket: &mut TcpStream, received: &mut Vec<u8>) -> Option<Option<String>> {
+    let name = |hello: &ClientHello| hello.server_name().map(str::to_owned);
+    Some(read_with(socket, received, name).await?.unwrap_or(None))
+}
+
+/// The error says why there is no ClientHello to look at.
+async fn read_with<T>(
+    socket: &mut TcpStream,
+    received: &mut Vec<u8>,
+    look: impl Fn(&ClientHello) -> T,
+) -> Option<Result<T, Hello>> {
     let mut acceptor = Acceptor::default();
     let mut fed = 0;
     loop {
@@ -44,17 +60,17 @@ pub async fn read(socket: &mut TcpStream, received: &mut Vec<u8>, host: &str) ->
             }
         }
         if received[0] != HANDSHAKE || received.len() > LONGEST_HELLO {
-            return Some(Hello::Foreign);
+            return Some(Err(Hello::Foreign));
         }
         match acceptor.read_tls(&mut &received[fed..]) {
             Ok(count) => fed += count,
-            Err(_) => return Some(Hello::Foreign),
+            Err(_) => return Some(Err(Hello::Foreign)),
         }
         match acceptor.accept() {
-            Ok(Some(accepted)) => return Some(classify(&accepted.client_hello(), host)),
+            Ok(Some(accepted)) => return Some(Ok(look(&accepted.client_hello()))),
             Ok(None) => {}
-            Err((rustls::Error::PeerIncompatible(_), _)) => return Some(Hello::Incompatible),
-            Err(_) => return Some(Hello::Foreign),
+            Err((rustls::Error::PeerIncompatible(_), _)) => return Some(Err(Hello::Incompatible)),
+            Err(_) => return Some(Err(Hello::Foreign)),
         }
     }
 }

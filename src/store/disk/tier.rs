@@ -15,8 +15,8 @@ use super::files::Files;
 use super::index::{Entry, FlushError, Index, Job, Listed};
 use super::inodes::InodeGuard;
 use crate::base::clock;
+use crate::base::host_set::HostList;
 use crate::base::lock::{Rank, RankedMutex};
-use crate::base::pattern::HostPattern;
 use crate::base::traffic::{Id, Millis};
 use crate::policy::{self, Access, Arrival, Policy};
 use crate::store::body::{OnDisk, SLICE};
@@ -43,7 +43,7 @@ pub struct Settings {
     pub max_objects: usize,
     /// Bytes to leave free on the file system.
     pub reserve: u64,
-    pub preferred_hosts: Vec<HostPattern>,
+    pub preferred_hosts: HostList,
 }
 
 pub struct Disk {

@@ -13,7 +13,7 @@ use super::overrides::{Overrides, known};
 use super::query::Outcome;
 use super::resolver::Resolver;
 use super::system::Setup;
-use crate::acl::{Denied, HostRules};
+use crate::acl::HostRules;
 use crate::upstream::error::UpstreamError;
 
 /// For all of one host's lookups that can be done without. Only its first request waits so.
@@ -40,7 +40,7 @@ impl Resolver {
             Stage::Dialling => self.system.current(),
         };
         match setup.hosts.canonical_names(host) {
-            Some(names) => names.iter().any(|name| rules.denies(name)),
+            Some(names) => names.iter().any(|name| rules.check_denied(name).is_err()),
             None => setup
                 .search
                 .completions(host)
@@ -60,10 +60,7 @@ impl Resolver {
         }
         let setup = self.system.recent();
         if let Some(names) = setup.hosts.canonical_names(host) {
-            if names.iter().any(|name| rules.denies(name)) {
-                return Err(Denied::HostListed.into());
-            }
-            return Ok(());
+            return Ok(names.iter().try_for_each(|name| rules.check_denied(name))?);
         }
         let is_denied = |name: &str| rules.check_completion(host, name).is_err();
         match self.completes_to(host, &setup, stage, is_denied).await? {

@@ -135,7 +135,7 @@ impl Resolver {
         }
     }
 
-    /// Not in the blocking pool, which the disk and bcrypt need.
+    /// Not in the blocking pool, which the disk and password checks need.
     async fn query_on_thread(&self, host: String, lane: Option<OwnedSemaphorePermit>) -> Outcome {
         let query = self.query;
         let (done, outcome) = oneshot::channel();

@@ -2,6 +2,7 @@
 
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
+use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -18,6 +19,8 @@ pub struct OriginSocket {
     stream: TcpStream,
     flow: Arc<Flow>,
     uplink: Arc<Uplink>,
+    /// As it is in `Uplink::own_sockets`.
+    ends: Option<Box<(SocketAddr, SocketAddr)>>,
 }
 
 impl OriginSocket {
@@ -27,10 +30,16 @@ impl OriginSocket {
         let crosses_link = uplink.is_crossed_by(hop, handshake);
         let flow = Arc::new(Flow::new(socket, hop.host, owner.client, crosses_link));
         flow.assign(owner);
+        let ends = uplink.own_sockets.get().and_then(|own| {
+            let ends = (stream.local_addr().ok()?, stream.peer_addr().ok()?);
+            own.insert(ends);
+            Some(Box::new(ends))
+        });
         Self {
             stream,
             flow,
             uplink: uplink.clone(),
+            ends,
         }
     }
 
@@ -72,6 +81,9 @@ impl OriginSocket {
 impl Drop for OriginSocket {
     fn drop(&mut self) {
         self.uplink.note_closing(&self.flow);
+        if let Some((own, ends)) = self.uplink.own_sockets.get().zip(self.ends.as_deref()) {
+            own.remove(ends);
+        }
     }
 }
 

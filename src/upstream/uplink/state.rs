@@ -1,10 +1,11 @@
 //! What all sockets share with the ticker, and what the rest of the proxy may know of the link.
 
-use std::net::IpAddr;
-use std::sync::Arc;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use dashmap::DashSet;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -50,6 +51,8 @@ pub struct Uplink {
     /// From any origin, prefetches not included.
     awaited_bytes: AtomicU64,
     has_met_lan: AtomicBool,
+    /// Both ends of each open socket to an origin. It is kept only in transparent mode.
+    pub own_sockets: OnceLock<DashSet<(SocketAddr, SocketAddr)>>,
     metrics: Arc<Metrics>,
 }
 
@@ -63,6 +66,7 @@ impl Uplink {
             users: Mutex::default(),
             awaited_bytes: AtomicU64::new(0),
             has_met_lan: AtomicBool::new(false),
+            own_sockets: OnceLock::new(),
             metrics,
         }
     }

@@ -3,6 +3,6 @@
 mod journal;
 mod losing;
 mod refusing;
-mod servers;
+pub mod servers;
 mod sharing;
 mod slow;

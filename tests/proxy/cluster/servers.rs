@@ -26,7 +26,7 @@ pub fn free_address() -> SocketAddr {
 }
 
 impl Server {
-    fn start(command: &mut Command, address: SocketAddr) -> Self {
+    pub fn start(command: &mut Command, address: SocketAddr) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let server = Self {
             child: command

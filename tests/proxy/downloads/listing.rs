@@ -112,7 +112,12 @@ fn a_model_is_purged_by_its_name_and_a_file_by_its_url() {
     let url = world.url("hub.test/org/model/resolve/main/a.bin");
     let name = world.name("hub.test/org/model");
 
-    for arguments in [&["--image", &name][..], &[&url], &["--all"]] {
+    for arguments in [
+        &["--image", &name][..],
+        &["--image", "org/model"],
+        &[&url],
+        &["--all"],
+    ] {
         assert_eq!(
             world.cost(|| drop(follow(&proxy, &url, ""))),
             layer(1).len()
@@ -123,4 +128,28 @@ fn a_model_is_purged_by_its_name_and_a_file_by_its_url() {
 
     let unknown = command(&proxy, &["purge", "--image", &name]);
     assert!(!unknown.status.success() && String::from_utf8_lossy(&unknown.stderr).contains(&name));
+}
+
+#[test]
+fn what_would_not_install_in_an_outage_is_marked() {
+    let world = World::new();
+    world.push("1", &[b"layer"]);
+    world.put("/a.bin", &layer(1));
+    let proxy = world.proxy();
+    let model = world.url("hub.test/org/model/resolve/main/a.bin");
+    world.pull(&proxy, "a.test/app:1").unwrap();
+    follow(&proxy, &model, "Range: bytes=0-99");
+    let marks = |held: Value| {
+        [
+            held["images"][0]["is_public"] == true,
+            held["models"][0]["is_complete"] == true,
+        ]
+    };
+    assert_eq!(marks(list(&proxy)), [true, false]);
+
+    follow(&proxy, &model, "");
+    world.state().is_closed = true;
+    assert!(world.pull(&proxy, "a.test/app:1").is_err());
+
+    crate::support::eventually("the marks change", || marks(list(&proxy)) == [false, true]);
 }

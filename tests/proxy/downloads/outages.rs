@@ -147,3 +147,28 @@ fn only_a_preset_overrides_proxy_revalidate_and_only_for_what_is_public() {
         }
     }
 }
+
+#[test]
+fn a_signature_file_that_was_missing_is_missing_in_an_outage_and_found_once_it_is_there() {
+    for trouble in [hang_up(), status(429), status(503)] {
+        for (path, is_repeated) in [("/dists/a/InRelease", true), ("/dists/a/Release", false)] {
+            let origin = Origin::new({
+                let trouble = trouble.clone();
+                move |request| match &*request.header("x-day") {
+                    "1" => status(404).body("none"),
+                    "2" => trouble.clone(),
+                    _ => ok("index"),
+                }
+            });
+            let proxy = Proxy::start();
+
+            let [_, in_outage, after] = [1, 2, 3].map(|day| {
+                proxy
+                    .get_with(origin.url(path), &format!("X-Day: {day}"))
+                    .status()
+            });
+
+            assert_eq!((in_outage == 404, after), (is_repeated, 200), "{path}");
+        }
+    }
+}

@@ -209,3 +209,17 @@ fn the_night_refreshes_what_several_clients_pull_and_never_uses_their_credential
     world.assert_free(|| assert!(world.pull(&proxy, "a.test/app:habit") == Ok(vec![layer(20)])));
     assert!(proxy.get(index.url(&by_hash(&[20]))).is_hit());
 }
+
+#[test]
+fn an_item_that_a_later_one_has_evicted_is_named() {
+    let origin = Origin::new(|request| file(request, &noise(1, 3 << 20), "a"));
+    let proxy = Proxy::with("cache = { memory = '1MiB', disk = '8MiB', policy = 'lru' }");
+    let urls = ["/1", "/2", "/3"].map(|path| origin.url(path));
+
+    let (is_done, printed) = prefill(&proxy, &urls.each_ref().map(String::as_str));
+
+    assert!(
+        !is_done && printed.contains(&format!("1 of 3 failed: {}", urls[0])),
+        "{printed}"
+    );
+}

@@ -9,6 +9,7 @@ use std::net::IpAddr;
 use super::entry::Entry;
 use super::interner::Interner;
 use super::tally::{Skip, Tally};
+use super::template::Template;
 use crate::base::traffic::Millis;
 use crate::learn::trace::{Request, Sharing, Trace};
 
@@ -70,6 +71,8 @@ pub struct Collector<'a> {
     /// The last is the one being read.
     files: Vec<File>,
     pub tally: Tally,
+    /// The one format of all the logs, if it has been given.
+    pub template: Option<&'a Template>,
 }
 
 impl<'a> Collector<'a> {
@@ -79,6 +82,7 @@ impl<'a> Collector<'a> {
             found: Vec::new(),
             files: Vec::new(),
             tally: Tally::default(),
+            template: None,
         }
     }
 

@@ -9,17 +9,20 @@ use std::time::SystemTime;
 
 use super::collect::{Collector, Log};
 use super::error::ReadError;
-use super::input::Lines;
 use super::scan::{ALL_LINES, scan};
+use super::template::Template;
+use crate::base::lines::Lines;
 
 /// Reads whole logs, named in any order. `-` is standard input. `progress` hears how many more
 /// bytes were read.
 pub fn read(
     paths: &[PathBuf],
     is_excluded: &dyn Fn(IpAddr) -> bool,
+    template: Option<&Template>,
     progress: &dyn Fn(u64),
 ) -> Result<Log, ReadError> {
     let mut collector = Collector::new(is_excluded);
+    collector.template = template;
     let mut add = |name: &str, inner: &mut dyn Read| {
         scan(name, Watched { inner, progress }, ALL_LINES, &mut collector)
     };

@@ -1,7 +1,7 @@
 //! Reads access logs, ours and other people's. Compression, encoding and format are known by
 //! content.
 //!
-//! `files` opens the logs, `input` turns their bytes into lines, and `format` turns a line into an
+//! `files` opens the logs, and `format` turns a line into an
 //! `entry`. `scan` takes one log through those steps, and `collect` gathers the entries of all logs
 //! into a trace.
 //!
@@ -10,17 +10,18 @@
 
 mod collect;
 mod common;
+mod ecs;
 mod entry;
 mod error;
 mod fields;
 mod files;
 mod format;
-mod input;
 mod interner;
 mod json;
 mod scan;
 mod squid;
 mod tally;
+mod template;
 #[cfg(test)]
 mod tests;
 
@@ -28,3 +29,4 @@ pub use self::collect::Log;
 pub use self::error::ReadError;
 pub use self::files::{read, read_newest};
 pub use self::tally::Tally;
+pub use self::template::Template;

@@ -9,8 +9,9 @@ use super::collect::Collector;
 use super::entry::Entry;
 use super::error::ReadError;
 use super::format;
-use super::input::{Line, Lines};
 use super::tally::Skip;
+use super::template::Template;
+use crate::base::lines::{Line, Lines};
 
 pub const ALL_LINES: RangeInclusive<u64> = 1..=u64::MAX;
 /// How many characters of a line an error quotes.
@@ -26,7 +27,10 @@ pub fn scan(
     let failed = |error| ReadError::io(name, error);
     collector.start_file(name).map_err(failed)?;
     let mut lines = Lines::open(source).map_err(failed)?;
-    let mut parser = Parser::default();
+    let mut parser = Parser {
+        template: collector.template,
+        ..Parser::default()
+    };
     for number in 1..=*wanted.end() {
         let line = match lines.next() {
             Ok(Some(_)) if number < *wanted.start() => continue,
@@ -57,7 +61,8 @@ pub fn scan(
 
 /// What the lines so far have shown of one log.
 #[derive(Default)]
-struct Parser {
+struct Parser<'t> {
+    template: Option<&'t Template>,
     /// Some line was in a known format.
     is_understood: bool,
     /// Some line said whether its response was shareable, as only ours do.
@@ -65,13 +70,15 @@ struct Parser {
     first_malformed: Option<String>,
 }
 
-impl Parser {
+impl Parser<'_> {
     fn parse<'a>(&mut self, line: &'a Line) -> Result<Entry<'a>, Skip> {
         let text = line.text.trim_matches(is_padding);
         if text.is_empty() || text.starts_with('#') {
             return Err(Skip::Blank);
         }
-        let Some(entry) = format::parse(text).filter(|entry| self.is_intact(line, entry)) else {
+        let Some(entry) =
+            format::parse(text, self.template).filter(|entry| self.is_intact(line, entry))
+        else {
             self.first_malformed
                 .get_or_insert_with(|| text.chars().take(LONGEST_QUOTE).collect());
             return Err(Skip::Malformed);

@@ -5,17 +5,13 @@
 //! ```
 
 use super::entry::Entry;
-use super::fields::{byte_count, present};
+use super::fields::{byte_count, elapsed_ms, epoch_time, present, word, written_time};
 use crate::base::traffic::{Destination, Millis};
 
 pub fn parse(line: &str) -> Option<Entry<'_>> {
-    let mut fields = line.split_ascii_whitespace();
-    let ended = time(fields.next()?)?;
-    let elapsed_ms = match fields.next()? {
-        "-" => 0,
-        // It is negative when the clock was set back meanwhile.
-        field => field.parse::<i64>().ok()?.clamp(0, u32::MAX.into()) as u32,
-    };
+    let (ended, rest) = time(line)?;
+    let mut fields = rest.split_ascii_whitespace();
+    let elapsed_ms = elapsed_ms(fields.next()?)?;
     let client = fields.next()?.into();
     let (tag, status) = fields.next()?.split_once('/')?;
     let mut entry = Entry {
@@ -30,7 +26,15 @@ pub fn parse(line: &str) -> Option<Entry<'_>> {
         ..Entry::default()
     };
     // The user comes next, and then the hierarchy. Without those the URL may be torn.
-    fields.nth(1)?;
+    let hierarchy = fields.nth(1)?;
+    // In a format with other columns, they would pass for these.
+    let is_method = entry
+        .method
+        .bytes()
+        .all(|byte| byte.is_ascii_alphabetic() || b"-_".contains(&byte));
+    if !is_method || !hierarchy.contains('/') && hierarchy != "-" {
+        return None;
+    }
     for (position, field) in fields.enumerate() {
         match field.split_once('=') {
             // A slash before the `=` marks a type with a parameter, as in
@@ -58,13 +62,30 @@ fn extend<'a>(entry: &mut Entry<'a>, key: &str, value: &'a str) {
     }
 }
 
-/// Seconds, whole or with any number of decimals.
-fn time(field: &str) -> Option<Millis> {
-    let (seconds, decimals) = field.split_once(['.', ',']).unwrap_or((field, ""));
-    let mut thousandths = 0;
-    for digit in decimals.chars().chain(['0'; 3]).take(3) {
-        thousandths = thousandths * 10 + digit.to_digit(10)?;
+/// Many put a readable time in the place of the seconds. Also gives what follows it.
+fn time(line: &str) -> Option<(Millis, &str)> {
+    let (first, rest) = word(line);
+    if let Some(time) = epoch_time(first) {
+        return Some((time, rest));
     }
-    let seconds: Millis = seconds.parse().ok()?;
-    seconds.checked_mul(1000)?.checked_add(thousandths.into())
+    let (zone, after_zone) = word(rest);
+    let with_zone = || {
+        Some((
+            written_time(format!("{first} {zone}").trim_matches(['[', ']']))?,
+            after_zone,
+        ))
+    };
+    // Without its zone, a local time would be a guess.
+    let in_one_word = || {
+        Some((
+            first
+                .parse::<jiff::Timestamp>()
+                .ok()?
+                .as_millisecond()
+                .try_into()
+                .ok()?,
+            rest,
+        ))
+    };
+    with_zone().or_else(in_one_word)
 }

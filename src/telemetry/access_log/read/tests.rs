@@ -96,6 +96,89 @@ fn any_format_may_follow_a_syslog_header() {
     }
 }
 
+/// What each of the lines below says.
+const TWIN: &str =
+    "1710230401 0 10.0.7.11 TCP_MISS/200 900 GET http://a.test/b.png - HIER_DIRECT/- -";
+
+#[test]
+fn each_dialect_keeps_its_time_its_client_and_its_host() {
+    let request = r#"[12/Mar/2024:09:00:01 +0100] "GET /b.png HTTP/1.1" 200 900 "-" "An agent""#;
+    let of_proxy = request.replace("/b", "http://a.test/b");
+    for line in [
+        TWIN.replace("1710230401", "12/Mar/2024:09:00:01 +0100"),
+        TWIN.replace("1710230401", "2024-03-12T08:00:01Z"),
+        format!("2024-03-12T08:00:02.5Z {TWIN}"),
+        format!("10.0.7.11 - 02:00:00:00:00:11 - {of_proxy} TCP_MISS:HIER_DIRECT"),
+        format!("10.0.7.11 - - {of_proxy} \"10.9.9.9, ::1\" 0.002"),
+        format!("A.test:80 10.0.7.11 - - {request}"),
+        format!(r#"[games] 10.0.7.11 / - - - {request} "MISS" "a.test" "-""#),
+        r#"1710230401.000 0 10.0.7.11 58938 TCP_MISS/200 900 1 2 3 4 GET http://a.test/b.png 1.1 pupil HIER_DIRECT/::1 80 - - - "-" "a \"b\"" "a.test" "-" 53 -"#.to_owned(),
+        r#" {"@timestamp":"2024-03-12T09:00:01+0100","http":{"request":{"method":"GET"},"response":{"bytes":900,"body":{"status_code":200}}},"source":{"ip":"10.0.7.11"},"url":{"original":"http://a.test/b.png"}}"#.to_owned(),
+    ] {
+        assert_eq!(lines(&[&line]).trace, lines(&[TWIN]).trace, "{line}");
+    }
+}
+
+#[test]
+fn a_line_that_only_partly_fits_is_not_understood() {
+    let request = r#"[12/Mar/2024:09:00:01 +0100] "GET /b.png HTTP/1.1" 200 900 "-" "An agent""#;
+    for line in [
+        format!("10.0.7.11 10.0.0.1 - - {request}"),
+        format!("10.0.7.11 - - two words {request}"),
+        format!("10.0.7.11 - - {request} a.test"),
+        format!("10.0.7.12 {TWIN}"),
+        TWIN.replace("900", "900 120"),
+        TWIN.replace("1710230401", "12/Mar/2024:09:00:01"),
+    ] {
+        assert_eq!(lines(&[TWIN, &line]).tally.malformed, 1, "{line}");
+    }
+}
+
+#[test]
+fn a_logformat_string_reads_its_own_lines_and_no_others() {
+    for (format, line) in [
+        (
+            "logformat mine %{%Y-%m-%d %H:%M:%S}tg|%>a|%rm %ru|%03>Hs|%6<st|%{User-Agent}>h",
+            "2024-03-12 08:00:01|10.0.7.11|GET http://a.test/b.png|200|   900|An agent",
+        ),
+        (
+            r#"%>a %[un [%tl] "%rm %rp HTTP/%rv" %>Hs %<st %"{User-Agent}>h %{Host}>h %ssl::>sni %trms"#,
+            r#"10.0.7.11 - [12/Mar/2024:09:00:01 +0100] "GET /b.png HTTP/1.1" 200 900 "An agent" a.test - 0ms"#,
+        ),
+    ] {
+        let template: super::Template = format.parse().unwrap();
+        let mut collector = Collector::new(&|_| false);
+        collector.template = Some(&template);
+        scan(
+            "log",
+            format!("{line}\n{TWIN}\n").as_bytes(),
+            ALL_LINES,
+            &mut collector,
+        )
+        .unwrap();
+        let log = collector.finish();
+
+        assert_eq!(
+            (log.trace, log.tally.malformed),
+            (lines(&[TWIN]).trace, 1),
+            "{format}"
+        );
+    }
+    for (format, problem) in [
+        ("%ts %>a %rm %ru %>Hs", "lacks the size"),
+        ("%ts%tu", "nothing between"),
+        ("%{x", "no format code"),
+    ] {
+        assert!(
+            format
+                .parse::<super::Template>()
+                .unwrap_err()
+                .contains(problem),
+            "{format}"
+        );
+    }
+}
+
 #[test]
 fn old_and_odd_squid_lines_are_understood_and_filtered_by_reason() {
     let tally = lines(&[

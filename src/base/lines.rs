@@ -1,4 +1,4 @@
-//! Turns the bytes of a log into lines of text, whatever its compression and encoding.
+//! Turns the bytes of a log or a list into lines of text, whatever its compression and encoding.
 //!
 //! No more than `LONGEST_LINE` bytes of a line are held, so a file without line ends cannot exhaust
 //! the memory.

@@ -1,0 +1,163 @@
+//! `forecache import`. `tests/proxy/gateway/squid.rs` holds its access rules to Squid's verdicts.
+
+use toml::Table;
+
+use crate::support::Folder;
+
+const IMPORT: &str = "import squid.conf --out ours.toml";
+
+fn verdict(folder: &Folder, request: &str) -> String {
+    let output = folder.run(&format!("explain {request} --config ours.toml"), b"");
+    assert!(output.stderr.is_empty(), "{output:?}");
+    String::from_utf8(output.stdout).unwrap()
+}
+
+#[test]
+fn settings_follow_their_lines_through_includes_and_the_rest_is_listed() {
+    let folder = Folder::new();
+    folder.write(
+        "squid.conf",
+        r"http_port 8080
+          http_port 3130 intercept
+          include more.*
+          cache_mem 512 MB
+          cache_dir ufs /a 1024 16 256
+          cache_dir aufs /b 1024 16 256
+          cache_peer up.test parent 3128 0 no-query login=ann:secret
+          refresh_pattern -i \.(deb|rpm)$ 1440 100% 10080
+          acl banks ssl::server_name .bank.test
+          acl step1 at_step SslBump1
+          ssl_bump peek step1
+          ssl_bump splice banks
+          ssl_bump bump all
+          snmp_port 3401",
+    );
+    folder.write(
+        "more.conf",
+        "acl lan src 10.0.0.0/8\r\nhttp_access allow \\\r\n lan\r\n",
+    );
+
+    let report = folder.output(IMPORT);
+
+    let text = folder.read("ours.toml");
+    let config: Table = text.parse().unwrap();
+    for (section, key, expected) in [
+        ("server", "listen", r#""0.0.0.0:8080""#),
+        ("server", "transparent", r#""0.0.0.0:3130""#),
+        ("cache", "memory", r#""512MiB""#),
+        ("cache", "disk", r#""2GiB""#),
+        ("upstream", "parent", r#""http://ann:secret@up.test:3128""#),
+        ("https", "intercept", r#"["*"]"#),
+        ("https", "exclude", r#"[".bank.test"]"#),
+    ] {
+        assert_eq!(config[section][key].to_string(), expected);
+    }
+    assert_eq!(
+        config["rules"][0].to_string(),
+        r#"{ min_lifetime = "1440m", paths = ["*.deb", "*.rpm"] }"#
+    );
+    assert!(text.contains("# squid.conf:4: cache_mem"), "{text}");
+    assert!(
+        report.contains("squid.conf:14: snmp_port 3401: ") && !report.contains("secret"),
+        "{report}"
+    );
+    assert!(verdict(&folder, "a.test --client 10.0.0.1").starts_with("allowed"));
+    assert!(verdict(&folder, "a.test --client 192.168.0.1").starts_with("denied"));
+}
+
+#[test]
+fn delay_pools_become_rates() {
+    let folder = Folder::new();
+    folder.write(
+        "squid.conf",
+        "acl staff src 10.1.0.0/16\nacl lan src 10.0.0.0/8\nhttp_access allow lan\ndelay_pools 2
+         delay_class 1 1\ndelay_parameters 1 -1/-1\ndelay_access 1 allow staff
+         delay_class 2 2\ndelay_parameters 2 1000000/1000000 125000/500000\ndelay_access 2 allow all",
+    );
+
+    folder.output(IMPORT);
+
+    assert!(!verdict(&folder, "a.test --client 10.1.0.1").contains("limited"));
+    let limits = verdict(&folder, "a.test --client 10.2.0.1");
+    assert!(
+        limits.contains("8Mbit") && limits.contains("1Mbit"),
+        "{limits}"
+    );
+}
+
+#[test]
+fn what_restricts_access_and_cannot_be_expressed_stays_closed() {
+    let folder = Folder::new();
+    for (lines, is_rest_open) in [
+        (
+            "external_acl_type ldap %LOGIN /helper\nacl staff external ldap Staff\nhttp_access allow lab staff\nhttp_access deny lab",
+            true,
+        ),
+        (
+            "acl known arp 02:00:00:00:00:01\nhttp_access deny lab !known",
+            true,
+        ),
+        (
+            "acl bad dstdomain \"missing\"\nhttp_access deny lab bad",
+            true,
+        ),
+        ("acl bad url_regex (a)\\1\nhttp_access deny bad lab", true),
+        (
+            "auth_param basic program /basic_ldap_auth -w secret\nacl in proxy_auth REQUIRED\nhttp_access deny lab !in",
+            true,
+        ),
+        (
+            "acl video rep_mime_type video\nhttp_reply_access deny lab video",
+            true,
+        ),
+        ("http_access deny lab undefined", true),
+        ("url_rewrite_program /usr/bin/squidGuard", false),
+    ] {
+        folder.write(
+            "squid.conf",
+            format!(
+                "acl lab src 10.1.0.0/16\nacl lan src 10.0.0.0/8\n{lines}\nhttp_access allow lan\n"
+            ),
+        );
+
+        assert!(
+            folder.error(IMPORT).contains("denies more than Squid did"),
+            "{lines}"
+        );
+
+        let text = folder.read("ours.toml");
+        assert!(
+            text.contains("NOT CARRIED OVER") && !text.contains("secret"),
+            "{text}"
+        );
+        assert!(
+            verdict(&folder, "a.test --client 10.1.0.1").starts_with("denied"),
+            "{lines}"
+        );
+        assert_eq!(
+            verdict(&folder, "a.test --client 10.2.0.1").starts_with("allowed"),
+            is_rest_open,
+            "{lines}"
+        );
+    }
+}
+
+#[test]
+fn a_bad_file_is_named_and_nothing_of_the_operators_is_overwritten() {
+    let folder = Folder::new();
+    for (text, cause) in [
+        ("# nothing", "no directives"),
+        ("include gone.conf", "gone.conf"),
+        ("include squid.conf", "too deeply"),
+    ] {
+        folder.write("squid.conf", text);
+        assert!(folder.error(IMPORT).contains(cause), "{text}");
+        assert!(!folder.path("ours.toml").exists());
+    }
+    assert!(
+        folder
+            .error("import squid.conf --out squid.conf")
+            .contains("not made by an import")
+    );
+    assert_eq!(folder.read("squid.conf"), "include squid.conf");
+}
