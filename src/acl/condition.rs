@@ -91,7 +91,7 @@ impl Condition {
         let mut each: Vec<_> = plain.into_iter().flatten().collect();
         for (paths, dialect) in [
             (&rule.lists, Dialect::Published),
-            (&rule.host_files, Dialect::Patterns),
+            (&rule.host_files, Dialect::Squid),
         ] {
             if let Some(paths) = paths {
                 each.push(Self::Lists(lists.open(paths, dialect)?));

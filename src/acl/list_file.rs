@@ -8,7 +8,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
@@ -41,8 +41,8 @@ const OTHER_ENDINGS: [&str; 6] = ["~", ".tmp", ".part", ".bak", ".db", "_express
 pub enum Dialect {
     /// All below it too.
     Published,
-    /// Itself alone, as in the config and in Squid's `dstdomain`.
-    Patterns,
+    /// Itself alone, as in `dstdomain`.
+    Squid,
 }
 
 pub struct ListFile {
@@ -99,7 +99,17 @@ impl ListFile {
         if !is_settled || watch.read == now {
             return None;
         }
+        let is_empty = now
+            .as_ref()
+            .is_some_and(|files| files.iter().all(|[_, size, ..]| *size == 0));
         watch.read = now;
+        // That is what a failed download leaves.
+        if is_empty {
+            return Some(Err(anyhow!(
+                "{} is empty; if that is meant, put a comment in it",
+                self.path.display()
+            )));
+        }
         Some(read(&self.path, self.dialect).map(|(names, summary)| {
             self.names.store(Arc::new(names));
             summary
@@ -202,10 +212,12 @@ fn read_file(
             "it is a web page, and not a list"
         );
         has_begun |= !text.is_empty();
-        let parsed = list_line::parse(text, |name, stated| match dialect {
-            Dialect::Published => names.add(name, Coverage::ItselfAndBelow),
-            Dialect::Patterns => names.add(name, stated),
-        });
+        let parsed = match dialect {
+            Dialect::Published => {
+                list_line::parse(text, |name, _| names.add(name, Coverage::ItselfAndBelow))
+            }
+            Dialect::Squid => list_line::parse_bare(text, |name, stated| names.add(name, stated)),
+        };
         if let Err(reason) = parsed {
             skipped
                 .entry(reason)

@@ -6,6 +6,7 @@ use std::net::IpAddr;
 
 use crate::base::address::{self, Host};
 use crate::base::host_set::{Coverage, coverage_of};
+use crate::config::values::Network;
 
 /// Those with which every hosts file begins.
 const OWN_NAMES: [&str; 5] = [
@@ -29,6 +30,26 @@ pub enum Skip {
     PartialRule,
     #[error("an Adblock exception")]
     Exception,
+    #[error("a network, which belongs in access.deny_destinations or a rule's destinations")]
+    Network,
+    #[error("more than the bare name that Squid's dstdomain takes")]
+    NotBare,
+}
+
+/// Like [`parse`], for a file of Squid's. A line that matches nothing there must open nothing here.
+pub fn parse_bare(line: &str, add: impl FnMut(&str, Coverage)) -> Result<(), Skip> {
+    let mut words = line
+        .split(is_padding)
+        .filter(|word| !word.is_empty())
+        .take_while(|word| !word.starts_with('#'));
+    let name = words.next().unwrap_or_default();
+    let is_bare = name
+        .bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || b".-_:".contains(&byte));
+    if !is_bare || words.next().is_some() {
+        return Err(Skip::NotBare);
+    }
+    parse(name, add)
 }
 
 /// Gives `add` each name, with the coverage that its leading dot or star states.
@@ -57,10 +78,10 @@ pub fn parse(line: &str, mut add: impl FnMut(&str, Coverage)) -> Result<(), Skip
     if let Some((directive, rest)) = line.split_once("=/")
         && matches!(directive, "address" | "local" | "server")
     {
-        add(
-            &normal(rest.split('/').next().unwrap_or(rest))?,
-            Coverage::ItselfAndBelow,
-        );
+        let (names, _target) = rest.rsplit_once('/').unwrap_or((rest, ""));
+        for name in names.split('/') {
+            add(&normal(name)?, Coverage::ItselfAndBelow);
+        }
         return Ok(());
     }
 
@@ -104,6 +125,7 @@ fn host_in(word: &str) -> Result<&str, Skip> {
     match word.split_once('/') {
         None => Ok(word),
         Some((host, "")) => Ok(host),
+        Some(_) if word.parse::<Network>().is_ok() => Err(Skip::Network),
         Some((host, _)) if normal(host).is_ok() => Err(Skip::Path),
         Some(_) => Err(Skip::NoName),
     }
@@ -163,7 +185,7 @@ mod tests {
             ("fe80::1%lo0 localhost", ""),
             ("||a.test^", "a.test"),
             ("||a.test^$important", "a.test"),
-            ("address=/a.test/0.0.0.0", "a.test"),
+            ("address=/a.test/b.test/0.0.0.0", "a.test b.test"),
             ("\"https://a.test/\",", "a.test"),
             ("Bücher.test", "xn--bcher-kva.test"),
             ("bu\u{308}cher.test", "xn--bcher-kva.test"),
@@ -182,6 +204,7 @@ mod tests {
             ("a.test##.banner", Skip::PartialRule),
             ("@@||a.test^", Skip::Exception),
             ("a.test/ads", Skip::Path),
+            ("192.0.2.0/24", Skip::Network),
             ("two words", Skip::NoName),
             ("a..test", Skip::NoName),
             ("404", Skip::NoName),

@@ -38,7 +38,7 @@ pub struct AccessRule {
     pub hosts: Option<HostList>,
     /// Files in which a name covers all below it.
     pub lists: Option<Vec<PathBuf>>,
-    /// Files of host patterns, in which it does so only after a dot.
+    /// Files as Squid reads them, in which it does so only after a dot.
     pub host_files: Option<Vec<PathBuf>>,
     pub host_regex: Option<Patterns>,
     pub url_regex: Option<Patterns>,

@@ -20,6 +20,7 @@ pub fn carry(lines: &[Line], acls: &Acls, draft: &mut Draft) {
     draft.set("access.deny_ports", Vec::<&str>::new(), "");
 
     close_for_filters(lines, acls, draft);
+    close_without_route(lines, acls, draft);
     let rules = lines::take(lines, &["http_access"]);
     for line in &rules {
         carry_rule(line, acls, draft);
@@ -160,6 +161,50 @@ fn close_for_filters(lines: &[Line], acls: &Acls, draft: &mut Draft) {
                 draft,
             );
         }
+    }
+}
+
+/// Squid refuses a request that may not go direct, and that no parent takes.
+fn close_without_route(lines: &[Line], acls: &Acls, draft: &mut Draft) {
+    let Some(&line) = lines::take(lines, &["never_direct"]).first() else {
+        return;
+    };
+    let named = |name| lines.iter().filter(move |line| line.name == name);
+    let allowed = |name| {
+        allowed_by(
+            &named(name).map(|line| line.rest(0)).collect::<Vec<_>>(),
+            acls,
+        )
+    };
+    let mut barriers = vec![
+        allowed("never_direct"),
+        allowed("always_direct").map(negated),
+    ];
+    for peer in named("cache_peer") {
+        if !draft.has("upstream.parent") {
+            return close(
+                line,
+                &[],
+                "the peer that it needs could not be carried over",
+                acls,
+                draft,
+            );
+        }
+        let name = peer.option(&["name"]).unwrap_or(peer.word(0));
+        let own = named("cache_peer_access").filter(|line| line.word(0).eq_ignore_ascii_case(name));
+        let own: Vec<_> = own.map(|line| line.rest(1)).collect();
+        if own.is_empty() && peer.word(1) == "parent" {
+            return draft.note(
+                Gravity::Needless,
+                line,
+                "all goes through the parent, but for upstream.parent_bypass",
+            );
+        }
+        barriers.push(allowed_by(&own, acls).map(negated));
+    }
+    match barriers.into_iter().collect() {
+        Ok(barriers) => draft.add_access_rule(with_action("deny", all(barriers)), line),
+        Err(why) => close(line, &[], &why, acls, draft),
     }
 }
 

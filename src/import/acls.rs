@@ -1,6 +1,6 @@
 //! Squid's ACLs, as the conditions of our ordered rules.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
 
 use toml::{Table, Value};
@@ -38,17 +38,17 @@ pub type Expressed = Result<Table, String>;
 /// By name in lower case, as Squid compares them.
 pub struct Acls {
     by_name: HashMap<String, Expressed>,
-    has_users: bool,
+    /// `None` unless the passwords have been carried over.
+    users: Option<Vec<String>>,
 }
 
 impl Acls {
-    /// `has_users` if the passwords have been carried over.
-    pub fn read(lines: &[Line], has_users: bool) -> Self {
+    pub fn read(lines: &[Line], users: Option<Vec<String>>) -> Self {
         let built_in =
             BUILT_IN.map(|(name, text)| (name.to_owned(), text.parse().map_err(|_| String::new())));
         let mut acls = Self {
             by_name: built_in.into(),
-            has_users,
+            users,
         };
         for line in lines::take(lines, &["acl"]) {
             let name = line.word(0).to_ascii_lowercase();
@@ -166,12 +166,7 @@ impl Acls {
             ),
             "method" => on("methods", each(|method| Ok(method.to_ascii_uppercase()))?),
             "time" => on("times", times(&values_of(line)?)?),
-            "proxy_auth" if self.has_users => on("users", each(user)?),
-            "proxy_auth" => {
-                return Err(
-                    "goes by users who sign in otherwise than by an htpasswd file".to_owned(),
-                );
-            }
+            "proxy_auth" => on("users", self.users_in(line)?),
             "any-of" => on(
                 "any",
                 plain
@@ -190,6 +185,35 @@ impl Acls {
             return Err("is too large".to_owned());
         }
         Ok(condition)
+    }
+
+    /// Our rules compare names exactly, so after `-i` each spelling that has an account is listed.
+    fn users_in(&self, line: &Line) -> Result<Vec<String>, String> {
+        let accounts = self
+            .users
+            .as_ref()
+            .ok_or("goes by users who sign in otherwise than by an htpasswd file")?;
+        let mut ignores_case = false;
+        let mut names = BTreeSet::new();
+        for value in values_of(line)? {
+            match value.as_str() {
+                "-i" | "+i" => ignores_case = value == "-i",
+                "--" => {}
+                "REQUIRED" => _ = names.insert("*".to_owned()),
+                "*" => return Err(has("a star would stand for every user".to_owned())),
+                name if ignores_case => {
+                    names.extend(
+                        accounts
+                            .iter()
+                            .filter(|it| it.eq_ignore_ascii_case(name))
+                            .cloned(),
+                    );
+                    names.insert(name.to_ascii_lowercase());
+                }
+                _ => _ = names.insert(value),
+            }
+        }
+        Ok(names.into_iter().collect())
     }
 }
 
@@ -268,12 +292,17 @@ fn values_of(line: &Line) -> Result<Vec<String>, String> {
 fn entries_in(file: &Path) -> Result<Vec<String>, String> {
     let text =
         read_text(file).map_err(|error| format!("has a file that is of no use: {error:#}"))?;
-    let words = text
+    // As in Squid, a line is one entry, up to a word that starts a comment.
+    let entry = |line: &str| {
+        let words = line
+            .split_inclusive(char::is_whitespace)
+            .take_while(|word| !word.starts_with('#'));
+        words.collect::<String>().trim().to_owned()
+    };
+    Ok(text
         .lines()
-        .filter_map(|line| line.split_whitespace().next());
-    Ok(words
-        .filter(|word| !word.starts_with('#'))
-        .map(str::to_owned)
+        .map(entry)
+        .filter(|entry| !entry.is_empty())
         .collect())
 }
 
@@ -298,14 +327,6 @@ fn host(name: &str) -> Result<String, String> {
         )));
     }
     Ok(HostPattern::try_from(name.to_owned()).map_err(has)?.into())
-}
-
-fn user(name: &str) -> Result<String, String> {
-    match name {
-        "REQUIRED" => Ok("*".to_owned()),
-        "*" => Err(has("a star would stand for every user".to_owned())),
-        _ => Ok(name.to_owned()),
-    }
 }
 
 fn expressions(line: &Line) -> Result<Vec<String>, String> {

@@ -64,7 +64,7 @@ impl fmt::Display for Line {
         let is_harmless = self.name.ends_with("_access")
             || matches!(
                 &*self.name,
-                "refresh_pattern" | "ssl_bump" | "cache" | "delay_parameters"
+                "never_direct" | "refresh_pattern" | "ssl_bump" | "cache" | "delay_parameters"
             );
         let shown = if is_harmless {
             self.words.len()

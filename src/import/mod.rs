@@ -28,8 +28,8 @@ pub fn import(squid_conf: &Path) -> anyhow::Result<Draft> {
         squid_conf.display()
     );
     let mut draft = Draft::default();
-    let has_users = settings::carry_passwords(&lines, &mut draft);
-    let acls = acls::Acls::read(&lines, has_users);
+    let users = settings::carry_passwords(&lines, &mut draft);
+    let acls = acls::Acls::read(&lines, users);
     settings::carry(&lines, &acls, &mut draft);
     refresh::carry(&lines, &acls, &mut draft);
     https::carry(&lines, &acls, &mut draft);

@@ -1,6 +1,6 @@
 //! The directives that become single settings: ports, passwords, sizes, times and parents.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::path::Path;
 
 use toml::{Table, Value};
@@ -94,8 +94,9 @@ pub fn carry(lines: &[Line], acls: &Acls, draft: &mut Draft) {
     carry_log(lines, acls, draft);
 }
 
-/// Whether users can sign in as they did.
-pub fn carry_passwords(lines: &[Line], draft: &mut Draft) -> bool {
+/// Gives the users' names, if they can sign in as they did.
+pub fn carry_passwords(lines: &[Line], draft: &mut Draft) -> Option<Vec<String>> {
+    let mut users = None;
     for line in lines::take(lines, &["auth_param"]) {
         match (line.word(0), line.word(1)) {
             ("basic", "program") if line.word(2).ends_with("ncsa_auth") => {
@@ -106,6 +107,9 @@ pub fn carry_passwords(lines: &[Line], draft: &mut Draft) -> bool {
                 }
                 draft.set("access.password_file", text(&path), line);
                 draft.set("access.ask_password", "by-rules", "");
+                let entries = read_text(&path).unwrap_or_default();
+                let names = entries.lines().filter_map(|entry| entry.split_once(':'));
+                users = Some(names.map(|(name, _)| name.trim().to_owned()).collect());
             }
             (_, "program") => {
                 draft.lose(line, "users sign in only by Basic, with an htpasswd file")
@@ -113,7 +117,7 @@ pub fn carry_passwords(lines: &[Line], draft: &mut Draft) -> bool {
             _ => draft.note(Gravity::Needless, line, "it tunes Squid's helper"),
         }
     }
-    draft.has("access.password_file")
+    users
 }
 
 fn carry_ports(lines: &[Line], draft: &mut Draft) {
@@ -146,7 +150,7 @@ fn carry_ports(lines: &[Line], draft: &mut Draft) {
 }
 
 fn address(text: &str) -> Option<SocketAddr> {
-    let on_all = |port| SocketAddr::from((Ipv4Addr::UNSPECIFIED, port));
+    let on_all = |port| SocketAddr::from((Ipv6Addr::UNSPECIFIED, port));
     let written = text.replace("localhost:", "127.0.0.1:");
     text.parse().map(on_all).or_else(|_| written.parse()).ok()
 }
@@ -210,10 +214,7 @@ fn carry_parent(lines: &[Line], acls: &Acls, draft: &mut Draft) {
         acls,
         draft,
     );
-    for line in lines::take(
-        lines,
-        &["never_direct", "prefer_direct", "nonhierarchical_direct"],
-    ) {
+    for line in lines::take(lines, &["prefer_direct", "nonhierarchical_direct"]) {
         draft.note(
             Gravity::Needless,
             line,

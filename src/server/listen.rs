@@ -1,7 +1,7 @@
 //! Accepts connections, within the limit on their number.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -23,7 +23,13 @@ const MAX_BEING_REFUSED: usize = 256;
 pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = match address {
         SocketAddr::V4(_) => TcpSocket::new_v4()?,
-        SocketAddr::V6(_) => TcpSocket::new_v6()?,
+        SocketAddr::V6(_) => match TcpSocket::new_v6() {
+            // On a machine without IPv6, every address is every IPv4 address.
+            Err(_) if address.ip().is_unspecified() => {
+                return listen((Ipv4Addr::UNSPECIFIED, address.port()).into());
+            }
+            made => made?,
+        },
     };
     socket.set_reuseaddr(true)?;
     // Connections inherit it. Without it they hold megabytes for a client that has paused, all of

@@ -42,8 +42,8 @@ fn settings_follow_their_lines_through_includes_and_the_rest_is_listed() {
     let text = folder.read("ours.toml");
     let config: Table = text.parse().unwrap();
     for (section, key, expected) in [
-        ("server", "listen", r#""0.0.0.0:8080""#),
-        ("server", "transparent", r#""0.0.0.0:3130""#),
+        ("server", "listen", r#""[::]:8080""#),
+        ("server", "transparent", r#""[::]:3130""#),
         ("cache", "memory", r#""512MiB""#),
         ("cache", "disk", r#""2GiB""#),
         ("upstream", "parent", r#""http://ann:secret@up.test:3128""#),
@@ -63,6 +63,31 @@ fn settings_follow_their_lines_through_includes_and_the_rest_is_listed() {
     );
     assert!(verdict(&folder, "a.test --client 10.0.0.1").starts_with("allowed"));
     assert!(verdict(&folder, "a.test --client 192.168.0.1").starts_with("denied"));
+}
+
+#[test]
+fn what_has_no_route_in_squid_is_denied() {
+    let folder = Folder::new();
+    for routes in [
+        "never_direct allow games",
+        "cache_peer up.test parent 3128 0 name=up\ncache_peer_access up deny games\nnever_direct allow all",
+    ] {
+        folder.write(
+            "squid.conf",
+            format!("acl games dstdomain games.test\n{routes}\nhttp_access allow localhost\n"),
+        );
+
+        folder.output(IMPORT);
+
+        assert!(
+            verdict(&folder, "games.test").starts_with("denied"),
+            "{routes}"
+        );
+        assert!(
+            verdict(&folder, "a.test").starts_with("allowed"),
+            "{routes}"
+        );
+    }
 }
 
 #[test]

@@ -114,6 +114,8 @@ fn a_list_that_breaks_or_goes_keeps_its_old_names() {
     std::fs::remove_file(school.path("list")).unwrap();
     eventually("the second warning", || warnings() == 2);
     proxy.reload(&school.config(DENYING));
+    school.write("list", "");
+    eventually("the third warning", || warnings() == 3);
 
     assert_eq!(school.open_names(&proxy), WITHOUT_GAMES);
 }

@@ -13,7 +13,7 @@ const USERS: [&str; 3] = ["", " teacher", " pupil"];
 const METHODS: [&str; 3] = ["GET", "POST", "CONNECT"];
 const PATHS: [&str; 4] = ["/", "/Setup.EXE", "/a.exe?x=1", "/g%61mes/"];
 /// Each type of ACL, with the values that it is drawn from.
-const KINDS: [(&str, &[&str]); 12] = [
+const KINDS: [(&str, &[&str]); 14] = [
     (
         "src",
         &[
@@ -47,7 +47,9 @@ const KINDS: [(&str, &[&str]); 12] = [
     ("method", &METHODS),
     ("port", &["443", "1025-65535"]),
     ("time", &["SMTWHFA", "00:00-23:59"]),
-    ("proxy_auth", &["teacher", "pupil", "REQUIRED"]),
+    ("proxy_auth", &["teacher", "pupil", "Pupil", "REQUIRED"]),
+    ("proxy_auth -i", &["Teacher", "PUPIL"]),
+    ("url_regex", &["\"HOME/patterns\""]),
 ];
 const RULE_SETS: u64 = 25;
 
@@ -57,7 +59,7 @@ fn draw_rules(random: &mut Rng) -> String {
     let mut names = ["localhost", "CONNECT"].map(String::from).to_vec();
     for number in 0..random.usize(3..8) {
         let (kind, values) = KINDS[random.usize(..KINDS.len())];
-        let count = if kind == "proxy_auth" {
+        let count = if kind.starts_with("proxy_auth") {
             1
         } else {
             random.usize(1..3)
@@ -108,7 +110,11 @@ fn compare(school: &School, rules: &str, random: &mut Rng) -> Vec<u16> {
     // Squid does not stay root.
     program::output(Command::new("chmod").arg("a+rx").arg(&home));
     school.write("hosts", format!("127.0.0.1 {}\n", NAMES.join(" ")));
-    school.write("domains", "# a list\n.games.test\nschool.test\n");
+    school.write(
+        "domains",
+        "# a list\n.games.test\nschool.test # ours\n*.school.test\n0.0.0.0 endgames.test\n",
+    );
+    school.write("patterns", "school holidays\n(no such|x=1) # a query\n");
     let conf = format!(
         "{rules}http_port {address}\nhosts_file HOME/hosts\npid_filename none\naccess_log none\ncache_log /dev/null
          pinger_enable off\nvisible_hostname localhost\ndns_nameservers 127.0.0.1\nudp_incoming_address 127.0.0.1

@@ -34,6 +34,10 @@ pub fn parse(line: &str) -> Option<Entry<'_>> {
     let (request, rest) = quoted(rest.trim_start())?;
     let (status, rest) = word(rest);
     let (bytes, rest) = word(rest);
+    // It may be the size, and the number before it the request's.
+    if word(rest).0.parse::<u64>().is_ok() {
+        return None;
+    }
     let (referrer, rest) = quoted(rest).unwrap_or(("", rest));
     let (_agent, rest) = quoted(rest).unwrap_or(("", rest));
     let tag = if is_lancache {
@@ -93,7 +97,9 @@ impl<'a> Lead<'a> {
             }
             _ => return None,
         };
-        Some(Self {
+        // A list of forwarded addresses, or a client behind the file name that grep has put there.
+        let is_one_client = !client.contains([',', ':']) || is_address(client.split('%').next()?);
+        (is_one_client && host.is_none_or(|host| !host.contains(','))).then_some(Self {
             client,
             host,
             is_lancache: false,

@@ -12,6 +12,8 @@ pub enum ReadError {
          Give its logformat string with --log-format"
     )]
     UnknownFormat { file: String, first_line: String },
+    #[error("no line of {file} fits --log-format; it begins {first_line:?}")]
+    OtherFormat { file: String, first_line: String },
 }
 
 impl ReadError {

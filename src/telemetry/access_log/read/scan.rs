@@ -51,6 +51,12 @@ pub fn scan(
         }
     }
     match parser.first_malformed {
+        Some(first_line) if !parser.is_understood && parser.template.is_some() => {
+            Err(ReadError::OtherFormat {
+                file: name.to_owned(),
+                first_line,
+            })
+        }
         Some(first_line) if !parser.is_understood => Err(ReadError::UnknownFormat {
             file: name.to_owned(),
             first_line,

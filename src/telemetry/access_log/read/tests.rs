@@ -126,6 +126,12 @@ fn a_line_that_only_partly_fits_is_not_understood() {
         format!("10.0.7.11 10.0.0.1 - - {request}"),
         format!("10.0.7.11 - - two words {request}"),
         format!("10.0.7.11 - - {request} a.test"),
+        format!("10.0.7.11, 10.0.0.1 - - {request}"),
+        format!("access.log.1:10.0.7.11 - - {request}"),
+        format!(
+            "10.0.7.11 - - {}",
+            request.replace(r#"900 "-" "An agent""#, "77 900")
+        ),
         format!("10.0.7.12 {TWIN}"),
         TWIN.replace("900", "900 120"),
         TWIN.replace("1710230401", "12/Mar/2024:09:00:01"),
