@@ -78,7 +78,11 @@ impl Cache {
         };
         match fetched {
             Ok(Fetched::Stored(stored)) if stored.uncached.is_none() => {
-                self.read_to_end(request, *stored, max_bytes, bytes).await
+                let is_per_client = stored.object.head.is_per_client();
+                match self.read_to_end(request, *stored, max_bytes, bytes).await {
+                    Outcome::Stored { bytes } if is_per_client => Outcome::Unshareable { bytes },
+                    outcome => outcome,
+                }
             }
             Ok(Fetched::Uncached(response, _)) if is_refusal(response.head.status) => {
                 Outcome::Refused

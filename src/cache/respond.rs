@@ -174,6 +174,9 @@ fn shareable(request: &CacheRequest, object: &Object, now: Millis) -> Option<Sha
         lifetime_ms: freshness.lifetime_ms,
         age_ms: freshness.age_ms(now),
         fetch_ms: object.head.fetch_ms,
+        id: object.head.id(),
+        validator: object.head.validator_hash(),
+        is_per_client: object.head.is_per_client(),
     })
 }
 

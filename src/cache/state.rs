@@ -9,6 +9,7 @@ use super::lock::CacheLock;
 use super::outages::Outages;
 use super::prefetches::Prefetches;
 use crate::base::traffic::{Id, Millis};
+use crate::plan::Held;
 use crate::semantics::storing::Uncached;
 use crate::store::{Key, Store};
 use crate::telemetry::events::EventQueue;
@@ -42,9 +43,16 @@ impl Cache {
         }
     }
 
-    /// Whether a prefetch of `url` would surely be needless. It may miss some that are.
-    pub fn is_fresh_or_coming(&self, url: Id, now: Millis) -> bool {
-        self.store.is_surely_fresh(url, now) || self.lock.contains(url)
+    /// As far as memory tells. A copy on disk, or one with variants, may be fresh although this
+    /// calls it stale.
+    pub fn held(&self, url: Id, now: Millis) -> Held {
+        if self.store.is_surely_fresh(url, now) || self.lock.contains(url) {
+            Held::Fresh
+        } else if self.store.may_hold(url) {
+            Held::Stale
+        } else {
+            Held::Nothing
+        }
     }
 
     /// Why the last response for this key was not stored, if that was lately.

@@ -85,6 +85,7 @@ impl Config {
             cache_bytes,
             budget: prefetch.budget,
             allowance: prefetch.allowance.0,
+            extra_traffic: prefetch.extra_traffic,
             concurrency: prefetch.concurrency,
             idle: prefetch.idle.millis(),
             quiet_rate: prefetch.quiet_rate.0,

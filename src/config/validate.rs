@@ -232,6 +232,11 @@ impl Config {
             "must be from 0 to 10",
         )?;
         require(
+            (0.0..=10.0).contains(&prefetch.extra_traffic),
+            "prefetch.extra_traffic",
+            "must be from 0 to 10",
+        )?;
+        require(
             (1..=1024).contains(&prefetch.concurrency),
             "prefetch.concurrency",
             "must be from 1 to 1024",

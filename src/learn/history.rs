@@ -3,6 +3,8 @@
 //! Memory is fixed: records live in a set-associative table, and are known by a 32-bit tag rather
 //! than the whole id. A record with a count of 0 marks an empty slot.
 
+use std::f32::consts::LN_2;
+
 use crate::base::traffic::{Id, Place};
 
 /// In requests.
@@ -10,6 +12,9 @@ pub const HALF_LIVES: [f32; 3] = [300.0, 5_000.0, 80_000.0];
 
 /// [`Record::host_reuse`] and [`Record::directory_reuse`] rise by this much for each doubling.
 pub const REUSE_SCALE: f32 = 16.0;
+
+/// As if some 2,000 requests had been counted, so that the first few do not look frequent.
+const FIRST_WARMTH: f32 = 0.017;
 
 /// Slots in a bucket.
 const WAYS: usize = 8;
@@ -47,17 +52,22 @@ impl Record {
         std::array::from_fn(|i| self.decayed[i] * (-age / HALF_LIVES[i]).max(-MAX_HALVINGS).exp2())
     }
 
-    /// Requests for this object per request, judged by its decayed counts alone.
-    ///
-    /// A steady rate builds a count of rate × half-life / ln 2, so the three add up to about four
-    /// times the rate.
-    pub fn rate(&self, now: u32) -> f32 {
-        self.decayed_at(now)
-            .iter()
-            .zip(HALF_LIVES)
-            .map(|(count, half_life)| count / half_life)
-            .sum::<f32>()
-            / 4.0
+    /// Requests for this object per request, judged by its decayed counts alone. A steady rate
+    /// builds a count of rate × half-life / ln 2.
+    pub fn rate(&self, history: &History) -> f32 {
+        const SHARES: [f32; 3] = [0.15, 0.45, 0.6];
+        /// Most objects are never requested a second time.
+        const AFTER_ONE_REQUEST: f32 = 0.3;
+        let [recent, medium, lasting] = self.decayed_at(history.now);
+        let counts = [recent, medium, lasting / history.warmth()];
+        let rate: f32 = (0..3)
+            .map(|i| SHARES[i] * counts[i] * LN_2 / HALF_LIVES[i])
+            .sum();
+        if self.count <= 1 {
+            rate * AFTER_ONE_REQUEST
+        } else {
+            rate
+        }
     }
 }
 
@@ -84,6 +94,7 @@ struct Neighbourhood {
 /// A table of fixed size in which a new record displaces the least requested of its bucket.
 pub struct History {
     now: u32,
+    warmth: f32,
     buckets: Vec<[Slot; WAYS]>,
     places: Vec<Neighbourhood>,
 }
@@ -94,6 +105,7 @@ impl History {
         let buckets = records.div_ceil(WAYS).max(1).next_power_of_two();
         Self {
             now: 0,
+            warmth: FIRST_WARMTH,
             buckets: vec![[Slot::default(); WAYS]; buckets],
             places: vec![Neighbourhood::default(); PLACES],
         }
@@ -104,9 +116,15 @@ impl History {
         self.now
     }
 
+    /// How much of its steady value the longest-lived count has had the time to reach.
+    pub fn warmth(&self) -> f32 {
+        self.warmth
+    }
+
     /// Adds one request to `record`, and moves the clock on.
     pub fn count(&mut self, record: &mut Record, client: Id, place: Place) {
         self.now = self.now.wrapping_add(1);
+        self.warmth += (1.0 - self.warmth) * LN_2 / HALF_LIVES[2];
         let is_new = record.count == 0;
         // A page at the top of a site has the same id for its directory as for its host.
         let directory = Id(place.directory.0.rotate_left(17));

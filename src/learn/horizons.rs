@@ -7,7 +7,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::classify::{Bayes, NeuroFuzzy, Quality, Svm};
-use super::features::{BASIC, RICH};
+use super::features::{BASIC, RICH, RICH_OF_VERSION_1};
 use super::rows::{Rows, Split};
 
 /// In requests.
@@ -65,6 +65,11 @@ impl Horizons {
     }
 
     /// 0 without any.
+    pub fn shortest_window(&self) -> usize {
+        self.0.first().map_or(0, |horizon| horizon.window)
+    }
+
+    /// 0 without any.
     pub fn longest_window(&self) -> usize {
         self.0.last().map_or(0, |horizon| horizon.window)
     }
@@ -103,6 +108,12 @@ impl Horizons {
         Quality::of(&rows.rich(window, Split::HeldOut), |features| {
             ranker.logit(features)
         })
+    }
+
+    pub fn migrate_from_version_1(&mut self) {
+        for horizon in &mut self.0 {
+            horizon.ranker.widen(RICH_OF_VERSION_1, RICH);
+        }
     }
 
     pub fn is_sound(&self) -> bool {

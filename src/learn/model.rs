@@ -19,7 +19,7 @@ use super::trace::Client;
 use crate::base::traffic::Millis;
 
 /// Raise it when a field, a feature or a hash changes its meaning.
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 
 /// All that training has learned. The default is a model that knows nothing.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -46,13 +46,14 @@ pub struct Model {
 pub enum FormatError {
     #[error("it is damaged or of another kind: {0}")]
     Unreadable(#[from] serde_json::Error),
-    #[error("it has format version {found}, and this forecache reads version {supported}")]
+    #[error("it has format version {found}, and this forecache reads up to version {supported}")]
     Version { found: u32, supported: u32 },
     #[error("it holds impossible values in `{0}`")]
     Unsound(&'static str),
 }
 
-/// Reads the version first, since a newer file may differ in any other way.
+/// Reads the version first, since a newer file may differ in any other way. Older ones have the
+/// same fields.
 pub fn from_versioned_json<T: DeserializeOwned>(
     json: &[u8],
     supported: u32,
@@ -62,14 +63,18 @@ pub fn from_versioned_json<T: DeserializeOwned>(
         version: u32,
     }
     match serde_json::from_slice::<Versioned>(json)?.version {
-        found if found == supported => Ok(serde_json::from_slice(json)?),
+        found if (1..=supported).contains(&found) => Ok(serde_json::from_slice(json)?),
         found => Err(FormatError::Version { found, supported }),
     }
 }
 
 impl Model {
     pub fn from_json(json: &[u8]) -> Result<Self, FormatError> {
-        let model: Self = from_versioned_json(json, VERSION)?;
+        let mut model: Self = from_versioned_json(json, VERSION)?;
+        if model.version == 1 {
+            model.horizons.migrate_from_version_1();
+            model.version = VERSION;
+        }
         let checks = [
             ("quality", model.quality.iter().all(Quality::is_sound)),
             ("horizons", model.horizons.is_sound()),
@@ -118,6 +123,28 @@ mod tests {
     use super::*;
 
     const FIXTURE: &[u8] = include_bytes!("../../tests/fixtures/model-v1.json");
+
+    #[test]
+    fn a_model_of_version_one_scores_as_it_did() {
+        let written: serde_json::Value = serde_json::from_slice(FIXTURE).unwrap();
+        let old = &written["horizons"][0]["ranker"];
+        let weights = old["weights"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .chain([&old["bias"]]);
+        let expected: f64 = weights.map(|weight| weight.as_f64().unwrap()).sum();
+
+        let ranker = Model::from_json(FIXTURE)
+            .unwrap()
+            .horizons
+            .ranker(1.0)
+            .unwrap();
+
+        assert!(
+            (f64::from(ranker.logit(&[1.0; crate::learn::features::RICH])) - expected).abs() < 1e-3
+        );
+    }
 
     #[test]
     fn a_model_reads_back_exactly_as_it_was_written() {

@@ -12,9 +12,12 @@ use super::trace::{Request, Trace};
 /// At most about this many requests are points at which rows are taken.
 const MOST_POINTS: usize = 60_000;
 const MOST_RECORDS: usize = 1 << 18;
-/// The most rich rows that are taken at one point.
+/// The objects that are drawn at one point. Under half of them give a rich row.
+const MIN_DRAWS: usize = 4;
 const MAX_DRAWS: usize = 8;
-/// A trace must be this many requests long for each of those rows.
+/// Below 1, it draws more old objects, among which a cache mostly chooses.
+const AGE_SKEW: f32 = 0.7;
+/// A trace must be this many requests long for each draw beyond the least.
 const REQUESTS_PER_DRAW: usize = 1000;
 /// One part in this many of the trace is held out.
 const HELD_OUT_PARTS: usize = 5;
@@ -50,17 +53,16 @@ impl Rows {
             .iter()
             .filter(|request| request.is_cacheable())
             .collect();
-        let NextRequests {
-            first: mut upcoming,
-            following,
-        } = next_requests(trace, &requests);
+        let following = next_requests(trace, &requests).following;
+        let mean_size =
+            requests.iter().map(|it| it.size as f32).sum::<f32>() / requests.len() as f32;
         let mut history = History::new((requests.len() * 2).min(MOST_RECORDS));
         let mut random = fastrand::Rng::with_seed(1);
         // A log of modest length has more to give than one row a request. A very short one would
         // only repeat itself.
-        let draws = (2 * MOST_POINTS / requests.len().max(1))
+        let draws = (MIN_DRAWS * MOST_POINTS / requests.len().max(1))
             .min(requests.len() / REQUESTS_PER_DRAW)
-            .clamp(1, MAX_DRAWS);
+            .clamp(MIN_DRAWS, MAX_DRAWS);
         let mut rows = Self {
             rich: Vec::new(),
             basic: Vec::new(),
@@ -70,7 +72,6 @@ impl Rows {
         for (taken, request) in requests.iter().enumerate() {
             let url = trace.url(request);
             let record = history.count_kept(url.id, trace.client(request).id, url.place);
-            upcoming[request.url as usize] = following[taken];
             debug_assert!(following[taken] > taken);
             // The history hears of every request, but a long trace gives rows at only a sample of
             // them.
@@ -87,16 +88,21 @@ impl Rows {
                     next: following[taken],
                 });
             }
-            // Eviction scores objects of every age, so a row is also taken of one requested at any
-            // earlier time.
+            // Eviction chooses among objects, and not among requests. So each row is of an object's
+            // latest request, at an age that is spread over all orders of magnitude.
             for _ in 0..draws {
-                let earlier = requests[random.usize(..=taken)];
-                if let Some(record) = history.peek(trace.url(earlier).id) {
-                    let features = features::rich(record, &traits(earlier), history.now());
+                let age = ((taken + 1) as f32).powf(random.f32().powf(AGE_SKEW)) as usize;
+                let number = taken + 1 - age.clamp(1, taken + 1);
+                let earlier = requests[number];
+                if following[number] > taken
+                    && random.f32() < chance_of_row(earlier.size, mean_size)
+                    && let Some(record) = history.peek(trace.url(earlier).id)
+                {
+                    let features = features::rich(record, &traits(earlier), &history);
                     rows.rich.push(Row {
                         features,
                         taken,
-                        next: upcoming[earlier.url as usize],
+                        next: following[number],
                     });
                 }
             }
@@ -157,6 +163,11 @@ pub fn next_requests(trace: &Trace, requests: &[&Request]) -> NextRequests {
         following[number] = std::mem::replace(&mut first[request.url as usize], number);
     }
     NextRequests { first, following }
+}
+
+/// Large objects are few and hold most of the bytes, so each counts for somewhat more.
+fn chance_of_row(size: u64, mean_size: f32) -> f32 {
+    ((size as f32 + 1.0) / (4.0 * mean_size + 1.0)).powf(0.25)
 }
 
 fn traits(request: &Request) -> Traits {

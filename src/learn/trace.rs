@@ -93,6 +93,8 @@ pub struct Request {
     pub fetch_ms: u32,
     /// The freshness lifetime. `None` never expires.
     pub lifetime_seconds: Option<u32>,
+    /// It counts the changes that the log has shown of this URL's body, and wraps.
+    pub version: u16,
     pub destination: Destination,
     pub sharing: Sharing,
 }
@@ -121,6 +123,13 @@ impl Trace {
         request.referrer.map(|index| &self.urls[index as usize])
     }
 
+    /// For the objects whose lifetime the log does not give.
+    pub fn assume_lifetime(&mut self, seconds: u32) {
+        for request in &mut self.requests {
+            request.lifetime_seconds.get_or_insert(seconds);
+        }
+    }
+
     /// The sizes of the cacheable objects, each as last logged, added up.
     pub fn unique_bytes(&self) -> u64 {
         let mut sizes = vec![0; self.urls.len()];
@@ -146,6 +155,7 @@ impl Trace {
             referrer: None,
             fetch_ms: 100,
             lifetime_seconds: None,
+            version: 0,
             destination: Destination::from_url(url.as_ref()),
             sharing: Sharing::Shown,
         };

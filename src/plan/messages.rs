@@ -19,6 +19,8 @@ pub struct Settings {
     pub budget: f64,
     /// The bytes that may be prefetched before any have been earned.
     pub allowance: u64,
+    /// What may be moved beyond an LRU cache's traffic, as a share of the bytes that clients ask for.
+    pub extra_traffic: f64,
     /// How many prefetches may run at once.
     pub concurrency: usize,
     /// How long a client must have been silent before a guess is fetched for it.
@@ -67,6 +69,25 @@ pub struct Answer<'a> {
     pub age: Millis,
     /// How long the origin takes, or 0 if unknown.
     pub fetch_ms: u32,
+    pub saving: Saving,
+}
+
+/// What one request has cost, beside what it would have cost an LRU cache.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Saving {
+    pub origin_bytes: u64,
+    pub lru_origin_bytes: u64,
+    /// Until it is, no policy can save anything.
+    pub is_lru_full: bool,
+}
+
+/// What the cache has of a URL.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Held {
+    /// Or on its way.
+    Fresh,
+    Stale,
+    Nothing,
 }
 
 impl Answer<'_> {
@@ -129,23 +150,41 @@ pub struct Prefetch {
     pub client: IpAddr,
     pub destination: Destination,
     pub reason: Reason,
+    /// That a client will ask for it.
+    pub probability: f32,
     /// As last seen, as are the next two. This much is set aside from the budget.
     pub size: u64,
     pub fetch_ms: u32,
     pub lifetime: Option<Millis>,
+    pub(super) charge: Charge,
+}
+
+/// What a running prefetch has been charged against the savings.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Charge {
+    pub(super) bytes: f64,
+    pub(super) is_revalidation: bool,
 }
 
 impl Prefetch {
-    pub(super) fn of(id: Id, known: &Shareable, client: IpAddr, reason: Reason) -> Self {
+    pub(super) fn of(
+        id: Id,
+        known: &Shareable,
+        client: IpAddr,
+        reason: Reason,
+        probability: f32,
+    ) -> Self {
         Self {
             id,
             url: known.url.clone(),
             client,
             destination: known.destination,
             reason,
+            probability,
             size: known.size,
             fetch_ms: known.fetch_ms,
             lifetime: known.lifetime,
+            charge: Charge::default(),
         }
     }
 }

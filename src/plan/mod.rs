@@ -12,6 +12,7 @@
 //! 3. `queue` and `activity`: a part of a page goes at once, and a guess waits for an idle client
 //!    and a quiet link.
 //! 4. `in_flight` and `budget`: there is room on the link, and the bytes have been earned.
+//! 5. `savings`: what it may waste has been saved against an LRU cache.
 //!
 //! `page_loads` takes back the parts of a page that its client turns out not to be loading.
 
@@ -25,10 +26,11 @@ mod page_loads;
 mod planner;
 mod queue;
 mod safe;
+mod savings;
 mod state;
 #[cfg(test)]
 mod tests;
 
-pub use self::messages::{Answer, Link, Outcome, Prefetch, Request, Settings};
+pub use self::messages::{Answer, Held, Link, Outcome, Prefetch, Request, Saving, Settings};
 pub use self::planner::Planner;
 pub use self::state::State;

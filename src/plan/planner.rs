@@ -12,11 +12,12 @@ use super::activity::Activity;
 use super::budget::Budget;
 use super::expectations::Expectations;
 use super::in_flight::InFlight;
-use super::messages::{Answer, Link, Outcome, Prefetch, Reason, Request, Settings};
+use super::messages::{Answer, Held, Link, Outcome, Prefetch, Reason, Request, Settings};
 use super::odds::{self, Odds};
 use super::page_loads::PageLoads;
 use super::queue::Queue;
 use super::safe::{Safe, names_an_action, without_query};
+use super::savings::Savings;
 use super::state::{self, State};
 use crate::base::traffic::{Destination, Id, Millis, split_url};
 use crate::learn::Model;
@@ -35,8 +36,8 @@ const EXPECTATION_LIFE: Millis = 120_000;
 const LEAST_EXPECTATION: f32 = 0.05;
 /// What the budget sets aside for a preload of unknown size.
 const UNSEEN_SIZE: u64 = 64 << 10;
-/// The priority of what is announced or next in sequence, rather than predicted.
-const CERTAIN: f32 = 1.0;
+/// The probability of what is announced or next in sequence, rather than predicted.
+const CERTAIN: f32 = 0.95;
 /// Parts that are at least this likely cross a link in their page's order.
 const LIKELY: f32 = 0.5;
 
@@ -49,6 +50,7 @@ pub struct Planner {
     safe: Safe,
     activity: Activity,
     budget: Budget,
+    savings: Savings,
     queue: Queue,
     expectations: Expectations,
     in_flight: InFlight,
@@ -71,6 +73,7 @@ impl Planner {
             safe: Safe::new(),
             activity: Activity::new(),
             budget: Budget::new(&settings),
+            savings: Savings::new(),
             queue: Queue::default(),
             expectations: Expectations::default(),
             in_flight: InFlight::default(),
@@ -155,6 +158,7 @@ impl Planner {
         self.activity.ended(client, answer.at, answer.origin_bytes);
         self.page_loads.answered(client, id, answer.at);
         self.budget.earn(answer.sent_bytes, &self.settings);
+        self.savings.earn(id, answer, &self.settings);
         if answer.shows_shareable() {
             self.odds.observe(answer.size);
             self.safe
@@ -193,7 +197,7 @@ impl Planner {
         let id = Id::of(url);
         let is_own = split_url(url).0 == split_url(page).0;
         let prefetch = match self.safe.get(id) {
-            Some(known) => Prefetch::of(id, known, client, Reason::Part),
+            Some(known) => Prefetch::of(id, known, client, Reason::Part, CERTAIN),
             None if is_own && url.len() <= LONGEST_URL => {
                 let unseen = Shareable {
                     url: url.into(),
@@ -202,7 +206,7 @@ impl Planner {
                     lifetime: None,
                     destination,
                 };
-                Prefetch::of(id, &unseen, client, Reason::Preload)
+                Prefetch::of(id, &unseen, client, Reason::Preload, CERTAIN)
             }
             None => return,
         };
@@ -215,18 +219,24 @@ impl Planner {
         self.hosts.connected(Id::of_client(client), target, at)
     }
 
-    /// The next fetch to start. `is_at_hand` says whether a fresh copy of a URL is stored or on its
-    /// way.
-    pub fn next(&mut self, now: Millis, is_at_hand: impl Fn(Id) -> bool) -> Option<Prefetch> {
+    /// The next fetch to start. `held` says what the cache has of a URL.
+    pub fn next(&mut self, now: Millis, held: impl Fn(Id) -> Held) -> Option<Prefetch> {
         self.in_flight.expire(now);
         self.queue.drop_old_guesses(now);
         while let Some(client) = self.page_loads.pop_silent(now) {
             self.cancel_parts_for(client);
         }
         while self.has_room(now) {
-            let prefetch = self.queue.pop_urgent(now).or_else(|| self.pop_guess(now))?;
-            let is_wanted = !self.in_flight.contains(prefetch.id) && !is_at_hand(prefetch.id);
-            if is_wanted && self.is_allowed(&prefetch, now) && self.budget.reserve(prefetch.size) {
+            let mut prefetch = self.queue.pop_urgent(now).or_else(|| self.pop_guess(now))?;
+            let held = held(prefetch.id);
+            if held != Held::Fresh
+                && !self.in_flight.contains(prefetch.id)
+                && self.is_allowed(&prefetch, now)
+                && let Some(charge) = self.savings.price(&prefetch, held, &self.settings, now)
+                && self.budget.reserve(prefetch.size)
+            {
+                prefetch.charge = charge;
+                self.savings.start(&prefetch, now);
                 self.in_flight.start(&prefetch, now);
                 return Some(prefetch);
             }
@@ -267,6 +277,9 @@ impl Planner {
         self.in_flight.finish(prefetch.id);
         self.cancelled.remove(&prefetch.id);
         self.budget.settle(prefetch.size, outcome.origin_bytes());
+        let is_stored = matches!(outcome, Outcome::Stored { .. });
+        self.savings
+            .settle(prefetch, outcome.origin_bytes(), is_stored);
         match outcome {
             // A live stream's next segment often does not exist yet.
             Outcome::Unshareable { .. } if prefetch.reason == Reason::Segment => {
@@ -380,7 +393,13 @@ impl Planner {
                 Kind::Ngram => self.expectations.weight(candidate.url),
                 _ => candidate.probability,
             };
-            let prefetch = Prefetch::of(candidate.url, known, step.client, reason);
+            let prefetch = Prefetch::of(
+                candidate.url,
+                known,
+                step.client,
+                reason,
+                candidate.probability,
+            );
             self.queue.push(prefetch, priority, step.at);
         }
     }
@@ -393,7 +412,8 @@ impl Planner {
         {
             let id = Id::of(&url);
             let like_the_last = answer.describe(url.into());
-            let prefetch = Prefetch::of(id, &like_the_last, answer.client, Reason::Segment);
+            let prefetch =
+                Prefetch::of(id, &like_the_last, answer.client, Reason::Segment, CERTAIN);
             self.queue.push(prefetch, CERTAIN, answer.at);
         }
     }

@@ -70,6 +70,7 @@ impl Entry {
 /// A hit only raises the entry's rank. The heap catches up when the old rank comes to the top.
 pub struct Keyed {
     formula: Formula,
+    is_selective: bool,
     capacity: u64,
     used: u64,
     clock: f64,
@@ -82,12 +83,21 @@ impl Keyed {
     pub fn new(capacity: u64, formula: Formula) -> Self {
         Self {
             formula,
+            is_selective: false,
             capacity,
             used: 0,
             clock: 0.0,
             tick: 0,
             entries: IndexMap::default(),
             heap: BinaryHeap::new(),
+        }
+    }
+
+    /// It then refuses a newcomer whose key would be below that of one of its victims.
+    pub fn selective(self) -> Self {
+        Self {
+            is_selective: true,
+            ..self
         }
     }
 
@@ -152,6 +162,43 @@ impl Keyed {
         self.capacity
     }
 
+    /// Whether `size` more bytes would fit without the objects whose keys are at most `worth`.
+    fn has_room_below(&mut self, worth: f64, size: u64) -> bool {
+        let mut free = self.capacity - self.used;
+        let mut looked_at = Vec::new();
+        while free < size
+            && let Some(item) = self.pop_lowest()
+        {
+            let is_worth_more = f64::from_bits(item.rank.key_bits) > worth;
+            let room = self.entries[&item.id].size;
+            looked_at.push(Reverse(item));
+            if is_worth_more {
+                break;
+            }
+            free += room;
+        }
+        self.heap.extend(looked_at);
+        free >= size
+    }
+
+    /// Takes the live item of the true minimum out of the heap. Its object stays.
+    fn pop_lowest(&mut self) -> Option<HeapItem> {
+        while let Some(Reverse(item)) = self.heap.pop() {
+            let Some(entry) = self
+                .entries
+                .get_mut(&item.id)
+                .filter(|entry| entry.owns(&item))
+            else {
+                continue;
+            };
+            if entry.rank == item.rank {
+                return Some(item);
+            }
+            self.heap.push(Reverse(entry.requeue(item.id)));
+        }
+        None
+    }
+
     fn sweep_stale_items(&mut self) {
         if self.heap.len() > self.entries.len() * 3 / 2 + HEAP_SLACK {
             let entries = &self.entries;
@@ -171,7 +218,10 @@ impl Policy for Keyed {
         let count = self
             .take(access.id)
             .saturating_add(u32::from(arrival == Arrival::Requested));
-        if access.size > self.capacity {
+        let worth = (self.formula)(self.clock, count.max(1).into(), access.size.max(1) as f64);
+        if access.size > self.capacity
+            || self.is_selective && !self.has_room_below(worth, access.size)
+        {
             victims.push(access.id);
             return;
         }
@@ -181,22 +231,10 @@ impl Policy for Keyed {
     }
 
     fn evict(&mut self) -> Option<Id> {
-        while let Some(Reverse(item)) = self.heap.pop() {
-            let Some(entry) = self.entries.get_mut(&item.id) else {
-                continue;
-            };
-            if !entry.owns(&item) {
-                continue;
-            }
-            if entry.rank == item.rank {
-                self.clock = f64::from_bits(item.rank.key_bits);
-                self.take(item.id);
-                return Some(item.id);
-            }
-            self.heap.push(Reverse(entry.requeue(item.id)));
-        }
-        debug_assert!(self.entries.is_empty(), "an object had no live item");
-        None
+        let lowest = self.pop_lowest()?;
+        self.clock = f64::from_bits(lowest.rank.key_bits);
+        self.take(lowest.id);
+        Some(lowest.id)
     }
 
     fn remove(&mut self, id: Id) {

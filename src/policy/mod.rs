@@ -8,6 +8,7 @@
 mod expected;
 mod gd_size;
 mod gdsf;
+mod hit_density;
 mod interface;
 mod keyed;
 mod lfu;
@@ -45,6 +46,7 @@ pub fn build(settings: &Settings) -> Box<dyn Policy> {
         Kind::Lfu => by_lfu(capacity),
         Kind::GdSize => Box::new(Keyed::new(capacity, gd_size::key)),
         Kind::Gdsf => Box::new(Keyed::new(capacity, gdsf::key)),
+        Kind::GdsfSelective => Box::new(Keyed::new(capacity, gdsf::key).selective()),
         Kind::Lfuda => Box::new(Keyed::new(capacity, lfuda::key)),
         Kind::S3Fifo => Box::new(s3_fifo::S3Fifo::new(capacity)),
     }

@@ -21,6 +21,7 @@ pub enum Kind {
     Lfu,
     GdSize,
     Gdsf,
+    GdsfSelective,
     Lfuda,
     S3Fifo,
 }
@@ -37,10 +38,12 @@ pub enum Objective {
 
 impl Objective {
     /// What holding `size` bytes costs, for each request that they answer.
-    pub fn cost(self, size: u64) -> f32 {
+    pub fn cost(self, size: u64, mean_size: f32) -> f32 {
+        let size = size.max(1) as f32;
         match self {
-            Self::Hits => size.max(1) as f32,
-            Self::Balanced => (size.max(1) as f32).sqrt(),
+            Self::Hits => size,
+            // A hit is worth its bytes, and those of a mean request besides.
+            Self::Balanced => size / (size + mean_size),
             Self::Bytes => 1.0,
         }
     }
@@ -68,6 +71,7 @@ impl Kind {
             | Self::Lfu
             | Self::GdSize
             | Self::Gdsf
+            | Self::GdsfSelective
             | Self::Lfuda
             | Self::NgramGdsf => 104,
             Self::SvmLru | Self::BayesLru | Self::NeuroFuzzyLru => 112,

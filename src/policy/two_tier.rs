@@ -14,6 +14,7 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 
 use super::expected::Expected;
+use super::hit_density::HitDensity;
 use super::interface::{Access, Arrival, Policy, Usage};
 use super::pool::{POOL_SIZE, Pool};
 use super::queue::Queue;
@@ -21,7 +22,6 @@ use super::settings::{HISTORY_RECORDS, Objective, Settings};
 use super::window::Window;
 use crate::base::traffic::Id;
 use crate::learn::Model;
-use crate::learn::classify::Svm;
 use crate::learn::features::{self, Traits};
 use crate::learn::history::{History, Record};
 use crate::learn::horizons::Horizons;
@@ -38,6 +38,11 @@ const PREFERENCE: f32 = 16.0;
 /// to wait in.
 const SHORT_TERM_PARTS: u64 = 50;
 const SHORT_TERM_PARTS_WITH_PREFETCH: u64 = 10;
+/// In mean sizes. A larger object has a probation of this share of the window after each request.
+const RARE_SIZE: f32 = 64.0;
+const PROBATION: f32 = 0.125;
+/// How much more it then counts, if it takes all of the cache.
+const PROBATION_WEIGHT: f32 = 12.0;
 /// A model is used if its longest window is within this factor of the cache's, or is `AMPLE_WINDOW`
 /// requests.
 const MAX_WINDOW_SHORTFALL: f32 = 8.0;
@@ -72,8 +77,8 @@ pub struct TwoTier {
     expected: Expected,
     window: Window,
     horizons: Horizons,
-    /// The model's classifier for the present window. Without one, decayed counts give the score.
-    ranker: Option<Svm>,
+    /// From the model's classifiers for the present window. Without them, decayed counts give the score.
+    ranker: Option<HitDensity>,
     /// Of long-term objects only.
     pool: Pool,
     random: fastrand::Rng,
@@ -106,21 +111,37 @@ impl TwoTier {
     /// The requests to be expected within the window, over what the object costs under the
     /// objective.
     fn score(&self, entry: &Entry) -> f32 {
-        let now = self.history.now();
-        let requests = match &self.ranker {
+        let density = match &self.ranker {
             Some(ranker) => {
                 let traits = Traits {
                     size: entry.size,
                     fetch_ms: entry.fetch_ms.into(),
                     is_page: entry.is_page,
                 };
-                softplus(ranker.logit(&features::rich(&entry.record, &traits, now)))
+                ranker.of(&features::rich(&entry.record, &traits, &self.history))
             }
-            None => entry.record.rate(now) * self.window.requests(),
+            None => entry.record.rate(&self.history),
         };
+        let requests = density * self.window.requests() * self.probation(entry);
         let expected = self.expected.weight(entry.url) * URGENCY;
         let preference = if entry.is_preferred { PREFERENCE } else { 1.0 };
-        (requests + expected) * preference / self.objective.cost(entry.size)
+        (requests + expected) * preference
+            / self.objective.cost(entry.size, self.window.mean_size())
+    }
+
+    /// What stands in for the short-term tier, for an object that is too large for it. Training
+    /// meets few of such a size, and they often come in bursts. The model also overrates what one
+    /// displaces, since a popular victim loses only one hit before it is back.
+    fn probation(&self, entry: &Entry) -> f32 {
+        let size = entry.size as f32;
+        let is_rare = size > RARE_SIZE * self.window.mean_size();
+        let is_recent =
+            (entry.record.age(self.history.now()) as f32) < PROBATION * self.window.requests();
+        if is_rare && is_recent {
+            1.0 + PROBATION_WEIGHT * size / self.capacity as f32
+        } else {
+            1.0
+        }
     }
 
     /// Puts the object at `index` in the pool, if it is long-term and scores low enough.
@@ -217,7 +238,7 @@ impl TwoTier {
         // large cache better.
         let needed = (window / MAX_WINDOW_SHORTFALL).min(AMPLE_WINDOW);
         self.ranker = if self.horizons.longest_window() as f32 >= needed {
-            self.horizons.ranker(window)
+            HitDensity::new(&self.horizons, window)
         } else {
             None
         };
@@ -311,18 +332,5 @@ impl Policy for TwoTier {
     fn set_model(&mut self, model: &Arc<Model>) {
         self.horizons = model.horizons.clone();
         self.choose_ranker();
-    }
-}
-
-/// Turns the log-odds of at least one request into the number to expect, as for a Poisson process.
-fn softplus(logit: f32) -> f32 {
-    // Above this the curve is a straight line, and below the floor its value is subnormal, which is
-    // slow.
-    const LINEAR_FROM: f32 = 15.0;
-    const FLOOR: f32 = -60.0;
-    if logit > LINEAR_FROM {
-        logit
-    } else {
-        logit.max(FLOOR).exp().ln_1p()
     }
 }

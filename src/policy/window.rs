@@ -43,7 +43,10 @@ impl Window {
     }
 
     pub fn requests(&self) -> f32 {
-        let mean_size = (self.bytes / self.requests).max(1.0) as f32;
-        (MULTIPLE * self.capacity / mean_size).max(1.0)
+        (MULTIPLE * self.capacity / self.mean_size()).max(1.0)
+    }
+
+    pub fn mean_size(&self) -> f32 {
+        (self.bytes / self.requests).max(1.0) as f32
     }
 }

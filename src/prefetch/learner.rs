@@ -117,12 +117,12 @@ impl Prefetcher {
         match event {
             Event::Started(request) => {
                 profiles.note(&request);
-                tell_start(&request, planner, insights);
+                tell_start(&request, planner);
             }
             Event::Ended(request) => {
-                insights.ended(&request);
-                if request.was_started {
-                    planner.answered(&answer(&request, &printable(request.url.as_str())));
+                let url = printable(request.url.as_str());
+                if let Some(saving) = insights.ended(&request, Id::of(&url)) {
+                    planner.answered(&answer(&request, &url, saving));
                 }
             }
             Event::Varied { url, fields } => profiles.note_varied(url, &fields),
@@ -155,17 +155,14 @@ impl Prefetcher {
         } = &mut *self.state.lock();
         let now = clock::now();
         self.pass_on_expectations(planner);
-        while let Some(planned) =
-            planner.next(now, |url| self.parts.cache.is_fresh_or_coming(url, now))
-        {
+        while let Some(planned) = planner.next(now, |url| self.parts.cache.held(url, now)) {
             match profiles.likeness(&planned) {
                 Some(likeness) if !self.is_stopping.load(Relaxed) => {
-                    self.parts
-                        .stats
-                        .insights
-                        .lock()
-                        .prefetches
-                        .began(planned.id, now);
+                    self.parts.stats.insights.lock().prefetches.began(
+                        planned.id,
+                        planned.size,
+                        now,
+                    );
                     let cancel = CancellationToken::new();
                     cancellers.insert(planned.id, cancel.clone());
                     self.spawn_prefetch(planned, likeness, cancel);
@@ -227,10 +224,9 @@ impl Prefetcher {
 }
 
 /// URLs are given as the log has them, so that they match those of a model trained from it.
-fn tell_start(request: &Started, planner: &mut Planner, insights: &mut Insights) {
+fn tell_start(request: &Started, planner: &mut Planner) {
     let url = printable(request.url.as_str());
     let referrer = request.referrer.as_deref().map(printable);
-    insights.prefetches.requested(Id::of(&url));
     planner.requested(&plan::Request {
         client: request.client.address,
         url: &url,
@@ -240,7 +236,7 @@ fn tell_start(request: &Started, planner: &mut Planner, insights: &mut Insights)
     });
 }
 
-fn answer<'a>(ended: &Ended, url: &'a str) -> plan::Answer<'a> {
+fn answer<'a>(ended: &Ended, url: &'a str, saving: plan::Saving) -> plan::Answer<'a> {
     let known = ended.shareable.unwrap_or_default();
     // A 304 or 206 that was only passed on, or a refusal of our own, says nothing of the URL.
     let says_nothing = ended.shareable.is_none() && matches!(ended.status, 206 | 304)
@@ -251,7 +247,7 @@ fn answer<'a>(ended: &Ended, url: &'a str) -> plan::Answer<'a> {
         destination: ended.destination,
         at: ended.at,
         status: if says_nothing { 0 } else { ended.status },
-        is_shareable: ended.shareable.is_some(),
+        is_shareable: ended.shareable.is_some_and(|known| !known.is_per_client),
         size: known.size,
         sent_bytes: ended.bytes,
         // The uplink has counted them as they came.
@@ -259,5 +255,6 @@ fn answer<'a>(ended: &Ended, url: &'a str) -> plan::Answer<'a> {
         lifetime: Some(known.lifetime_ms),
         age: known.age_ms,
         fetch_ms: known.fetch_ms,
+        saving,
     }
 }

@@ -12,6 +12,7 @@ use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use crate::acl::Principal;
 use crate::base::traffic::{Destination, Id};
 use crate::plan::Prefetch;
+use crate::semantics::vary::is_impersonal;
 use crate::telemetry::events::Started;
 use crate::telemetry::profile::{LONGEST_VALUE, Profile};
 
@@ -135,20 +136,4 @@ impl Profiles {
         });
         forgotten
     }
-}
-
-/// Fields that choose a variant and carry no credential.
-fn is_impersonal(name: &HeaderName) -> bool {
-    const NAMES: [&str; 7] = [
-        "origin",
-        "save-data",
-        "dnt",
-        "dpr",
-        "width",
-        "viewport-width",
-        "x-requested-with",
-    ];
-    const PREFIXES: [&str; 3] = ["accept", "sec-ch-", "sec-fetch-"];
-    let name = name.as_str();
-    NAMES.contains(&name) || PREFIXES.iter().any(|prefix| name.starts_with(prefix))
 }

@@ -70,6 +70,23 @@ pub fn names(response: &HeaderMap) -> impl Iterator<Item = HeaderName> {
     names_in(lines.map(HeaderValue::as_bytes))
 }
 
+/// Fields that choose a variant and carry no credential.
+pub fn is_impersonal(name: &HeaderName) -> bool {
+    const NAMES: [&str; 8] = [
+        "user-agent",
+        "origin",
+        "save-data",
+        "dnt",
+        "dpr",
+        "width",
+        "viewport-width",
+        "x-requested-with",
+    ];
+    const PREFIXES: [&str; 3] = ["accept", "sec-ch-", "sec-fetch-"];
+    let name = name.as_str();
+    NAMES.contains(&name) || PREFIXES.iter().any(|prefix| name.starts_with(prefix))
+}
+
 /// `lines` are those of Vary.
 pub fn names_in<'a>(lines: impl Iterator<Item = &'a [u8]>) -> impl Iterator<Item = HeaderName> {
     lines

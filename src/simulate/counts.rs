@@ -17,8 +17,10 @@ pub struct Counts {
     /// What they would have waited without a cache.
     pub uncached_wait: Millis,
     pub prefetches: u64,
-    /// Those that a client asked for while they were held and fresh.
+    /// Those that a client asked for while they were held, and was spared a wait or a fetch by.
     pub used_prefetches: u64,
+    /// Of the others.
+    pub wasted_bytes: u128,
 }
 
 /// What it takes to serve one request.
@@ -47,9 +49,11 @@ impl Counts {
     pub fn add_prefetch(&mut self, size: u64) {
         self.prefetches += 1;
         self.origin_bytes += u128::from(size);
+        self.wasted_bytes += u128::from(size);
     }
 
-    pub fn add_used_prefetch(&mut self) {
+    pub fn add_used_prefetch(&mut self, size: u64) {
+        self.wasted_bytes -= u128::from(size);
         self.used_prefetches += 1;
         debug_assert!(self.used_prefetches <= self.prefetches);
     }

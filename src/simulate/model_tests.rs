@@ -8,7 +8,7 @@ use crate::base::fuzz::fuzz;
 use crate::base::traffic::{Destination, Id};
 use crate::config::Config;
 use crate::learn::Model;
-use crate::plan::{Planner, Request};
+use crate::plan::{Held, Planner, Request};
 use crate::policy::{self, Access, Arrival};
 
 #[test]
@@ -59,7 +59,7 @@ fn assert_planner_comes_to_rest(config: &Config, model: &Arc<Model>) {
             referrer: None,
             at,
         });
-        let prefetches = std::iter::from_fn(|| planner.next(at + 4000, |_| false));
+        let prefetches = std::iter::from_fn(|| planner.next(at + 4000, |_| Held::Nothing));
         assert!(prefetches.take(1000).count() < 1000);
     }
 }

@@ -25,6 +25,7 @@ struct Held {
 pub struct Oracle {
     capacity: u64,
     objective: Objective,
+    mean_size: f32,
     used: u64,
     /// How many cacheable requests have been replayed.
     now: usize,
@@ -48,6 +49,8 @@ impl Oracle {
         Self {
             capacity,
             objective,
+            mean_size: requests.iter().map(|it| it.size as f64).sum::<f64>() as f32
+                / requests.len().max(1) as f32,
             used: 0,
             now: 0,
             following,
@@ -60,7 +63,7 @@ impl Oracle {
     fn cost(&self, index: usize) -> f32 {
         let Held { size, next_request } = self.held[index];
         debug_assert!(next_request >= self.now);
-        (next_request - self.now) as f32 * self.objective.cost(size)
+        (next_request - self.now) as f32 * self.objective.cost(size, self.mean_size)
     }
 }
 

@@ -13,19 +13,36 @@ use crate::base::pattern::{HostPattern, any_matches};
 use crate::base::traffic::{Id, Millis, Place, host_of};
 use crate::learn::Model;
 use crate::learn::trace::{Request, Trace};
-use crate::plan::{self, Answer, Outcome, Planner, Prefetch};
+use crate::plan::{self, Answer, Held, Outcome, Planner, Prefetch};
 use crate::policy::{Access, Arrival, Policy};
+use crate::stats::{Observation, Shadow};
+use crate::telemetry::access_log::{self, Shareable};
 
 /// For an object whose fetch time the log does not give.
 const USUAL_FETCH: Millis = 200;
 
 struct Stored {
     size: u64,
+    version: u16,
     /// When a prefetch will have arrived. A client that comes earlier waits for the rest.
     ready_at: Millis,
     fresh_until: Millis,
-    /// It was prefetched since counting began, and nobody has asked for it yet.
-    is_awaited: bool,
+    /// Set until somebody asks for it.
+    prefetch: Option<Awaited>,
+}
+
+#[derive(Clone, Copy)]
+struct Awaited {
+    bytes: u64,
+    /// It was started after the warm-up.
+    is_counted: bool,
+}
+
+/// How the cache has answered a request.
+struct Served {
+    outcome: access_log::Outcome,
+    cost: Cost,
+    prefetched_bytes: Option<u64>,
 }
 
 impl Stored {
@@ -37,7 +54,7 @@ impl Stored {
 /// The end of a transfer, of which the planner hears only when its time has come.
 enum Event<'a> {
     Answered(Answer<'a>),
-    Prefetched(Prefetch),
+    Prefetched { prefetch: Prefetch, bytes: u64 },
 }
 
 /// Events go by time, then in the order in which they were scheduled.
@@ -52,7 +69,10 @@ pub struct Replay<'a> {
     prefer: &'a [HostPattern],
     policy: Box<dyn Policy>,
     planner: Planner,
+    shadow: Shadow,
     stored: HashMap<Id, Stored>,
+    /// Of the URLs that have changed, as of their last requests.
+    versions: HashMap<Id, u16>,
     events: BTreeMap<Due, Event<'a>>,
     scheduled: u64,
     now: Millis,
@@ -72,6 +92,8 @@ impl<'a> Replay<'a> {
             trace,
             prefer,
             policy,
+            shadow: Shadow::new(plan.cache_bytes, 0),
+            versions: HashMap::default(),
             // A log cannot say what a URL that was never requested would have answered.
             planner: Planner::new(plan::Settings {
                 media_segments: false,
@@ -91,8 +113,8 @@ impl<'a> Replay<'a> {
         self.policy.set_model(model);
         self.planner.set_model(model);
         self.counts = Counts::default();
-        for stored in self.stored.values_mut() {
-            stored.is_awaited = false;
+        for awaited in self.stored.values_mut().flat_map(|it| &mut it.prefetch) {
+            awaited.is_counted = false;
         }
     }
 
@@ -106,10 +128,10 @@ impl<'a> Replay<'a> {
             referrer: self.trace.referrer(request).map(|url| &*url.text),
             at: request.at,
         });
-        let cost = self.serve(request);
-        self.counts.add_request(cost, miss(request));
+        let served = self.serve(request);
+        self.counts.add_request(served.cost, miss(request));
 
-        let answer = self.answer(request, cost);
+        let answer = self.answer(request, &served);
         self.schedule(answer.at, Event::Answered(answer));
         self.start_prefetches();
     }
@@ -119,9 +141,14 @@ impl<'a> Replay<'a> {
         self.stored.keys().copied().collect()
     }
 
-    fn serve(&mut self, request: &Request) -> Cost {
+    fn serve(&mut self, request: &Request) -> Served {
+        let fetched = |outcome| Served {
+            outcome,
+            cost: miss(request),
+            prefetched_bytes: None,
+        };
         if !request.is_cacheable() {
-            return miss(request);
+            return fetched(access_log::Outcome::Miss);
         }
         let url = self.trace.url(request);
         let access = Access {
@@ -134,15 +161,40 @@ impl<'a> Replay<'a> {
             is_page: request.destination.is_page(),
             preferred: self.is_preferred(&url.text),
         };
-        let stored = self.stored.get_mut(&url.id);
-        let Some(stored) = stored.filter(|stored| stored.is_fresh(request.at)) else {
-            self.store(&access, Arrival::Requested, request.at, request.lifetime());
-            return miss(request);
-        };
-        if std::mem::take(&mut stored.is_awaited) {
-            self.counts.add_used_prefetch();
+        if request.version != 0 {
+            self.versions.insert(url.id, request.version);
         }
-        let wait = stored.ready_at.saturating_sub(request.at);
+        let Some(stored) = self.stored.get_mut(&url.id) else {
+            self.store(&access, request);
+            return fetched(access_log::Outcome::Miss);
+        };
+        let is_fresh = stored.is_fresh(request.at);
+        if !is_fresh && stored.version != request.version {
+            self.store(&access, request);
+            return fetched(access_log::Outcome::Replaced);
+        }
+
+        // One that has expired again has still brought its body.
+        let used = stored.prefetch.take().filter(|it| is_fresh || it.bytes > 0);
+        if let Some(Awaited {
+            bytes,
+            is_counted: true,
+        }) = used
+        {
+            self.counts.add_used_prefetch(bytes);
+        }
+        let (outcome, wait) = if is_fresh {
+            (
+                access_log::Outcome::MemoryHit,
+                stored.ready_at.saturating_sub(request.at),
+            )
+        } else {
+            stored.fresh_until = expiry(request.at, request.lifetime());
+            (
+                access_log::Outcome::Revalidated,
+                revalidation_time(request.fetch_ms),
+            )
+        };
         self.policy.hit(&access);
         // A logged size may include the head, so a new one is no sign of a new version. The policy
         // still needs it.
@@ -150,14 +202,18 @@ impl<'a> Replay<'a> {
             stored.size = request.size;
             self.admit(&access, Arrival::Restored);
         }
-        Cost {
-            wait,
-            origin_bytes: 0,
+        Served {
+            outcome,
+            cost: Cost {
+                wait,
+                origin_bytes: 0,
+            },
+            prefetched_bytes: used.map(|it| it.bytes),
         }
     }
 
     /// What the proxy would tell the planner at the end of a request that has just been served.
-    fn answer(&self, request: &Request, cost: Cost) -> Answer<'a> {
+    fn answer(&mut self, request: &Request, served: &Served) -> Answer<'a> {
         let url = self.trace.url(request);
         let lifetime = request.lifetime();
         let mut age = 0;
@@ -167,37 +223,50 @@ impl<'a> Replay<'a> {
             let remaining = stored.fresh_until.saturating_sub(request.at);
             age = lifetime.saturating_sub(remaining);
         }
+        let shareable = Shareable {
+            size: request.size,
+            lifetime_ms: lifetime.unwrap_or(Millis::MAX),
+            age_ms: age,
+            id: url.id,
+            validator: Some(request.version.into()),
+            ..Shareable::default()
+        };
+        let saving = self.shadow.add(&Observation {
+            url: url.id,
+            outcome: served.outcome,
+            status: 200,
+            shareable: request.is_cacheable().then_some(shareable),
+            bytes: request.size,
+            prefetched_bytes: served.prefetched_bytes,
+            at: request.at,
+        });
         Answer {
             client: self.trace.client(request).address,
             url: &url.text,
             destination: request.destination,
-            at: request.at + cost.wait,
+            at: request.at + served.cost.wait,
             status: 200,
             is_shareable: request.is_cacheable(),
             size: request.size,
             sent_bytes: request.size,
-            origin_bytes: cost.origin_bytes,
+            origin_bytes: served.cost.origin_bytes,
             lifetime,
             age,
             fetch_ms: request.fetch_ms,
+            saving,
         }
     }
 
-    fn store(
-        &mut self,
-        access: &Access,
-        arrival: Arrival,
-        ready_at: Millis,
-        lifetime: Option<Millis>,
-    ) {
+    fn store(&mut self, access: &Access, request: &Request) {
         let stored = Stored {
-            size: access.size,
-            ready_at,
-            fresh_until: lifetime.map_or(Millis::MAX, |lifetime| ready_at + lifetime),
-            is_awaited: arrival == Arrival::Prefetched,
+            size: request.size,
+            version: request.version,
+            ready_at: request.at,
+            fresh_until: expiry(request.at, request.lifetime()),
+            prefetch: None,
         };
         self.stored.insert(access.id, stored);
-        self.admit(access, arrival);
+        self.admit(access, Arrival::Requested);
     }
 
     /// The newcomer itself may be among the victims.
@@ -219,9 +288,9 @@ impl<'a> Replay<'a> {
             self.now = next;
             match self.pop_due_event() {
                 Some(Event::Answered(answer)) => self.planner.answered(&answer),
-                Some(Event::Prefetched(done)) => {
-                    let outcome = Outcome::Stored { bytes: done.size };
-                    self.planner.finished(&done, outcome, next);
+                Some(Event::Prefetched { prefetch, bytes }) => {
+                    self.planner
+                        .finished(&prefetch, Outcome::Stored { bytes }, next);
                 }
                 None => {}
             }
@@ -245,8 +314,11 @@ impl<'a> Replay<'a> {
 
     fn next_prefetch(&mut self) -> Option<Prefetch> {
         let now = self.now;
-        let is_at_hand = |id| self.stored.get(&id).is_some_and(|it| it.is_fresh(now));
-        self.planner.next(now, is_at_hand)
+        self.planner.next(now, |id| match self.stored.get(&id) {
+            Some(stored) if stored.is_fresh(now) => Held::Fresh,
+            Some(_) => Held::Stale,
+            None => Held::Nothing,
+        })
     }
 
     /// A prefetch takes its room in the cache as it starts, and always succeeds.
@@ -264,10 +336,33 @@ impl<'a> Replay<'a> {
                 is_page: prefetch.destination.is_page(),
                 preferred: self.is_preferred(&prefetch.url),
             };
-            let ready_at = self.now + fetch_time(prefetch.fetch_ms);
-            self.counts.add_prefetch(prefetch.size);
-            self.store(&access, Arrival::Prefetched, ready_at, prefetch.lifetime);
-            self.schedule(ready_at, Event::Prefetched(prefetch));
+            let version = self.versions.get(&prefetch.id).copied().unwrap_or(0);
+            let unchanged = self
+                .stored
+                .get(&prefetch.id)
+                .filter(|it| it.version == version);
+            let (bytes, time) = match unchanged {
+                Some(_) => (0, revalidation_time(prefetch.fetch_ms)),
+                None => (prefetch.size, fetch_time(prefetch.fetch_ms)),
+            };
+            let is_news_to_policy = unchanged.is_none_or(|it| it.size != prefetch.size);
+            let ready_at = self.now + time;
+            let stored = Stored {
+                size: prefetch.size,
+                version,
+                ready_at,
+                fresh_until: expiry(ready_at, prefetch.lifetime),
+                prefetch: Some(Awaited {
+                    bytes,
+                    is_counted: true,
+                }),
+            };
+            self.stored.insert(prefetch.id, stored);
+            if is_news_to_policy {
+                self.admit(&access, Arrival::Prefetched);
+            }
+            self.counts.add_prefetch(bytes);
+            self.schedule(ready_at, Event::Prefetched { prefetch, bytes });
         }
     }
 
@@ -297,4 +392,13 @@ fn fetch_time(logged_ms: u32) -> Millis {
     } else {
         logged_ms.into()
     }
+}
+
+/// A 304 takes a round trip, which no log tells apart from the time for the body.
+fn revalidation_time(logged_ms: u32) -> Millis {
+    fetch_time(logged_ms).min(USUAL_FETCH)
+}
+
+fn expiry(received: Millis, lifetime: Option<Millis>) -> Millis {
+    lifetime.map_or(Millis::MAX, |lifetime| received + lifetime)
 }

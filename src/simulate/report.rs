@@ -6,7 +6,7 @@ use super::table;
 use crate::base::html::escape;
 
 const STYLE: &str = "body{font:15px/1.5 system-ui,sans-serif;max-width:980px;margin:2em auto;padding:0 1em;\
-    color:#222;background:#fff}svg{max-width:100%;height:auto}div{overflow-x:auto}\
+    color:#222;background:#fff}h1+p{white-space:pre-line}svg{max-width:100%;height:auto}div{overflow-x:auto}\
     table{border-collapse:collapse;width:100%;font-variant-numeric:tabular-nums}\
     td,th{padding:.2em .6em;text-align:right;border-bottom:1px solid #ddd;white-space:nowrap}\
     :is(td,th):nth-child(-n+3){text-align:left}";

@@ -26,6 +26,8 @@ pub struct Row {
     pub prefetches: u64,
     /// The share of the prefetches that a client then asked for.
     pub prefetch_precision: f64,
+    /// Prefetched bytes that nobody used, over requested bytes.
+    pub waste_ratio: f64,
 }
 
 impl Row {
@@ -44,6 +46,7 @@ impl Row {
             latency_ratio: ratio(counts.waited, counts.uncached_wait),
             prefetches: counts.prefetches,
             prefetch_precision: ratio(counts.used_prefetches, counts.prefetches),
+            waste_ratio: ratio(counts.wasted_bytes, counts.bytes),
         }
     }
 }

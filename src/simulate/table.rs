@@ -25,7 +25,7 @@ const THRESHOLDS: [Column; 2] = [
     column("support", |row| row.support.to_string()),
     column("confidence", |row| row.confidence.to_string()),
 ];
-const FIGURES: [Column; 7] = [
+const FIGURES: [Column; 8] = [
     column("cache", |row| ByteSize(row.cache_bytes).to_string()),
     column("hits", |row| percent(row.hit_ratio)),
     column("byte hits", |row| percent(row.byte_hit_ratio)),
@@ -33,6 +33,7 @@ const FIGURES: [Column; 7] = [
     column("latency", |row| percent(row.latency_ratio)),
     column("prefetches", |row| row.prefetches.to_string()),
     column("precision", precision),
+    column("waste", |row| percent(row.waste_ratio)),
 ];
 
 /// For a terminal.

@@ -115,6 +115,19 @@ fn objects_expire_where_the_log_gives_lifetimes() {
 }
 
 #[test]
+fn an_expired_object_costs_its_bytes_only_if_it_has_changed() {
+    let mut trace = Trace::of(["/a"; 40]);
+    trace.assume_lifetime(1);
+    for request in &mut trace.requests[37..] {
+        request.version = 1;
+    }
+
+    let row = row(&trace, run(Eviction::Infinite, predict::Kind::None, 1));
+
+    assert_eq!((row.hit_ratio, row.traffic_ratio), (0.0, 1.0 / 12.0));
+}
+
+#[test]
 fn what_may_not_be_shared_is_neither_hit_nor_prefetched() {
     let mut trace = Trace::of(["/a", "/b"].repeat(20));
     for request in &mut trace.requests {
@@ -131,13 +144,14 @@ fn what_may_not_be_shared_is_neither_hit_nor_prefetched() {
 
 #[test]
 fn a_request_that_comes_before_its_prefetch_has_finished_is_no_hit_but_waits_less() {
-    let with_fetch_time = |fetch_ms| {
+    let with_gap = |gap: u64| {
         let mut trace = Trace::of(["/page", "/part.gif"].repeat(10));
         for (number, request) in trace.requests.iter_mut().enumerate() {
             // Each page load comes an hour after the last, when the part has long been stale.
             request.at += number as u64 / 2 * 3_600_000;
-            request.fetch_ms = fetch_ms;
+            request.fetch_ms = 200;
             request.lifetime_seconds = Some(60);
+            request.at -= number as u64 % 2 * (1000 - gap);
             request.sharing = if number % 2 == 0 {
                 Sharing::Forbidden
             } else {
@@ -153,8 +167,8 @@ fn a_request_that_comes_before_its_prefetch_has_finished_is_no_hit_but_waits_les
         )
     };
 
-    assert_eq!(with_fetch_time(1000), (0.5, 0.5, 1.0, 1.0));
-    assert_eq!(with_fetch_time(2000), (0.0, 0.75, 1.0, 1.0));
+    assert_eq!(with_gap(200), (0.5, 0.5, 0.5, 1.0));
+    assert_eq!(with_gap(100), (0.0, 0.75, 0.5, 1.0));
 }
 
 #[test]

@@ -7,11 +7,16 @@ use parking_lot::Mutex;
 
 use super::history::{History, Totals};
 use super::prefetches::Prefetches;
-use super::shadow::Shadow;
+use super::shadow::{Observation, Shadow};
 use super::top::Top;
 use crate::base::lock::{Rank, RankedMutex};
+use crate::base::traffic::Id;
+use crate::plan::Saving;
 use crate::telemetry::events::Ended;
 use crate::telemetry::metrics::Metrics;
+
+/// Roughly what the cache spends on an object besides its body.
+const OVERHEAD: u64 = 1400;
 
 pub struct Stats {
     pub insights: RankedMutex<Insights>,
@@ -32,7 +37,7 @@ impl Stats {
         let insights = Insights {
             hosts: Top::default(),
             clients: Top::default(),
-            shadow: Shadow::new(capacity),
+            shadow: Shadow::new(capacity, OVERHEAD),
             prefetches: Prefetches::new(metrics.clone()),
         };
         Self {
@@ -59,14 +64,22 @@ impl Stats {
 }
 
 impl Insights {
-    pub fn ended(&mut self, request: &Ended) {
+    /// `url` is the id by which the planner knows it. Only a client's own GETs are compared with LRU.
+    pub fn ended(&mut self, request: &Ended, url: Id) -> Option<Saving> {
         self.hosts
             .add(request.url.host(), |host| host.into(), request);
         self.clients.add(&request.client, |client| *client, request);
-        // Only a client's own GETs are compared.
-        if request.was_started {
-            self.shadow.add(request);
-        }
+        request.was_started.then(|| {
+            self.shadow.add(&Observation {
+                url: request.url.id(),
+                outcome: request.outcome,
+                status: request.status,
+                shareable: request.shareable,
+                bytes: request.bytes,
+                prefetched_bytes: self.prefetches.answered(url, request.outcome),
+                at: request.at,
+            })
+        })
     }
 
     pub fn forget(&mut self, is_forgotten: impl Fn(IpAddr) -> bool) {

@@ -10,4 +10,5 @@ mod shadow;
 mod top;
 
 pub use self::insights::{Insights, Stats};
+pub use self::shadow::{Observation, Shadow};
 pub use self::top::Row;

@@ -6,6 +6,7 @@ use hashlink::LinkedHashMap;
 
 use crate::base::traffic::{Id, Millis};
 use crate::plan::Outcome;
+use crate::telemetry::access_log;
 use crate::telemetry::metrics::Metrics;
 
 /// A prefetch that nobody has asked for by then was wasted.
@@ -26,8 +27,10 @@ struct Awaited {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
-    InFlight,
-    /// A client asked for it while it was in flight.
+    InFlight {
+        size: u64,
+    },
+    /// A client was served by it while it was in flight.
     Joined,
     Stored {
         bytes: u64,
@@ -42,23 +45,35 @@ impl Prefetches {
         }
     }
 
-    pub fn requested(&mut self, url: Id) {
-        let Some(awaited) = self.awaited.get_mut(&url) else {
-            return;
-        };
-        if let State::Stored { .. } = awaited.state {
-            self.awaited.remove(&url);
-            self.metrics.prefetches_used.inc();
-        } else {
-            awaited.state = State::Joined;
+    /// A prefetch is used only if it has spared a client its wait or its bytes. Gives what it
+    /// moved, if this request is the one that has used it.
+    pub fn answered(&mut self, url: Id, outcome: access_log::Outcome) -> Option<u64> {
+        let awaited = self.awaited.get_mut(&url)?;
+        let is_spared_the_wait = outcome.is_hit() && outcome != access_log::Outcome::Revalidated;
+        match awaited.state {
+            State::InFlight { size } if is_spared_the_wait => {
+                awaited.state = State::Joined;
+                Some(size)
+            }
+            State::InFlight { .. } | State::Joined => None,
+            State::Stored { bytes } if is_spared_the_wait || outcome.is_hit() && bytes > 0 => {
+                self.awaited.remove(&url);
+                self.metrics.prefetches_used.inc();
+                Some(bytes)
+            }
+            State::Stored { .. } => {
+                let useless = self.awaited.remove(&url)?;
+                self.waste(&useless);
+                None
+            }
         }
     }
 
     /// One that is still waiting to be used keeps its place, as the new attempt will most likely
     /// find it fresh.
-    pub fn began(&mut self, url: Id, now: Millis) {
+    pub fn began(&mut self, url: Id, size: u64, now: Millis) {
         if !self.awaited.contains_key(&url) {
-            self.await_use(url, State::InFlight, now);
+            self.await_use(url, State::InFlight { size }, now);
         }
     }
 
@@ -74,9 +89,8 @@ impl Prefetches {
                 self.metrics.prefetches.inc();
                 self.metrics.prefetch_bytes.inc_by(bytes);
                 match before {
-                    // It has been asked for meanwhile.
-                    Some(State::Joined) | None => _ = self.metrics.prefetches_used.inc(),
-                    Some(_) => self.await_use(url, State::Stored { bytes }, now),
+                    Some(State::Joined) => _ = self.metrics.prefetches_used.inc(),
+                    _ => self.await_use(url, State::Stored { bytes }, now),
                 }
             }
             Outcome::Unshareable { bytes }
@@ -93,7 +107,7 @@ impl Prefetches {
     pub fn awaited_bytes(&self) -> u64 {
         let bytes = |awaited: &Awaited| match awaited.state {
             State::Stored { bytes } => bytes,
-            State::InFlight | State::Joined => 0,
+            State::InFlight { .. } | State::Joined => 0,
         };
         self.awaited.values().map(bytes).sum()
     }
@@ -125,23 +139,26 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_prefetch_is_used_if_asked_for_in_time_and_wasted_otherwise() {
+    fn a_prefetch_is_used_only_if_it_serves_somebody_in_time() {
+        use access_log::Outcome::{Collapsed, MemoryHit, Miss};
         let mut prefetches = Prefetches::new(Arc::default());
-        let urls @ [joined, later, _never] = [1, 2, 3].map(Id);
+        let urls @ [joined, later, of_another_variant, _never] = [1, 2, 3, 4].map(Id);
         for url in urls {
-            prefetches.began(url, 0);
+            prefetches.began(url, 10, 0);
         }
-        prefetches.requested(joined);
+        prefetches.answered(joined, Collapsed);
         for url in urls {
             prefetches.ended(url, Outcome::Stored { bytes: 10 }, 5);
         }
-        prefetches.requested(later);
-        prefetches.requested(later);
+        prefetches.answered(later, MemoryHit);
+        prefetches.answered(later, MemoryHit);
+        prefetches.answered(of_another_variant, Miss);
+        prefetches.answered(of_another_variant, MemoryHit);
         prefetches.expire(USED_WITHIN + 6);
 
         let metrics = &prefetches.metrics;
         assert_eq!(metrics.prefetches_used.get(), 2);
-        assert_eq!(metrics.prefetches_wasted.get(), 1);
-        assert_eq!(metrics.prefetch_wasted_bytes.get(), 10);
+        assert_eq!(metrics.prefetches_wasted.get(), 2);
+        assert_eq!(metrics.prefetch_wasted_bytes.get(), 20);
     }
 }

@@ -148,6 +148,12 @@ impl Store {
         self.memory.table.any_variant(url, is_fresh) || self.filling.any_variant(url, is_fresh)
     }
 
+    /// Whether this node has any variant of `url`, fresh or not.
+    pub fn may_hold(&self, url: Id) -> bool {
+        self.memory.table.any_variant(url, |_| true)
+            || self.disk.as_ref().is_some_and(|disk| disk.may_hold(url))
+    }
+
     /// Whether this node has anything of a site, fresh or not. `site` has its scheme and port.
     pub fn holds_site(&self, site: &str) -> bool {
         let site = Id::of(site);

@@ -161,6 +161,19 @@ impl Head {
         vary::names_in(self.fields.lines(header::VARY))
     }
 
+    /// Whether only the client that fetched it could ask for this variant.
+    pub fn is_per_client(&self) -> bool {
+        self.selector != Selector::ANY && !self.varies_on().all(|name| vary::is_impersonal(&name))
+    }
+
+    /// The same for two copies of which one could be revalidated by the other's ETag or date.
+    pub fn validator_hash(&self) -> Option<u64> {
+        let first = |name| self.fields.lines(name).next();
+        first(header::ETAG)
+            .or_else(|| first(header::LAST_MODIFIED))
+            .map(xxhash_rust::xxh3::xxh3_64)
+    }
+
     /// Of the variant that `request` would get, if it varies as this one does.
     pub fn selector_for(&self, request: &HeaderMap, codings: Codings) -> Selector {
         Selector::by_names(self.varies_on(), request, codings)

@@ -51,20 +51,23 @@ fn with_only_a_log_the_default_is_compared_with_lru_and_gdsf_and_wins() {
 
     assert_eq!(
         column(&rows, "policy"),
-        ["two-tier", "lru", "gdsf"]
-            .map(|policy| [policy; 3])
+        ["two-tier", "lru", "gdsf", "gdsf-selective"]
+            .map(|policy| [policy; 4])
             .concat()
     );
     assert_eq!(
         column(&rows, "prefetch"),
-        ["blend", "none", "none"]
-            .map(|predictor| [predictor; 3])
+        ["blend", "none", "none", "none"]
+            .map(|predictor| [predictor; 4])
             .concat()
     );
+    assert_eq!(rows[3]["cache_bytes"], 10_u64 << 30);
     let hits = |row: usize| rows[row]["hit_ratio"].as_f64().unwrap();
     for size in 0..3 {
         assert!(
-            hits(size) > hits(3 + size) && hits(size) > hits(6 + size),
+            [4, 8, 12]
+                .iter()
+                .all(|rival| hits(size) > hits(rival + size)),
             "{rows:#}"
         );
     }
@@ -73,17 +76,17 @@ fn with_only_a_log_the_default_is_compared_with_lru_and_gdsf_and_wins() {
 #[test]
 fn every_policy_runs_with_every_predictor_and_twice_alike() {
     let folder = with_log(200);
-    let command = "simulate log --sizes 15% --prefetch none,clusters,markov,ngram,follow,blend --policy two-tier,\
-        svm-lru,svm-lfu,bayes-lru,neuro-fuzzy-lru,ngram-gdsf,lru,lfu,gd-size,gdsf,lfuda,s3-fifo,oracle,infinite";
+    let command = "simulate log --set prefetch.extra_traffic=1 --sizes 15% --prefetch none,clusters,markov,ngram,follow,blend --policy two-tier,\
+        svm-lru,svm-lfu,bayes-lru,neuro-fuzzy-lru,ngram-gdsf,lru,lfu,gd-size,gdsf,gdsf-selective,lfuda,s3-fifo,oracle,infinite";
 
     let rows = folder.json(command);
 
-    assert_eq!(rows.as_array().unwrap().len(), 14 * 6);
+    assert_eq!(rows.as_array().unwrap().len(), 15 * 6);
     let pairs: HashSet<_> = column(&rows, "policy")
         .into_iter()
         .zip(column(&rows, "prefetch"))
         .collect();
-    assert_eq!(pairs.len(), 14 * 6);
+    assert_eq!(pairs.len(), 15 * 6);
     assert_eq!(rows, folder.json(command));
     for row in rows
         .as_array()
@@ -100,7 +103,7 @@ fn a_sweep_repeats_only_the_runs_that_support_and_confidence_can_change() {
     let folder = with_log(300);
 
     let rows =
-        folder.json("simulate log --policy lru --prefetch none,markov --sizes 5% --support 2,500 --confidence 0.5");
+        folder.json("simulate log --set prefetch.extra_traffic=1 --policy lru --prefetch none,markov --sizes 5% --support 2,500 --confidence 0.5");
 
     assert_eq!(column(&rows, "support"), [2, 2, 500]);
     assert_eq!(
@@ -170,4 +173,65 @@ fn a_wrong_argument_names_what_would_be_right() {
             .contains("from 0 to 1")
     );
     assert!(folder.error("simulate log").contains("no successful GET"));
+}
+
+#[test]
+fn it_starts_with_what_is_tunnelled_and_the_hosts_that_could_gain_most() {
+    let folder = Folder::new();
+    let tunnel = |(client, host, bytes): (usize, &str, usize)| {
+        line(9, client, &format!("{host}:443"), bytes).replace("GET", "CONNECT")
+    };
+    let tunnels = [
+        (1, "once.test", 5000),
+        (1, "often.test", 1000),
+        (2, "OFTEN.test", 1000),
+        (2, "often.test", 1000),
+        (9, "excluded.test", 9000),
+    ];
+    let refused = tunnel((1, "denied.test", 7000)).replace("TCP_MISS/200", "TCP_DENIED/403");
+    let tunnels = tunnels.map(tunnel).concat() + &refused;
+    folder.write("log", tunnels.clone() + &line(1, 1, "http://s/", 2000));
+    folder.write("tunnels", tunnels);
+
+    let printed = folder.output("simulate log --set log.exclude=10.0.0.9");
+
+    let lines: Vec<_> = printed.lines().map(str::trim).collect();
+    assert!(
+        lines[0].starts_with("80.0% of the log's 9.8 KiB is tunnelled"),
+        "{printed}"
+    );
+    assert_eq!(
+        lines[2..4],
+        ["20.0%  often.test, with 2.9 KiB in 3 tunnels", ""]
+    );
+    assert!(
+        folder
+            .run("simulate tunnels", b"")
+            .stdout
+            .starts_with(b"100.0% of")
+    );
+}
+
+#[test]
+fn with_an_assumed_lifetime_prefetching_gains_hits_in_a_large_cache_for_no_traffic() {
+    let folder = with_log(700);
+    let figures = |options: &str| {
+        let rows = folder.json(&format!(
+            "simulate log --policy two-tier --sizes 1GiB {options}"
+        ));
+        ["hit_ratio", "traffic_ratio"].map(|name| rows[0][name].as_f64().unwrap())
+    };
+
+    let [lasting, expiring, refreshed] = [
+        "--prefetch none",
+        "--prefetch none --lifetime 10m",
+        "--lifetime 10m",
+    ]
+    .map(figures);
+
+    assert!(
+        expiring[0] + 0.2 < refreshed[0] && refreshed[0] <= lasting[0],
+        "{expiring:?} {refreshed:?}"
+    );
+    assert_eq!([expiring[1], refreshed[1]], [lasting[1]; 2]);
 }

@@ -1,23 +1,26 @@
-//! Figures on three public traces, which are kept beside the repository. They take minutes
+//! Figures on five public traces, which are kept beside the repository. They take minutes
 //! unoptimised: run them with `cargo test --profile quick --test offline -- --ignored`.
 
 use serde_json::Value;
 
 use crate::support::Folder;
 
-const CLASSICS: &str = "lru,lfu,gd-size,gdsf,lfuda,s3-fifo";
+const CLASSICS: &str = "lru,lfu,gd-size,gdsf,gdsf-selective,lfuda,s3-fifo";
+const TRACES: [&str; 5] = ["bu", "nasa", "epa", "cran", "sundog"];
 const SHARED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../shared");
 
 /// For each trace, its rows at 0.5%, 2% and 10%.
-fn simulate(arguments: &str) -> [Vec<Value>; 3] {
-    ["bu", "nasa", "epa"].map(|trace| {
+fn simulate(arguments: &str) -> [Vec<Value>; 5] {
+    TRACES.map(|trace| {
         let folder = Folder::new();
         folder.write(
             "log",
             std::fs::read(format!("{SHARED}/traces/{trace}.log.gz")).unwrap(),
         );
-        let rows: Vec<Value> =
-            serde_json::from_value(folder.json(&format!("simulate log {arguments}"))).unwrap();
+        let rows: Vec<Value> = serde_json::from_value(
+            folder.json(&format!("simulate log --sizes 0.5%,2%,10% {arguments}")),
+        )
+        .unwrap();
         assert!(!rows.is_empty() && rows.len().is_multiple_of(3), "{trace}");
         rows
     })
@@ -38,14 +41,14 @@ fn mean(rows: &[Vec<Value>], figure: &str) -> f64 {
 #[test]
 #[ignore = "needs ../shared"]
 fn the_classic_policies_match_an_independent_implementation() {
-    for (trace, ours) in ["bu", "nasa", "epa"]
+    for (trace, ours) in TRACES
         .into_iter()
         .zip(simulate(&format!("--policy {CLASSICS}")))
     {
         let mut baselines = std::process::Command::new(format!("{SHARED}/tools/baselines"));
         let output = baselines
             .arg(format!("{SHARED}/traces/{trace}.log.gz"))
-            .arg("--json")
+            .args(["--selective", "--json"])
             .output()
             .unwrap();
         let theirs: Vec<Value> = serde_json::from_slice(&output.stdout).unwrap();
@@ -73,8 +76,8 @@ fn the_classic_policies_match_an_independent_implementation() {
 fn two_tier_beats_the_classic_policies_and_never_trails_them_far() {
     let classics = simulate(&format!("--policy {CLASSICS}"));
     for (objective, figure, least) in [
-        ("hits", "hit_ratio", 76.0),
-        ("bytes", "byte_hit_ratio", 32.5),
+        ("hits", "hit_ratio", 71.3),
+        ("bytes", "byte_hit_ratio", 40.7),
     ] {
         let ours = simulate(&format!(
             "--policy two-tier --prefetch none --objective {objective}"
@@ -98,17 +101,16 @@ fn two_tier_beats_the_classic_policies_and_never_trails_them_far() {
 
 #[test]
 #[ignore = "needs ../shared"]
-fn the_defaults_reach_their_hit_ratio_within_their_traffic() {
-    let rows = simulate("--policy two-tier");
+fn the_defaults_reach_their_hit_ratio_and_fetch_no_more_than_lru() {
+    let [ours, lru] = ["--policy two-tier", "--policy lru"].map(simulate);
 
     assert!(
-        mean(&rows, "hit_ratio") >= 79.0,
+        mean(&ours, "hit_ratio") >= 74.0,
         "{}",
-        mean(&rows, "hit_ratio")
+        mean(&ours, "hit_ratio")
     );
-    assert!(
-        mean(&rows, "traffic_ratio") <= 77.0,
-        "{}",
-        mean(&rows, "traffic_ratio")
-    );
+    for (index, trace) in TRACES.iter().enumerate() {
+        let [ours, lru] = [&ours, &lru].map(|rows| mean(&rows[index..=index], "traffic_ratio"));
+        assert!(ours <= lru, "{trace}: {ours} against {lru}");
+    }
 }

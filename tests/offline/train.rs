@@ -179,7 +179,7 @@ fn a_model_of_version_one_can_still_be_read() {
 fn a_model_that_cannot_be_trusted_is_refused_with_the_reason() {
     let folder = Folder::new();
     for (place, value, reason) in [
-        ("/version", json!(2), "format version 2"),
+        ("/version", json!(3), "format version 3"),
         (
             "/horizons/0/ranker/weights",
             json!([1.0]),

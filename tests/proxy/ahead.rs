@@ -246,6 +246,24 @@ fn a_known_preload_of_another_origin_is_fetched_under_the_access_rules() {
 }
 
 #[test]
+fn a_part_that_varies_on_cookies_is_never_prefetched() {
+    let origin = Origin::new(|request| match request.target() {
+        "/" => ok("page")
+            .with("Link: </mine.css>; rel=preload; as=style, </last.css>; rel=preload; as=style"),
+        "/mine.css" => fresh("part").with("Vary: Accept-Encoding, Cookie"),
+        _ => fresh("part"),
+    });
+    let proxy = Proxy::with(IN_TURN);
+    proxy.get_with(origin.url("/mine.css"), "Cookie: id=1");
+    proxy.log(1);
+
+    proxy.get_with(origin.url("/"), PAGE);
+    await_prefetches(&proxy, 1);
+
+    assert_eq!(prefetched(&origin), ["/last.css"]);
+}
+
+#[test]
 fn a_playing_video_does_not_change_the_encoding_that_parts_are_fetched_in() {
     let gate = Gate::default();
     let page = ok("page")

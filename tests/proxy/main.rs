@@ -16,6 +16,7 @@ mod dashboard;
 mod diagnostics;
 mod disk;
 mod downloads;
+mod figures;
 mod framing;
 mod gateway;
 mod http2;

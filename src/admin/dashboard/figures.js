@@ -43,7 +43,7 @@ function headlines(stats) {
   show("saved-time", duration(stats.saved_seconds));
 }
 
-function shadow({ shadow: { requests, bytes, hits, hit_bytes, lru_hits, lru_hit_bytes }, policy, prefetch }) {
+function shadow({ shadow: { requests, bytes, hits, hit_bytes, origin_bytes, lru_hits, lru_hit_bytes, lru_origin_bytes }, policy, prefetch }) {
   if (!requests) return empty("A plain LRU cache of the same size is simulated on the same requests, for comparison.");
   const compare = (what, ours, lru, whole) => {
     const points = whole ? (100 * (ours - lru)) / whole : 0;
@@ -57,8 +57,8 @@ function shadow({ shadow: { requests, bytes, hits, hit_bytes, lru_hits, lru_hit_
   return [
     compare("hit ratio", hits, lru_hits, requests),
     compare("byte hit ratio", hit_bytes, lru_hit_bytes, bytes),
-    row("From origins", `${size(bytes - hit_bytes + prefetch.bytes)}, LRU ${size(bytes - lru_hit_bytes)}`),
-    note("Against a simulated LRU cache of the same size that never prefetches."),
+    row("From origins", `${size(origin_bytes + prefetch.bytes)}, LRU ${size(lru_origin_bytes)}`),
+    note("Against a simulated LRU cache of the same size that revalidates, and never prefetches."),
   ];
 }
 

@@ -10,6 +10,7 @@ use bytesize::ByteSize;
 
 use self::sweep::{Sweep, add_bounds};
 use super::offline::{Progress, is_among, print, print_json, read_logs};
+use crate::base::units::Span;
 use crate::config::ConfigArgs;
 use crate::simulate::{Row, report, simulate, table};
 use crate::telemetry::access_log::read::{Log, Template};
@@ -22,6 +23,9 @@ pub struct Args {
     /// Their Squid logformat string, for a format that is not known by itself
     #[arg(long, value_name = "FORMAT")]
     log_format: Option<Template>,
+    /// The lifetime of objects for which the log gives none, as in 1h [default: they never expire]
+    #[arg(long, value_name = "TIME")]
+    lifetime: Option<Span>,
     #[command(flatten)]
     sweep: Sweep,
     /// Print the rows as JSON
@@ -41,15 +45,23 @@ impl Args {
             !self.report.iter().any(|file| is_among(file, &self.logs)),
             "--report would overwrite a log"
         );
-        let Log { trace, tally } = read_logs(&self.logs, self.log_format.as_ref(), &config)?;
+        let Log { mut trace, tally } = read_logs(&self.logs, self.log_format.as_ref(), &config)?;
         eprintln!("{tally}");
+        if self.json {
+            eprint!("{}", tally.traffic);
+        } else {
+            print(&format!("{}\n", tally.traffic))?;
+        }
+        if let Some(Span(lifetime)) = self.lifetime {
+            trace.assume_lifetime(lifetime.as_secs().try_into().unwrap_or(u32::MAX));
+        }
         ensure!(
             !trace.requests.is_empty(),
             "there is no successful GET request to replay"
         );
 
         let unique_bytes = trace.unique_bytes();
-        let sizes = self.sweep.sizes(unique_bytes);
+        let sizes = self.sweep.sizes(&config, unique_bytes);
         let mut runs = self.sweep.runs(&config, &sizes);
         // The bounds are for the plots alone, and are not printed.
         let asked_for = runs.len();
@@ -75,7 +87,7 @@ impl Args {
             print(&format!("{subject}\n\n{}", table::text(printed)))?;
         }
         if let Some(file) = &self.report {
-            self.write_report(file, &subject, &rows)?;
+            self.write_report(file, &format!("{subject}.\n{}", tally.traffic), &rows)?;
         }
         Ok(())
     }
@@ -84,7 +96,7 @@ impl Args {
         // A report gets passed around, so it names the logs without their folders.
         let names = self.logs.iter().filter_map(|log| log.file_name());
         let names: Vec<_> = names.map(|name| name.to_string_lossy()).collect();
-        let page = report::html(&format!("{}: {subject}.", names.join(", ")), rows)?;
+        let page = report::html(&format!("{}: {subject}", names.join(", ")), rows)?;
         std::fs::write(file, page).with_context(|| format!("cannot write {}", file.display()))
     }
 }

@@ -12,7 +12,7 @@ use crate::simulate::{Eviction, Run};
 
 #[derive(clap::Args)]
 pub struct Sweep {
-    /// Policies to compare [default: cache.policy, lru and gdsf]
+    /// Policies to compare [default: cache.policy, lru, gdsf and gdsf-selective]
     #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = eviction_parser())]
     policy: Vec<Eviction>,
     /// Predictors to try with each policy [default: prefetch.predictor with cache.policy, none with
@@ -22,13 +22,9 @@ pub struct Sweep {
     /// What two-tier and oracle aim for [default: cache.objective]
     #[arg(long, value_name = "O", value_delimiter = ',')]
     objective: Vec<Objective>,
-    /// Cache sizes, in bytes or as shares of the log's unique bytes
-    #[arg(
-        long,
-        value_name = "2%,64MiB",
-        value_delimiter = ',',
-        default_value = "0.5%,2%,10%"
-    )]
+    /// Cache sizes, in bytes or as shares of the log's unique bytes [default: 0.5%, 2%, 10% and the
+    /// configured cache's]
+    #[arg(long, value_name = "2%,64MiB", value_delimiter = ',')]
     sizes: Vec<CacheSize>,
     /// Supports to sweep, for clusters and rules [default: learn.support]
     #[arg(long, value_name = "2,4", value_delimiter = ',', value_parser = clap::value_parser!(u32).range(1..))]
@@ -40,9 +36,16 @@ pub struct Sweep {
 
 impl Sweep {
     /// In bytes.
-    pub fn sizes(&self, unique_bytes: u64) -> Vec<u64> {
-        let sizes = self.sizes.iter();
-        sizes.map(|size| size.bytes(unique_bytes)).collect()
+    pub fn sizes(&self, config: &Config, unique_bytes: u64) -> Vec<u64> {
+        let configured = CacheSize::Bytes(config.cache.memory.0.max(config.cache.disk.0));
+        let [small, medium, large] = [0.5, 2.0, 10.0].map(CacheSize::Percent);
+        let usual = [small, medium, large, configured];
+        let sizes = if self.sizes.is_empty() {
+            &usual[..]
+        } else {
+            &self.sizes
+        };
+        sizes.iter().map(|size| size.bytes(unique_bytes)).collect()
     }
 
     /// In the order in which their rows are printed.
@@ -71,7 +74,12 @@ impl Sweep {
     }
 
     fn evictions(&self, config: &Config) -> Vec<Eviction> {
-        let usual = [config.cache.policy, policy::Kind::Lru, policy::Kind::Gdsf];
+        let usual = [
+            config.cache.policy,
+            policy::Kind::Lru,
+            policy::Kind::Gdsf,
+            policy::Kind::GdsfSelective,
+        ];
         given_or(&self.policy, &usual.map(Eviction::Policy))
     }
 

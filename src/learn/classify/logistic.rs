@@ -66,10 +66,14 @@ fn newton_step<const N: usize>(
         for i in 0..=N {
             gradient[i] += (f64::from(example.label) - probability) * x[i];
             let factor = probability * (1.0 - probability) * x[i];
-            for (cell, x) in hessian[i].iter_mut().zip(&x) {
+            for (cell, x) in hessian[i][..=i].iter_mut().zip(&x) {
                 *cell += factor * x;
             }
         }
+    }
+    // It is symmetric, so only its lower half has been summed.
+    for (row, column) in (0..=N).flat_map(|row| (0..row).map(move |column| (row, column))) {
+        hessian[column][row] = hessian[row][column];
     }
     // The penalty pulls each weight back towards its prior.
     for i in 0..N {

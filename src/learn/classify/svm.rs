@@ -70,6 +70,13 @@ impl Svm {
         }
     }
 
+    /// The same machine for a longer list of features, of which it ignores the new ones.
+    pub fn widen(&mut self, from: usize, to: usize) {
+        if self.weights.len() == from {
+            self.weights.resize(to, 0.0);
+        }
+    }
+
     pub fn is_sound(&self, features: usize) -> bool {
         are_sound(&self.weights, features) && are_sound(&[self.bias], 1)
     }

@@ -9,7 +9,7 @@ use crate::base::traffic::{Destination, Id, Millis};
 use crate::config::Config;
 use crate::learn::Model;
 use crate::learn::trace::{Sharing, Trace};
-use crate::plan::{Answer, Outcome, Planner, Prefetch, Request, Settings};
+use crate::plan::{Answer, Held, Outcome, Planner, Prefetch, Request, Saving, Settings};
 use crate::predict::Kind;
 
 pub const HOUR: Millis = 3_600_000;
@@ -20,6 +20,7 @@ pub struct Browser {
     pub client: IpAddr,
     pub now: Millis,
     pub size: u64,
+    pub is_lru_full: bool,
     pub lifetime: Option<Millis>,
     /// Until when the proxy has a fresh copy.
     pub stored: HashMap<Id, Millis>,
@@ -31,7 +32,11 @@ pub fn url(path: &str) -> String {
 
 impl Browser {
     pub fn new(predictor: Kind) -> Self {
-        Self::with(|settings| settings.predictor = predictor)
+        Self::with(|settings| {
+            settings.predictor = predictor;
+            // It reports no hits, and so would never save anything.
+            settings.extra_traffic = settings.budget;
+        })
     }
 
     pub fn with(change: impl FnOnce(&mut Settings)) -> Self {
@@ -43,6 +48,7 @@ impl Browser {
             client,
             now: HOUR,
             size: 1000,
+            is_lru_full: false,
             lifetime: None,
             stored: HashMap::new(),
         }
@@ -88,6 +94,11 @@ impl Browser {
             lifetime: self.lifetime,
             age: 0,
             fetch_ms: 50,
+            saving: Saving {
+                origin_bytes: self.size,
+                lru_origin_bytes: self.size,
+                is_lru_full: self.is_lru_full,
+            },
         });
     }
 
@@ -117,9 +128,12 @@ impl Browser {
     }
 
     pub fn next(&mut self) -> Option<Prefetch> {
-        self.planner.next(self.now, |id| {
-            self.stored.get(&id).is_some_and(|&until| self.now < until)
-        })
+        self.planner
+            .next(self.now, |id| match self.stored.get(&id) {
+                Some(&until) if self.now < until => Held::Fresh,
+                Some(_) => Held::Stale,
+                None => Held::Nothing,
+            })
     }
 
     /// The paths that are fetched without any time passing.

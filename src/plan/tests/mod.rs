@@ -2,6 +2,7 @@
 
 mod browser;
 mod link;
+mod savings;
 
 use std::collections::HashMap;
 use std::sync::Arc;

@@ -93,6 +93,20 @@ fn each_classic_policy_picks_its_own_victim() {
 }
 
 #[test]
+fn selective_gdsf_refuses_a_newcomer_that_is_worth_less_than_a_victim() {
+    for (kind, is_admitted) in [(Kind::Gdsf, true), (Kind::GdsfSelective, false)] {
+        let mut cache = Cache::new(kind, 100);
+        cache.request("a b c d", 25);
+
+        cache.request("large", 60);
+        assert_eq!(cache.holds("large"), is_admitted);
+
+        cache.request("small", 20);
+        assert!(cache.holds("small"));
+    }
+}
+
+#[test]
 fn ageing_lets_go_of_an_old_favourite_that_lfu_keeps_for_ever() {
     for (kind, is_kept) in [(Kind::Lfu, true), (Kind::Lfuda, false)] {
         let mut cache = Cache::new(kind, 30);
@@ -206,6 +220,26 @@ fn the_objective_decides_between_a_small_object_and_a_more_popular_large_one() {
 
         assert!(cache.holds(kept) && cache.held.len() == 1, "{objective:?}");
     }
+}
+
+#[test]
+fn a_huge_newcomer_stays_for_its_burst_and_then_makes_way() {
+    let mut cache = Cache::with(Settings {
+        kind: Kind::TwoTier,
+        objective: Objective::Bytes,
+        capacity: 100_000,
+        prefetching: false,
+        promote_after: 2,
+    });
+    for _ in 0..5 {
+        cache.scan(1000, 100);
+    }
+
+    cache.request("huge", 60_000);
+    assert!(cache.holds("huge"));
+
+    cache.scan(1000, 100);
+    assert!(!cache.holds("huge"));
 }
 
 #[test]

@@ -9,7 +9,7 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde::Serialize;
 
 use crate::base::str_enum::str_enum;
-use crate::base::traffic::{Destination, Millis, Source};
+use crate::base::traffic::{Destination, Id, Millis, Source};
 use crate::semantics::storing::Uncached;
 
 str_enum! {
@@ -50,6 +50,12 @@ pub struct Shareable {
     pub lifetime_ms: u64,
     pub age_ms: u64,
     pub fetch_ms: u32,
+    /// Of this variant.
+    pub id: Id,
+    /// A hash of its ETag or Last-Modified.
+    pub validator: Option<u64>,
+    /// It varies on a request field that no prefetch sends, such as Cookie.
+    pub is_per_client: bool,
 }
 
 pub struct Line<'a> {
@@ -304,8 +310,8 @@ mod tests {
                 Some(Shareable {
                     size: 700,
                     lifetime_ms: 60_000,
-                    age_ms: 0,
-                    fetch_ms: 40
+                    fetch_ms: 40,
+                    ..Shareable::default()
                 })
             ),
             "1700000000.042     42 10.0.0.1 TCP_MISS/200 900 GET http://a/%C3%A9?v=1 a%20b%0A HIER_DIRECT/::1 text/css \

@@ -13,6 +13,9 @@ use super::template::Template;
 use crate::base::traffic::Millis;
 use crate::learn::trace::{Request, Sharing, Trace};
 
+/// A logged size may include the head, whose length differs from one answer to the next.
+const HEAD_VARIATION: u64 = 128;
+
 /// The usable requests of some logs, and an account of the other lines.
 pub struct Log {
     pub trace: Trace,
@@ -27,6 +30,7 @@ struct Found {
     /// An index into the collector's files.
     file: u16,
     has_size: bool,
+    was_replaced: bool,
 }
 
 struct File {
@@ -46,11 +50,17 @@ struct Span {
 struct Known {
     size: Option<u64>,
     fetch_ms: u32,
+    version: u16,
 }
 
 impl Known {
     /// Learns from a request and fills its gaps. `None` while the object's size is unknown.
     fn complete(&mut self, found: &Found) -> Option<Request> {
+        let has_other_size =
+            |size: u64| found.has_size && size.abs_diff(found.request.size) > HEAD_VARIATION;
+        if found.was_replaced || self.size.is_some_and(has_other_size) {
+            self.version = self.version.wrapping_add(1);
+        }
         if found.has_size {
             self.size = Some(found.request.size);
         }
@@ -60,6 +70,7 @@ impl Known {
         Some(Request {
             size: self.size?,
             fetch_ms: self.fetch_ms,
+            version: self.version,
             ..found.request
         })
     }
@@ -99,6 +110,11 @@ impl<'a> Collector<'a> {
 
     /// Takes an entry of the file that was started last, or says why it is of no use.
     pub fn keep(&mut self, entry: &Entry, line: u64) -> Result<(), Skip> {
+        if entry.is_served() && !self.interner.is_excluded(&entry.client) {
+            self.tally
+                .traffic
+                .add(&entry.method, &entry.url, entry.bytes.unwrap_or(0));
+        }
         if let Some(reason) = entry.skip_reason() {
             return Err(reason);
         }
@@ -123,6 +139,7 @@ impl<'a> Collector<'a> {
             referrer,
             fetch_ms: entry.origin_ms(),
             lifetime_seconds: entry.lifetime_seconds,
+            version: 0,
             destination: entry.likely_destination(),
             sharing,
         };
@@ -138,6 +155,7 @@ impl<'a> Collector<'a> {
             line: line as u32,
             file: file as u16,
             has_size: size.is_some(),
+            was_replaced: entry.was_replaced(),
         });
         Ok(())
     }

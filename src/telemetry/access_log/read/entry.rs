@@ -45,8 +45,6 @@ impl Entry<'_> {
 
     /// Why this is not a request to learn from. Where several reasons apply, the first is counted.
     pub fn skip_reason(&self) -> Option<Skip> {
-        // `UDP_` marks an ICP query from another cache.
-        let is_served = !self.tag.contains("DENIED") && !self.tag.starts_with("UDP_");
         let is_http = ["http://", "https://", "/"]
             .iter()
             .any(|start| self.url.starts_with(start));
@@ -54,7 +52,7 @@ impl Entry<'_> {
             Some(Skip::Prefetch)
         } else if self.method == "CONNECT" {
             Some(Skip::Tunnel)
-        } else if !is_served || !matches!(self.status, 200 | 206 | 304) {
+        } else if !self.is_served() || !matches!(self.status, 200 | 206 | 304) {
             Some(Skip::Status)
         } else if self.method != "GET" {
             Some(Skip::Method)
@@ -63,6 +61,16 @@ impl Entry<'_> {
         } else {
             None
         }
+    }
+
+    pub fn is_served(&self) -> bool {
+        // `UDP_` marks an ICP query from another cache.
+        !self.tag.contains("DENIED") && !self.tag.starts_with("UDP_")
+    }
+
+    /// Whether a cache has asked about its copy, and has got another.
+    pub fn was_replaced(&self) -> bool {
+        self.tag.starts_with("TCP_REFRESH_MODIFIED") || self.tag.starts_with("TCP_REFRESH_MISS")
     }
 
     pub fn started(&self) -> Millis {

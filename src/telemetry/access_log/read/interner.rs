@@ -10,7 +10,7 @@ use std::ops::Range;
 use foldhash::HashMap;
 
 use crate::base::traffic::{Id, split_url};
-use crate::learn::trace::{Client, Request, Trace, Url};
+use crate::learn::trace::{Client, Request, Trace, Url, address_of};
 
 pub struct Interner<'a> {
     is_excluded: &'a dyn Fn(IpAddr) -> bool,
@@ -73,6 +73,11 @@ impl<'a> Interner<'a> {
         });
         self.client_indexes.insert(name_id, index);
         index
+    }
+
+    /// It stores nothing.
+    pub fn is_excluded(&self, client: &str) -> bool {
+        (self.is_excluded)(address_of(client))
     }
 
     pub fn url_count(&self) -> usize {

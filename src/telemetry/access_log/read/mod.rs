@@ -24,6 +24,7 @@ mod tally;
 mod template;
 #[cfg(test)]
 mod tests;
+mod traffic;
 
 pub use self::collect::Log;
 pub use self::error::ReadError;

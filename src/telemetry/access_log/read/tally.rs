@@ -8,6 +8,7 @@ use std::fmt;
 
 use serde::Serialize;
 
+use super::traffic::Traffic;
 use crate::base::units::counted;
 
 const MOST_EXAMPLES: usize = 3;
@@ -59,6 +60,8 @@ pub struct Tally {
     pub skipped: BTreeMap<Skip, Skipped>,
     /// Files that could be read only in part.
     pub warnings: Vec<String>,
+    #[serde(skip)]
+    pub traffic: Traffic,
 }
 
 impl Tally {

@@ -42,6 +42,7 @@ fn our_own_line_gives_every_field_in_either_form() {
     let trace = lines(&[OURS]).trace;
 
     let expected = Request {
+        version: 0,
         at: 1_000_498,
         size: 5000,
         url: 0,
