@@ -40,6 +40,7 @@ pub struct Savings {
     /// Their sum.
     hoped: f64,
     changed_share: f64,
+    is_lru_full: bool,
 }
 
 /// The bytes that a prefetch is expected to bring back.
@@ -59,6 +60,7 @@ impl Savings {
             hopes: LinkedHashMap::default(),
             hoped: 0.0,
             changed_share: 0.0,
+            is_lru_full: false,
         }
     }
 
@@ -69,7 +71,8 @@ impl Savings {
         self.recent_answers += 1.0 - self.recent_answers / MEMORY;
         let lru = answer.saving.lru_origin_bytes as f64;
         self.recent_lru_bytes += lru - self.recent_lru_bytes / MEMORY;
-        let leeway = if answer.saving.is_lru_full {
+        self.is_lru_full = answer.saving.is_lru_full;
+        let leeway = if self.is_lru_full {
             -MARGIN
         } else {
             WASTE_WITHOUT_SAVINGS
@@ -142,9 +145,19 @@ impl Savings {
         let chance = f64::from(prefetch.probability.min(1.0));
         let waste = (1.0 - chance) * bytes;
         let mean_size = self.recent_bytes / self.recent_answers;
-        let worth = chance * WORTH_OF_A_HIT * mean_size * available / self.most_saved();
+        let worth = chance * WORTH_OF_A_HIT * mean_size * self.plenty(available);
         let is_announced = matches!(prefetch.reason, Reason::Segment | Reason::Preload);
         waste <= available && (is_announced || waste <= worth)
+    }
+
+    /// From 0 to 1, where 1 is as much as can be expected to be available.
+    fn plenty(&self, available: f64) -> f64 {
+        let expected = if self.is_lru_full {
+            self.most_saved()
+        } else {
+            FIRST_BALANCE.max(WASTE_WITHOUT_SAVINGS * self.recent_lru_bytes)
+        };
+        (available / expected).min(1.0)
     }
 
     fn most_saved(&self) -> f64 {
