@@ -26,8 +26,8 @@ const MAX_HOPES: usize = 4096;
 const NEXT_TO_NOTHING: f64 = 0.01;
 /// About how many revalidations that share is a mean of.
 const CHANGE_MEMORY: f64 = 64.0;
-/// With the most savings, a hit is worth wasting this share of a mean answer for.
-const WORTH_OF_A_HIT: f64 = 0.8;
+/// With the most savings, a hit is worth wasting this many mean answers for.
+const WORTH_OF_A_HIT: f64 = 1.5;
 
 pub struct Savings {
     balance: f64,

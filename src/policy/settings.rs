@@ -5,6 +5,8 @@ use serde::{Deserialize, Serialize};
 
 /// How many objects a learning policy remembers in its history, at 32 bytes each.
 pub(super) const HISTORY_RECORDS: usize = 1 << 17;
+/// Under `balanced`, a hit is worth its own bytes and those of this many mean requests.
+const BALANCED_HIT_BONUS: f32 = 1.5;
 
 /// The values of `cache.policy`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
@@ -42,8 +44,7 @@ impl Objective {
         let size = size.max(1) as f32;
         match self {
             Self::Hits => size,
-            // A hit is worth its bytes, and those of a mean request besides.
-            Self::Balanced => size / (size + mean_size),
+            Self::Balanced => size / (size + BALANCED_HIT_BONUS * mean_size),
             Self::Bytes => 1.0,
         }
     }
