@@ -223,4 +223,25 @@ mod tests {
             });
         }
     }
+
+    #[test]
+    fn fuzzed_lists_name_only_hosts_as_requests_write_them() {
+        let list = "0.0.0.0 a.test b.test # c\n||d.test^$all\n.e.test\n*.bücher.test\naddress=/f.test/g.test/::\n\
+                    https://192.0.2.1/\n2001:db8::1\n";
+        crate::base::fuzz::fuzz(&[list.as_bytes()], |input| {
+            for line in String::from_utf8_lossy(input).lines() {
+                let check = |name: &str, _| {
+                    let authority = if name.contains(':') {
+                        format!("[{name}]")
+                    } else {
+                        name.to_owned()
+                    };
+                    let url = Url::from_parts("http", &authority, "/").unwrap();
+                    assert_eq!(url.host().trim_matches(['[', ']']), name);
+                };
+                _ = parse(line, check);
+                _ = parse_bare(line, check);
+            }
+        });
+    }
 }

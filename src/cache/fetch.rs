@@ -38,7 +38,7 @@ pub async fn fetch(
     cache: &Cache,
     request: &CacheRequest,
     stale: Option<&Arc<Object>>,
-    _permit: Option<WritePermit>,
+    permit: Option<WritePermit>,
 ) -> Result<Fetched, UpstreamError> {
     // Before anything is sent, so that a purge from now on keeps the response out.
     let context = request.begin_fetch(&cache.store);
@@ -117,6 +117,9 @@ pub async fn fetch(
         // As another variant it has not been displaced, and might be found first again.
         if let Some(stale) = stale.filter(|stale| stale.head.id() != stored.object.head.id()) {
             cache.store.discard(stale);
+        }
+        if let Some(permit) = permit {
+            permit.release_to(stored.interest.as_ref());
         }
         return Ok(Fetched::Stored(stored));
     }

@@ -4,9 +4,8 @@ use std::io;
 use std::time::Duration;
 
 use http::{Method, StatusCode, header};
-use tokio_util::sync::CancellationToken;
 
-use super::lock::{LockOutcome, WritePermit};
+use super::lock::{LockOutcome, Waiter, WritePermit};
 use super::request::{CacheRequest, Purpose};
 use super::state::Cache;
 use crate::base::traffic::{Id, Millis};
@@ -29,7 +28,7 @@ pub enum Lookup {
     Usable(Found, Usable),
     /// Another request is fetching it. There may be a stale copy meanwhile.
     Locked {
-        released: CancellationToken,
+        waiter: Waiter,
         stale: Option<Found>,
     },
     /// Must be validated.
@@ -84,11 +83,11 @@ pub async fn look_up(
     if is_worth_collapsing(cache, request, found.as_ref(), now) {
         let variant = cache.store.likely_variant(&request.key, &request.headers);
         match cache.lock.acquire(variant) {
-            LockOutcome::Wait(released) => {
+            LockOutcome::Wait(waiter) => {
                 if !waited_for.contains(&variant) && waited_for.len() < MAX_WAITS {
                     waited_for.push(variant);
                     return Ok(Lookup::Locked {
-                        released,
+                        waiter,
                         stale: found,
                     });
                 }

@@ -7,14 +7,13 @@ use std::sync::Arc;
 
 use hyper::body::Body;
 use tokio::time::timeout;
-use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
 use super::bypass::bypass;
 use super::error::CacheError;
 use super::fetch::{Fetched, fetch};
 use super::insert::StoredResponse;
-use super::lock::{COLLAPSE_TIMEOUT, LockOutcome, WritePermit};
+use super::lock::{COLLAPSE_TIMEOUT, LockOutcome, Waiter, WritePermit};
 use super::lookup::{self, Lookup};
 use super::payload::Reply;
 use super::relay::relay;
@@ -84,6 +83,7 @@ impl Cache {
     ) -> Result<Reply, CacheError> {
         self.prefetches.note(request.key.id, request);
         let mut waited_for = Vec::new();
+        let mut last_waiter = None;
         // Only a wait leads round again, and `look_up` bounds those.
         let (found, reason) = loop {
             let looked_up = lookup::look_up(self, request, clock::now(), &mut waited_for).await;
@@ -101,8 +101,9 @@ impl Cache {
                 }
                 // Every arm below would wait for an origin (§5.2.1.7).
                 _ if request.directives.only_if_cached => return Err(CacheError::NotCached),
-                Ok(Lookup::Locked { released, stale }) => {
-                    if let Some(stand_in) = self.wait(request, released, stale).await {
+                Ok(Lookup::Locked { waiter, stale }) => {
+                    let waiter = last_waiter.insert(waiter);
+                    if let Some(stand_in) = self.wait(request, waiter, stale).await {
                         break (stand_in, HitReason::Outage);
                     }
                 }
@@ -131,7 +132,7 @@ impl Cache {
     async fn wait(
         &self,
         request: &CacheRequest,
-        released: CancellationToken,
+        waiter: &Waiter,
         stale: Option<Found>,
     ) -> Option<Found> {
         let stand_in = stale.filter(|stale| may_stand_in(request, &stale.object));
@@ -140,7 +141,7 @@ impl Cache {
             None => COLLAPSE_TIMEOUT,
         };
         tracing::debug!(?limit, "waiting for another request's fetch");
-        let waited = timeout(limit, released.cancelled()).await;
+        let waited = timeout(limit, waiter.released()).await;
         stand_in.filter(|_| waited.is_err())
     }
 

@@ -123,27 +123,30 @@ mod tests {
     use super::*;
 
     const FIXTURE: &[u8] = include_bytes!("../../tests/fixtures/model-v1.json");
+    const FIXTURE_V2: &[u8] = include_bytes!("../../tests/fixtures/model-v2.json");
 
     #[test]
-    fn a_model_of_version_one_scores_as_it_did() {
-        let written: serde_json::Value = serde_json::from_slice(FIXTURE).unwrap();
-        let old = &written["horizons"][0]["ranker"];
-        let weights = old["weights"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .chain([&old["bias"]]);
-        let expected: f64 = weights.map(|weight| weight.as_f64().unwrap()).sum();
+    fn a_model_of_each_version_scores_as_it_did() {
+        for (version, fixture) in [(1, FIXTURE), (2, FIXTURE_V2)] {
+            let written: serde_json::Value = serde_json::from_slice(fixture).unwrap();
+            let old = &written["horizons"][0]["ranker"];
+            let weights = old["weights"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .chain([&old["bias"]]);
+            let expected: f64 = weights.map(|weight| weight.as_f64().unwrap()).sum();
 
-        let ranker = Model::from_json(FIXTURE)
-            .unwrap()
-            .horizons
-            .ranker(1.0)
-            .unwrap();
+            let ranker = Model::from_json(fixture)
+                .unwrap()
+                .horizons
+                .ranker(1.0)
+                .unwrap();
 
-        assert!(
-            (f64::from(ranker.logit(&[1.0; crate::learn::features::RICH])) - expected).abs() < 1e-3
-        );
+            let score = ranker.logit(&[1.0; crate::learn::features::RICH]);
+            assert_eq!(written["version"], version);
+            assert!((f64::from(score) - expected).abs() < 1e-3);
+        }
     }
 
     #[test]

@@ -74,4 +74,28 @@ mod tests {
         assert!(manifest.blobs().map(|blob| blob.digest).eq([a, c]));
         assert!(manifest.images().map(|image| image.digest).eq([b]));
     }
+
+    #[test]
+    fn fuzzed_manifests_name_only_digests_that_are_safe_in_a_path() {
+        let digest = Digest::of(b"a");
+        let part = serde_json::json!({
+            "digest": digest, "size": 5, "urls": [],
+            "platform": { "os": "linux", "architecture": "arm", "variant": "v7" },
+        });
+        let sample = serde_json::json!({ "config": part, "layers": [part], "manifests": [part] });
+        crate::base::fuzz::fuzz(&[sample.to_string().as_bytes()], |input| {
+            let manifest = Manifest::parse(input).unwrap_or_default();
+            for part in manifest.blobs().chain(manifest.images()) {
+                assert_eq!(
+                    Digest::in_path(&format!("/blobs/{}", part.digest)),
+                    Some(part.digest)
+                );
+                assert!(
+                    part.platform
+                        .as_ref()
+                        .is_none_or(|platform| platform.accepts(platform))
+                );
+            }
+        });
+    }
 }

@@ -14,8 +14,11 @@ use crate::policy::{self, Access, Arrival};
 #[test]
 fn fuzzed_models_are_refused_or_safe_to_use() {
     let config = Config::default();
-    let sample = include_bytes!("../../tests/fixtures/model-v1.json");
-    fuzz(&[sample], |input| {
+    let samples: [&[u8]; 2] = [
+        include_bytes!("../../tests/fixtures/model-v1.json"),
+        include_bytes!("../../tests/fixtures/model-v2.json"),
+    ];
+    fuzz(&samples, |input| {
         let Ok(model) = Model::from_json(input).map(Arc::new) else {
             return;
         };

@@ -94,4 +94,18 @@ mod tests {
             assert_eq!(extent_named(name, length), None, "{name}");
         }
     }
+
+    #[test]
+    fn fuzzed_names_give_only_extents_within_the_body() {
+        crate::base::fuzz::fuzz(&[b"3 900000", b"262150-262155 900000"], |input| {
+            let text = String::from_utf8_lossy(input);
+            if let Some((name, length)) = text.split_once(' ')
+                && let Ok(length) = length.parse()
+                && let Some(span) = extent_named(name, length)
+            {
+                assert!(span.start < span.end && span.end <= length);
+                assert_eq!(span.start / SLICE, (span.end - 1) / SLICE);
+            }
+        });
+    }
 }

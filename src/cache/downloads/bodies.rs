@@ -9,7 +9,7 @@ use super::held::Held;
 use super::keys::Target;
 use super::reading::Opened;
 use crate::cache::error::CacheError;
-use crate::cache::lock::{COLLAPSE_TIMEOUT, LockOutcome, WritePermit};
+use crate::cache::lock::{COLLAPSE_TIMEOUT, LockOutcome};
 use crate::cache::lookup::STALLED_AFTER;
 use crate::cache::payload::Reply;
 use crate::cache::status::HitReason;
@@ -35,38 +35,36 @@ impl Exchange<'_> {
         target: &Target,
         standing: Standing,
     ) -> Result<Reply, CacheError> {
-        let (held, permit) = self.find_or_lock(target).await;
-        let reply = match held {
-            Some(held) => self.serve_held(target, held, standing).await?,
-            None => self.fetch_body(target, permit).await?,
+        let (held, lock) = self.find_or_lock(target).await;
+        let reply = match (held, lock) {
+            (Some(held), _waiter) => self.serve_held(target, held, standing).await?,
+            (None, Some(LockOutcome::Write(permit))) => {
+                self.fetch_body(target, Some(permit)).await?
+            }
+            (None, _) => self.fetch_body(target, None).await?,
         };
         Ok(self.counted(target.id(), reply))
     }
 
-    /// With a permit, other requests wait for this one's fetch.
-    async fn find_or_lock(&self, target: &Target) -> (Option<Held>, Option<WritePermit>) {
+    /// A body that is found comes with no permit, as others would wait for nothing.
+    async fn find_or_lock(&self, target: &Target) -> (Option<Held>, Option<LockOutcome>) {
         let key = target.key();
         self.cache.prefetches.note(key.id, self.request);
         if let Some(held) = self.find_body(target).await {
             return (Some(held), None);
         }
-        let mut permit = None;
-        if self.request.settings.collapses {
-            match self.cache.lock.acquire(key.id) {
-                LockOutcome::Write(granted) => permit = Some(granted),
-                LockOutcome::Wait(released) => {
-                    _ = timeout(COLLAPSE_TIMEOUT, released.cancelled()).await;
-                }
-            }
+        let collapses = self.request.settings.collapses;
+        let mut lock = collapses.then(|| self.cache.lock.acquire(key.id));
+        if let Some(LockOutcome::Wait(waiter)) = &lock {
+            _ = timeout(COLLAPSE_TIMEOUT, waiter.released()).await;
         }
         // The last writer may have finished between the search and the lock.
-        match self.find_body(target).await {
-            Some(held) => (Some(held), None),
-            None => match self.find_shared_body(target).await {
-                Some(held) => (Some(held), None),
-                None => (None, permit),
-            },
-        }
+        let held = match self.find_body(target).await {
+            None => self.find_shared_body(target).await,
+            found => found,
+        };
+        lock.take_if(|lock| held.is_some() && matches!(lock, LockOutcome::Write(_)));
+        (held, lock)
     }
 
     async fn serve_held(

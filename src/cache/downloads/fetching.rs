@@ -42,10 +42,12 @@ impl Exchange<'_> {
         // The reply states what it carries itself.
         headers.remove(header::CONTENT_LENGTH);
         headers.remove(header::CONTENT_RANGE);
-        let (object, _interest) = self
+        let (object, interest) = self
             .insert(target, answer, part, &stored_fields, context)
             .await;
-        drop(permit);
+        if let Some(permit) = permit {
+            permit.release_to(interest.as_ref());
+        }
 
         let draft = Draft::unconditional(self.request, &object, headers);
         let opened = self.open(target, &object, draft, false).await?;

@@ -119,6 +119,10 @@ impl Interest {
         }
     }
 
+    pub fn another(&self) -> Self {
+        Self::new(&self.content, self.unread_bytes.clone())
+    }
+
     /// The fill is to end with its last reader, however little is left of it.
     pub fn forgo_rest(&self) {
         self.content.state().is_unwanted = true;

@@ -178,10 +178,13 @@ impl Fill {
                     let waited = timeout(limits.reader_timeout, wanted).await;
                     waited.map_err(|_| Stop::ReadersStalled)?;
                 }
-                Pace::Linger if !self.is_discarded => {
-                    timeout(LINGER, wanted).await.map_err(|_| Stop::Unwanted)?
+                Pace::Linger | Pace::Stop => {
+                    let lingers = pace == Pace::Linger && !self.is_discarded;
+                    let has_news = lingers && timeout(LINGER, wanted).await.is_ok();
+                    if !has_news && content.state().abandon(self.id) {
+                        return Err(Stop::Unwanted);
+                    }
                 }
-                Pace::Linger | Pace::Stop => return Err(Stop::Unwanted),
             }
         };
         match frame {

@@ -195,6 +195,18 @@ impl State {
         pace
     }
 
+    /// False if a reader has come since the fill was told to stop. One that comes later is told,
+    /// before its client is promised a body that cannot be completed.
+    pub fn abandon(&mut self, fill: FillId) -> bool {
+        let cursor = &self.fills[self.index_of(fill)];
+        if self.has_caught_up(cursor) {
+            return true;
+        }
+        let is_unread = self.fastest_reader(cursor).is_none();
+        self.is_abandoned |= is_unread && cursor.role == Role::FromStart && !self.is_resumable;
+        is_unread
+    }
+
     /// The position of the furthest reader that will need this fill's next bytes.
     fn fastest_reader(&self, cursor: &Cursor) -> Option<u64> {
         let position = |wanted: &Option<Range<u64>>| {

@@ -62,6 +62,9 @@ impl Reader {
         let gap;
         let fill = {
             let mut state = self.body.content.state();
+            if state.is_abandoned {
+                return Err(BodyError::Incomplete);
+            }
             let start = spans.first().map_or(0, |span| span.start);
             if state.note_wanted(self.interest.reader, start..self.until) {
                 self.body.content.wanted.notify_waiters();

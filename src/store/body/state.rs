@@ -32,6 +32,8 @@ pub struct State {
     pub(super) last_reader: ReaderId,
     /// Set where a fill is not to outlive its readers at all.
     pub(super) is_unwanted: bool,
+    /// Its first fill has been stopped, and without a validator no other can take it up.
+    pub(super) is_abandoned: bool,
     /// Extents that ended fills have left in memory for their readers, oldest first.
     pub(super) leftovers: VecDeque<Range<u64>>,
     /// What ended fills brought and no reader has come to yet, oldest first.

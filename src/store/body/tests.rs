@@ -344,6 +344,23 @@ impl Stored {
 }
 
 #[tokio::test]
+async fn a_reader_that_comes_as_a_fill_stops_either_keeps_it_going_or_is_promised_nothing() {
+    let stored = Stored::empty(RangeSupport::Unknown, None);
+    let content = &stored.body.content;
+    let fill = started(&mut content.state(), 0..u64::MAX, Role::FromStart);
+    assert_eq!(content.state().pace(fill, 0), Pace::Stop);
+
+    let in_time = stored.body.interest();
+    assert!(!content.state().abandon(fill));
+    drop(in_time);
+    assert!(content.state().abandon(fill));
+
+    let mut too_late = Reader::new(stored.body.clone(), Box::new(stored.backend.clone()));
+    let promise = too_late.prepare(std::slice::from_ref(&(0..STORED_LENGTH)));
+    assert_eq!(promise.await, Err(BodyError::Incomplete));
+}
+
+#[tokio::test]
 async fn a_busy_disk_is_read_around_and_keeps_its_slices() {
     for (ranges, fetches) in [(RangeSupport::Honoured, 3), (RangeSupport::Ignored, 1)] {
         let stored = Stored::new(ranges);

@@ -3,7 +3,6 @@
 
 use std::io::{self, ErrorKind};
 use std::ops::Range;
-use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -64,8 +63,17 @@ impl Disk {
         let directory = sliced.directory.get().ok_or(ExtentError::Missing)?;
         let path = directory.extent(&span, sliced.content.length());
         let expected = describe(version, span.start);
+        let size = span.end - span.start;
+        if let Some(file) = self.files.read_cached(&path)
+            && let Ok(body) = checked_body(&file, &expected, size)
+        {
+            // A run of such reads would otherwise keep the thread to itself.
+            tokio::task::yield_now().await;
+            return Ok(body);
+        }
         let read = move |disk: &Self| {
-            read_checked(&path, &expected, span.end - span.start).map_err(|error| {
+            let body = files::read(&path).and_then(|file| checked_body(&file, &expected, size));
+            body.map_err(|error| {
                 if files::is_passing(&error) {
                     return ExtentError::Unavailable(error);
                 }
@@ -92,10 +100,42 @@ fn describe(version: u64, start: u64) -> ExtentDescription {
     }
 }
 
-fn read_checked(path: &Path, expected: &ExtentDescription, size: u64) -> io::Result<Bytes> {
-    let (found, body) = record::decode::<ExtentDescription>(&files::read(path)?)?;
+fn checked_body(file: &Bytes, expected: &ExtentDescription, size: u64) -> io::Result<Bytes> {
+    let (found, body) = record::decode::<ExtentDescription>(file)?;
     if found != *expected || body.len() as u64 != size {
         return Err(Damage::Description.into());
     }
     Ok(body)
+}
+
+#[cfg(test)]
+mod tests {
+    use xxhash_rust::xxh3::xxh3_64;
+
+    use super::*;
+
+    #[test]
+    fn fuzzed_extents_are_taken_only_for_their_own_place() {
+        let expected = describe(7, SLICE + 5);
+        let file_of = |description: &serde_json::Value| -> Bytes {
+            let front = record::encode_front(description, 4, xxh3_64(b"body"));
+            [&front[..], b"body"].concat().into()
+        };
+        let description = serde_json::to_value(&expected).unwrap();
+        let good = file_of(&description);
+
+        crate::base::fuzz::fuzz(&[&good, description.to_string().as_bytes()], |input| {
+            assert_eq!(
+                checked_body(&input.to_vec().into(), &expected, 4).is_ok(),
+                input == good
+            );
+            // As if the checksums were right.
+            if let Ok(found @ serde_json::Value::Object(_)) = serde_json::from_slice(input) {
+                let is_same = ["version", "index", "offset"]
+                    .iter()
+                    .all(|key| found[key] == description[key]);
+                assert!(is_same || checked_body(&file_of(&found), &expected, 4).is_err());
+            }
+        });
+    }
 }

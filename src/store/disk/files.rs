@@ -12,6 +12,7 @@ use anyhow::{Context, bail};
 use bytes::Bytes;
 use rustix::io::Errno;
 
+use super::page_cache::PageCache;
 use crate::base::private_file::{make_folder, make_folder_unsynced};
 use crate::base::traffic::Id;
 use crate::store::record::{self, ObjectDescription};
@@ -24,6 +25,7 @@ const LARGEST_FILE: u64 = 64 << 20;
 
 pub struct Files {
     root: PathBuf,
+    page_cache: Option<PageCache>,
 }
 
 /// A name in one of the 256 folders.
@@ -79,15 +81,22 @@ impl Files {
             );
         }
         // The whole migration is this one name, so a kill leaves either format and nothing between.
+        let marker = root.join(format!("format-{FORMAT}"));
         if newest != Some(FORMAT) {
-            File::create(root.join(format!("format-{FORMAT}"))).with_context(unusable)?;
+            File::create(&marker).with_context(unusable)?;
         }
         _ = fs::remove_file(root.join("format-1"));
         // What a crash left half written.
         for name in names_in(&root.join("tmp")).unwrap_or_default() {
             _ = fs::remove_file(root.join("tmp").join(name));
         }
-        Ok(Self { root })
+        let page_cache = PageCache::open(&root, &marker);
+        Ok(Self { root, page_cache })
+    }
+
+    /// Never blocks. `None` says nothing of the file: [`read`] has to tell.
+    pub fn read_cached(&self, path: &Path) -> Option<Bytes> {
+        self.page_cache.as_ref()?.read(path)
     }
 
     pub fn object(&self, id: Id) -> PathBuf {

@@ -25,6 +25,8 @@ use crate::store::scope::{Purge, Reach};
 
 /// How long a request just after a start waits for the files to be listed, before it is a miss.
 const LISTING_TIMEOUT: Duration = Duration::from_millis(500);
+/// A front of one part in this many of its body is not worth a copy of the body.
+const NEGLIGIBLE_FRONT: u64 = 64;
 
 impl Disk {
     /// An error is a passing one, and the object may well be there.
@@ -33,15 +35,20 @@ impl Disk {
         key: &Key,
         request: &HeaderMap,
     ) -> io::Result<Option<Arc<Object>>> {
-        if timeout(LISTING_TIMEOUT, self.listed.cancelled())
-            .await
-            .is_err()
+        if !self.listed.is_cancelled()
+            && timeout(LISTING_TIMEOUT, self.listed.cancelled())
+                .await
+                .is_err()
         {
             return Ok(None);
         }
         let mut candidates = self.index.lock().variants(key.id);
         while let Some(id) = candidates.pop() {
-            let Some(object) = self.blocking(move |disk| disk.load(id)).await?? else {
+            let loaded = match self.load_cached(id) {
+                None => self.blocking(move |disk| disk.load(id)).await??,
+                cached => cached,
+            };
+            let Some(object) = loaded else {
                 continue;
             };
             if object.head.answers(key, request) {
@@ -96,15 +103,7 @@ impl Disk {
         if entry.unwritten.is_some() {
             return Ok(entry.unwritten);
         }
-        let loaded = files::read(&self.files.object(id)).and_then(|file| {
-            let (description, body) = record::decode(&file)?;
-            // A copy, so that the object does not keep the file's front alive.
-            let size = RecordSize {
-                file: file.len() as u64,
-                body: body.len() as u64,
-            };
-            self.adopt(id, &description, Bytes::copy_from_slice(&body), size)
-        });
+        let loaded = files::read(&self.files.object(id)).and_then(|file| self.decode(id, &file));
         match loaded {
             Ok(object) => Ok(object.map(Arc::new)),
             Err(error) if files::is_passing(&error) => Err(error),
@@ -113,6 +112,33 @@ impl Disk {
                 Ok(None)
             }
         }
+    }
+
+    /// Never blocks. `None` says nothing of the object: [`Self::load`] has to tell.
+    fn load_cached(&self, id: Id) -> Option<Arc<Object>> {
+        let unwritten = {
+            let mut index = self.index.lock();
+            // The first read of an object lists its folder.
+            let entry = index.get(id).filter(|entry| !entry.is_unread())?;
+            entry.unwritten.clone()
+        };
+        unwritten.or_else(|| {
+            let file = self.files.read_cached(&self.files.object(id))?;
+            self.decode(id, &file).ok()?.map(Arc::new)
+        })
+    }
+
+    fn decode(&self, id: Id, file: &Bytes) -> io::Result<Option<Object>> {
+        let (description, mut body) = record::decode(file)?;
+        let size = RecordSize {
+            file: file.len() as u64,
+            body: body.len() as u64,
+        };
+        // The body keeps the file's front alive, which the memory tiers do not count.
+        if size.file - size.body > size.body / NEGLIGIBLE_FRONT {
+            body = Bytes::copy_from_slice(&body);
+        }
+        self.adopt(id, &description, body, size)
     }
 
     /// Makes an object of a file, and enters it in the index if only its name was known. `None` if

@@ -1,17 +1,17 @@
 //! The disk tier. A small object is one file; a large one is a file for its head and a folder of
 //! extents. docs/formats.md describes both.
 //!
-//! The index in memory is the truth, and one thread makes the files follow it. No file is touched
-//! on the runtime's threads, nor under the index's lock. Every read is checked against its
-//! checksum, so nothing needs syncing.
+//! The index in memory is the truth, and one thread makes the files follow it. The runtime's threads
+//! read only what the page cache holds, and no file is touched under the index's lock. Every read is
+//! checked against its checksum, so nothing needs syncing.
 
 mod extents;
 mod files;
 mod index;
 mod inodes;
 mod load;
+mod page_cache;
 mod rebuild;
-
 mod tier;
 mod tombstones;
 mod writer;

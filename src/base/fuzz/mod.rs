@@ -1,5 +1,9 @@
 //! Feeds parsers with damaged copies of good input. Every test run tries a few thousand, always the
-//! same; `FUZZ_SECONDS=180 cargo test fuzzed` goes on with new ones for that long.
+//! same; `FUZZ_SECONDS=180 cargo test fuzzed` goes on with new ones for that long. `.ci/fuzz` has
+//! libFuzzer choose them instead.
+
+#[cfg(feature = "libfuzzer")]
+mod guided;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::{Duration, Instant};
@@ -34,6 +38,10 @@ const TOKENS: [&[u8]; 20] = [
 /// it.
 pub fn fuzz(samples: &[&[u8]], parse: impl Fn(&[u8])) {
     let seconds = std::env::var("FUZZ_SECONDS").map_or(0, |seconds| seconds.parse().unwrap());
+    #[cfg(feature = "libfuzzer")]
+    if seconds > 0 {
+        return guided::fuzz(samples, &TOKENS, seconds, parse);
+    }
     let end = Instant::now() + Duration::from_secs(seconds);
     let cases = (0..)
         .take_while(|&seed| seed < CASES || Instant::now() < end)
