@@ -3,7 +3,6 @@
 import contextlib
 import os
 import re
-import shutil
 import signal
 import socket
 import subprocess
@@ -54,75 +53,9 @@ def nginx(home: Path, http: str) -> list[str]:
     return ["nginx", "-c", f"{home}/nginx.conf"]
 
 
-def origin_command(home: Path, port: int) -> list[str]:
-    for name, size in FILES.items():
-        (home / name).write_bytes(os.urandom(size))
-    return nginx(
-        home,
-        f"""access_log off; server {{ listen 127.0.0.1:{port};
-        location /fresh/ {{ alias {home}/; add_header Cache-Control max-age=86400; }}
-        location /no-store/ {{ alias {home}/; add_header Cache-Control no-store; }}
-        location /count {{ stub_status; }} }}""",
-    )
-
-
 def forecache_command(product: str, home: Path, port: int, admin: int, settings: list[str]) -> list[str]:
     listeners = ["--listen", f"127.0.0.1:{port}", "--admin-listen", f"127.0.0.1:{admin}"]
     return [product, "serve", *listeners, "--data-dir", str(home), *(f"--set={each}" for each in settings)]
-
-
-def peer_command(name: str, home: Path, port: int, origin: int) -> list[str]:
-    if name == "nginx":
-        return nginx(
-            home,
-            f"""access_log {home}/access.log combined buffer=64k;
-            open_file_cache max=10000; proxy_cache_path {home}/cache keys_zone=c:16m;
-            upstream o {{ server 127.0.0.1:{origin}; keepalive 128; keepalive_requests 100000000; }}
-            server {{ listen 127.0.0.1:{port}; location / {{ proxy_pass http://o; proxy_cache c;
-                proxy_http_version 1.1; proxy_set_header Connection ""; }} }}""",
-        )
-    if name == "squid":
-        (home / "squid.conf").write_text(
-            f"http_port 127.0.0.1:{port}\nhttp_access allow localhost\nhttp_access deny all\n"
-            f"cache_mem 512 MB\nmaximum_object_size 32 MB\nmaximum_object_size_in_memory 32 MB\n"
-            f"access_log stdio:{home}/access.log\nbuffered_logs on\ncache_log {home}/cache.log\n"
-            f"pid_filename {home}/pid\npinger_enable off\nvisible_hostname localhost\n"
-            f"dns_nameservers 127.0.0.1\nudp_incoming_address 127.0.0.1\nshutdown_lifetime 0 seconds\n"
-        )
-        return ["squid", "-N", "-n", f"race{port}", "-f", f"{home}/squid.conf"]
-    if name == "varnish":
-        addresses = ["-a", f"127.0.0.1:{port}", "-b", f"127.0.0.1:{origin}"]
-        return ["varnishd", "-F", "-j", "none", "-n", f"{home}/v", "-T", "none", *addresses, "-s", "malloc,512m"]
-    if name == "ats":
-        return traffic_server(home, port, origin)
-    raise SystemExit(f"unknown peer: {name}")
-
-
-def traffic_server(home: Path, port: int, origin: int) -> list[str]:
-    shutil.copytree("/etc/trafficserver", home / "etc")
-    (home / "etc/storage.config").write_text(f"{home} 512M\n")
-    records = f"""http.server_ports STRING {port}:ip-in=127.0.0.1
-        url_remap.remap_required INT 0
-        reverse_proxy.enabled INT 0
-        http.connect_ports STRING {origin}
-        exec_thread.autoconfig INT 0
-        exec_thread.limit INT 1
-        exec_thread.affinity INT 0
-        cache.ram_cache.size INT 256M
-        cache.ram_cache_cutoff INT 32M
-        http.wait_for_cache INT 1
-        dns.nameservers STRING 127.0.0.1
-        dns.resolv_conf STRING NULL
-        crash_log_helper STRING NULL"""
-    with open(home / "etc/records.config", "a") as config:
-        config.writelines(f"CONFIG proxy.config.{line.strip()}\n" for line in records.splitlines())
-    (home / "runroot.yaml").write_text(
-        "prefix: /usr\nexec_prefix: /usr\nbindir: /usr/bin\nsbindir: /usr/sbin\nincludedir: /usr/include\n"
-        "libdir: /usr/lib/trafficserver\nlibexecdir: /usr/lib/trafficserver/modules\n"
-        f"sysconfdir: {home}/etc\n"
-        + "".join(f"{k}: {home}\n" for k in ("datadir", "localstatedir", "runtimedir", "logdir", "cachedir"))
-    )
-    return ["traffic_server", f"--run-root={home}/runroot.yaml"]
 
 
 @dataclass
@@ -172,6 +105,40 @@ def server(command: list[str], core: int | None, port: int, home: Path) -> Itera
             segment.unlink()
 
 
+@dataclass
+class Origin:
+    home: Path
+    port: int
+    tls_port: int
+
+    @property
+    def certificate(self) -> Path:
+        """Self-signed for localhost, with its key."""
+        return self.home / "localhost.pem"
+
+
+@contextlib.contextmanager
+def origin(root: Path) -> Iterator[Origin]:
+    site = Origin(folder(root, "origin"), free_port(), free_port())
+    for name, size in FILES.items():
+        (site.home / name).write_bytes(os.urandom(size))
+    make_certificate = f"""openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2
+        -subj /CN=localhost -addext subjectAltName=DNS:localhost -keyout {site.certificate} -out {site.certificate}"""
+    subprocess.run(make_certificate.split(), capture_output=True, check=True)
+    site.certificate.chmod(0o644)
+    command = nginx(
+        site.home,
+        f"""access_log off; ssl_certificate {site.certificate}; ssl_certificate_key {site.certificate};
+        server {{ listen 127.0.0.1:{site.port}; listen 127.0.0.1:{site.tls_port} ssl;
+        location /fresh/ {{ alias {site.home}/; add_header Cache-Control max-age=86400; }}
+        location /v2/layer/blobs/ {{ alias {site.home}/; add_header Cache-Control max-age=86400; }}
+        location /no-store/ {{ alias {site.home}/; add_header Cache-Control no-store; }}
+        location /count {{ stub_status; }} }}""",
+    )
+    with server(command, LOAD_CORE, site.port, site.home):
+        yield site
+
+
 def page(port: int, path: str) -> str:
     with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"http://127.0.0.1:{port}{path}") as answer:
         return str(answer.read().decode())
@@ -188,18 +155,21 @@ class Load:
     p99: str
 
 
-def wrk(port: int, origin: int, path: str, number: str, connections: int, seconds: int, home: Path) -> Load:
-    """`number` is a Lua expression for the query of request `at`, which counts from 1."""
+def wrk(url: str, target: str, host: str, number: str, connections: int, seconds: int, home: Path) -> Load:
+    """Connects to `url`. `number` is a Lua expression for the query of request `at`, which counts from 1."""
     script = home / "load.lua"
     script.write_text(
         f"""local at = 0
         function request() at = at + 1
-          return "GET http://127.0.0.1:{origin}{path}?" .. ({number}) .. " HTTP/1.1\\r\\nHost: 127.0.0.1:{origin}\\r\\n"
+          return "GET {target}?" .. ({number}) .. " HTTP/1.1\\r\\nHost: {host}\\r\\n"
             .. "User-Agent: Mozilla/5.0 (X11; Linux x86_64) race\\r\\nAccept: */*\\r\\n\\r\\n" end"""
     )
     options = ["-t1", f"-c{connections}", f"-d{seconds}s", "--timeout=10s", "--latency", "-s", str(script)]
-    text = subprocess.run(
-        ["wrk", *options, f"http://127.0.0.1:{port}"], capture_output=True, text=True, check=True
-    ).stdout
+    text = subprocess.run(["wrk", *options, url], capture_output=True, text=True, check=True).stdout
     is_clean = "Non-2xx" not in text and "Socket errors" not in text
     return Load(int(re.findall(r"(\d+) requests in", text)[0]), is_clean, re.findall(r"99%\s+(\S+)", text)[0])
+
+
+def plain_load(port: int, origin: int, path: str, number: str, connections: int, seconds: int, home: Path) -> Load:
+    host = f"127.0.0.1:{origin}"
+    return wrk(f"http://127.0.0.1:{port}", f"http://{host}{path}", host, number, connections, seconds, home)

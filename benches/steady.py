@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
-"""Memory, cost and latency under load, and the disk tier, in bounded runs on loopback.
+"""Memory, cost and latency under load, in bounded runs on loopback.
 
-Needs Debian's wrk and nginx-light, two cores, 20,000 descriptors, 6 GiB of memory and 10 GiB of disk.
+Needs Debian's wrk, nginx-light and openssl, two cores, 20,000 descriptors, 6 GiB of memory and 10 GiB of disk.
 The proxy gets one core; wrk and the nginx origin share the other.
 """
 
@@ -44,12 +44,20 @@ class Bench:
     def stats(self) -> Any:
         return json.loads(rig.page(self.admin, "/api/stats"))
 
+    def await_retraining(self) -> None:
+        began = time.time()
+        deadline = began + LONGEST_FILL_SECONDS
+        while not (model := self.stats()["model"]) or model["age_seconds"] + 1 > time.time() - began:
+            if time.time() > deadline:
+                raise SystemExit("no model was trained")
+            time.sleep(0.5)
+
     def load(
         self, proxy: rig.Server, file: str, number: str, seconds: int = 4, connections: int = 64
     ) -> tuple[rig.Load, float]:
         """With the CPU microseconds per request."""
         cpu = proxy.cpu_seconds()
-        load = rig.wrk(proxy.port, self.origin, f"/fresh/{file}", number, connections, seconds, self.root)
+        load = rig.plain_load(proxy.port, self.origin, f"/fresh/{file}", number, connections, seconds, self.root)
         if not load.is_clean:
             raise SystemExit("a request failed")
         return load, (proxy.cpu_seconds() - cpu) * 1e6 / load.requests
@@ -70,15 +78,14 @@ class Bench:
 
 
 def memory(bench: Bench) -> None:
-    with bench.proxy("cache.memory=64MiB") as proxy:
+    with bench.proxy("cache.memory=64MiB", "learn.interval=30s") as proxy:
         for start, count in ((0, 200_000), (200_000, 2_000_000)):
             bench.fill(proxy, "2k", count, start)
             with contextlib.ExitStack() as idle:
                 for number in range(5000):
                     idle.enter_context(bench.ask(proxy, f"/fresh/2k?{number}")).recv(8192)
-                print(
-                    f"{count} objects and 5000 idle connections, cache.memory 64 MiB: peak RSS {proxy.peak_mib()} MiB"
-                )
+                bench.await_retraining()
+                print(f"{count} objects, 5000 idle connections and a retraining: peak RSS {proxy.peak_mib()} MiB")
 
 
 def flat(bench: Bench) -> None:
@@ -161,20 +168,8 @@ def start(bench: Bench) -> None:
         print(f"with an empty cache: {proxy.peak_mib()} MiB")
 
 
-def disk(bench: Bench) -> None:
-    port, home = rig.free_port(), rig.folder(bench.root, "nginx")
-    peer = rig.server(rig.peer_command("nginx", home, port, bench.origin), rig.PROXY_CORE, port, home)
-    with bench.proxy("cache.memory=0") as ours, peer as nginx:
-        for file, count, clients in (("1k", 2000, 64), ("100k", 200, 32), ("10m", 4, 8)):
-            rates = []
-            for proxy in (ours, nginx):
-                bench.load(proxy, file, f"at % {count}", 1, clients)
-                rates.append(bench.load(proxy, file, f"at % {count}", 3, clients)[0].requests // 3)
-            print(f"hits from disk, {file}: {rates[0]} a second, nginx {rates[1]}")
-
-
 RUNS: dict[str, Callable[[Bench], None]] = {
-    run.__name__: run for run in (memory, flat, retraining, connections, large, start, disk)
+    run.__name__: run for run in (memory, flat, retraining, connections, large, start)
 }
 
 
@@ -184,11 +179,9 @@ def main() -> None:
     parser.add_argument("--runs", default=",".join(RUNS))
     args = parser.parse_args()
     rig.become_the_load()
-    with rig.scratch() as root:
-        origin, home = rig.free_port(), rig.folder(root, "origin")
-        with rig.server(rig.origin_command(home, origin), rig.LOAD_CORE, origin, home):
-            for name in args.runs.split(","):
-                RUNS[name](Bench(args.product, root, origin, rig.free_port()))
+    with rig.scratch() as root, rig.origin(root) as origin:
+        for name in args.runs.split(","):
+            RUNS[name](Bench(args.product, root, origin.port, rig.free_port()))
 
 
 if __name__ == "__main__":
