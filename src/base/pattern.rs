@@ -69,19 +69,19 @@ impl From<HostPattern> for String {
 
 /// Whether `text` matches `pattern`, in which `*` stands for any run of characters.
 pub fn glob(pattern: &str, text: &str) -> bool {
-    let Some((prefix, pattern)) = pattern.split_once('*') else {
+    // Every stored response meets dozens of patterns, and `str`'s searches take long to set up.
+    let mut pieces = pattern.as_bytes().split(|&byte| byte == b'*');
+    let (Some(prefix), Some(suffix)) = (pieces.next(), pieces.next_back()) else {
         return pattern == text;
     };
-    let (middle, suffix) = pattern.rsplit_once('*').unwrap_or(("", pattern));
-    let between = text
-        .strip_prefix(prefix)
-        .and_then(|rest| rest.strip_suffix(suffix));
-    let Some(mut rest) = between else {
+    let between = text.as_bytes().strip_suffix(suffix);
+    let Some(mut rest) = between.and_then(|rest| rest.strip_prefix(prefix)) else {
         return false;
     };
     // The earliest match of a piece leaves the most for the others, so nothing need be tried twice.
-    for piece in middle.split('*') {
-        let Some(start) = rest.find(piece) else {
+    for piece in pieces.filter(|piece| !piece.is_empty()) {
+        let is_piece = |window: &[u8]| window[0] == piece[0] && window == piece;
+        let Some(start) = rest.windows(piece.len()).position(is_piece) else {
             return false;
         };
         rest = &rest[start + piece.len()..];

@@ -95,8 +95,7 @@ impl Destination {
     /// A guess from the file extension, for requests and logs that say nothing better.
     pub fn from_url(url: &str) -> Self {
         let (_, path) = split_url(url);
-        let name = path.rsplit('/').next().unwrap_or_default();
-        let Some((_, extension)) = name.rsplit_once('.') else {
+        let Some(extension) = extension_of(path) else {
             return Self::Document;
         };
         // No known extension is longer, so this lowers the case without an allocation.
@@ -130,7 +129,7 @@ impl Destination {
 pub fn split_url(url: &str) -> (&str, &str) {
     let url = memchr::memchr(b'?', url.as_bytes()).map_or(url, |query| &url[..query]);
     let slash_from = |start: usize| {
-        let offset = url.bytes().skip(start).position(|byte| byte == b'/')?;
+        let offset = url[start..].bytes().position(|byte| byte == b'/')?;
         Some(start + offset)
     };
     // Only a first slash can belong to a scheme. A web server's log has bare paths, which may hold
@@ -145,11 +144,26 @@ pub fn split_url(url: &str) -> (&str, &str) {
 /// The host of a URL or of a `host:port`, without port or brackets.
 pub fn host_of(url: &str) -> &str {
     let (site, _) = split_url(url);
-    let authority = site.rsplit('/').next().unwrap_or(site);
+    let authority = after_last(b'/', site).unwrap_or(site);
     match authority.strip_prefix('[') {
-        Some(bracketed) => bracketed.split(']').next().unwrap_or(bracketed),
-        None => authority.split(':').next().unwrap_or(authority),
+        Some(bracketed) => before_first(b']', bracketed),
+        None => before_first(b':', authority),
     }
+}
+
+/// Of the last segment of a path.
+pub fn extension_of(path: &str) -> Option<&str> {
+    after_last(b'.', after_last(b'/', path).unwrap_or(path))
+}
+
+/// On a few bytes, this and [`before_first`] are several times as quick as `str`'s searches.
+fn after_last(ascii: u8, text: &str) -> Option<&str> {
+    Some(&text[text.bytes().rposition(|byte| byte == ascii)? + 1..])
+}
+
+fn before_first(ascii: u8, text: &str) -> &str {
+    let end = text.bytes().position(|byte| byte == ascii);
+    &text[..end.unwrap_or(text.len())]
 }
 
 /// Where a URL stands among others, for policies that learn from its neighbours.

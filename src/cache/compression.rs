@@ -19,7 +19,7 @@ use super::decoded::Decoded;
 use super::decoder::Decoder;
 use super::payload::{Payload, Reply};
 use super::request::CacheRequest;
-use crate::base::traffic::{Id, split_url};
+use crate::base::traffic::{Id, extension_of};
 use crate::semantics::coding::{self, Coding};
 use crate::semantics::fields::{self, members};
 use crate::semantics::vary::Codings;
@@ -67,7 +67,7 @@ impl Compression {
         !asks_itself
             && !has_plain_copy
             && !coding::may_want_stream(url, headers)
-            && !coding::names_packed_file(split_url(url).1)
+            && !coding::names_packed_file(request.url.path())
             && self.may_decode(request)
             && !self.is_left_alone(kind_of(request))
     }
@@ -175,10 +175,8 @@ impl Compression {
 
 /// Stands for all of a site's URLs that have this one's extension.
 fn kind_of(request: &CacheRequest) -> Id {
-    let (site, path) = split_url(request.url.as_str());
-    let name = path.rsplit('/').next().unwrap_or_default();
-    let extension = name.rsplit_once('.').map_or("", |(_, extension)| extension);
-    Id::of(&format!("{site} {extension}"))
+    let extension = extension_of(request.url.path()).unwrap_or_default();
+    Id::of(&[request.url.site(), " ", extension].concat())
 }
 
 /// Whether [`Compression::adapt`] may have anything to do. Nearly every reply ends here.

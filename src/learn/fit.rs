@@ -17,23 +17,25 @@ use crate::base::traffic::Millis;
 /// Of all clients together, so that a model stays a few megabytes.
 const MOST_CLUSTERED_NODES: usize = 32_768;
 
-/// Learns from `requests`, which are all of `trace` or its beginning. `rows` were taken from the
-/// same requests.
+/// Gives the model, and the rows that its classifiers were fitted to. The trace is freed before
+/// they are fitted, since each of the two takes tens of megabytes inside a running proxy.
 pub fn train(
-    trace: &Trace,
-    requests: &[Request],
-    rows: &Rows,
+    trace: Trace,
     settings: &Settings,
     now: Millis,
     progress: &dyn Fn(f32),
-) -> Model {
-    let horizons = Horizons::fit(rows, progress);
-    Model {
+) -> (Model, Rows) {
+    let navigation = navigation(&trace, &trace.requests, settings);
+    let rows = Rows::take(&trace, &trace.requests);
+    drop(trace);
+    let horizons = Horizons::fit(&rows, progress);
+    let model = Model {
         trained_at: now,
-        quality: horizons.quality(rows),
+        quality: horizons.quality(&rows),
         horizons,
-        ..navigation(trace, requests, settings)
-    }
+        ..navigation
+    };
+    (model, rows)
 }
 
 /// A model of where clients go next, without classifiers.

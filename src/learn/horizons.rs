@@ -49,7 +49,7 @@ impl Horizons {
         let mut horizons = Vec::new();
         for (done, &window) in windows.iter().enumerate() {
             progress(done as f32 / windows.len() as f32);
-            if let Some(ranker) = Svm::fit(&rows.rich(window, Split::Training)) {
+            if let Some(ranker) = Svm::fit(rows.rich(window, Split::Training)) {
                 horizons.push(Horizon {
                     window,
                     ranker,
@@ -142,9 +142,9 @@ impl Published {
         // The rows are in random order, so the first are a fair sample.
         examples.truncate(MOST_ROWS);
         Some(Self {
-            svm: Svm::fit(&examples)?,
             bayes: Bayes::fit(&examples)?,
             neuro_fuzzy: NeuroFuzzy::fit(&examples)?,
+            svm: Svm::fit(examples)?,
         })
     }
 

@@ -38,6 +38,9 @@ const PREFERENCE: f32 = 16.0;
 /// to wait in.
 const SHORT_TERM_PARTS: u64 = 50;
 const SHORT_TERM_PARTS_WITH_PREFETCH: u64 = 10;
+/// A tenth of a disk could hold all the small objects that `cache.disk_objects` allows, and the
+/// model would then never be asked.
+const MOST_SHORT_TERM: usize = 16_384;
 /// In mean sizes. A larger object has a probation of this share of the window after each request.
 const RARE_SIZE: f32 = 64.0;
 const PROBATION: f32 = 0.125;
@@ -295,7 +298,9 @@ impl Policy for TwoTier {
         } else if is_full {
             self.nominate(index);
         }
-        while self.short_term.bytes() > self.short_capacity {
+        while self.short_term.bytes() > self.short_capacity
+            || self.short_term.len() > MOST_SHORT_TERM
+        {
             if let Some(index) = self.graduate()
                 && is_full
             {

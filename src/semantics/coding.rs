@@ -8,7 +8,7 @@ use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use super::directives::Directives;
 use super::fields::{has_member, media_type, members, text};
 use super::vary;
-use crate::base::traffic::split_url;
+use crate::base::traffic::{extension_of, split_url};
 
 /// Those that the proxy can undo.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -126,15 +126,17 @@ pub fn may_want_stream(url: &str, request: &HeaderMap) -> bool {
 
 /// Whether a path's extension is that of an archive, a package or other compressed content.
 pub fn names_packed_file(path: &str) -> bool {
-    const EXTENSIONS: &str = "7z apk avif br bz2 cab crate deb dmg egg exe gem gif gz gzip img iso jar \
-        jpeg jpg lz4 lzma mp3 mp4 msi nupkg png rar rpm svgz tar taz tbz tgz txz war webm webp whl \
-        woff woff2 xz z zip zst";
-    let Some((_, extension)) = path.rsplit_once('.') else {
-        return false;
-    };
-    EXTENSIONS
-        .split(' ')
-        .any(|known| extension.eq_ignore_ascii_case(known))
+    const EXTENSIONS: [&str; 45] = [
+        "7z", "apk", "avif", "br", "bz2", "cab", "crate", "deb", "dmg", "egg", "exe", "gem", "gif",
+        "gz", "gzip", "img", "iso", "jar", "jpeg", "jpg", "lz4", "lzma", "mp3", "mp4", "msi",
+        "nupkg", "png", "rar", "rpm", "svgz", "tar", "taz", "tbz", "tgz", "txz", "war", "webm",
+        "webp", "whl", "woff", "woff2", "xz", "z", "zip", "zst",
+    ];
+    extension_of(path).is_some_and(|extension| {
+        EXTENSIONS
+            .iter()
+            .any(|known| extension.eq_ignore_ascii_case(known))
+    })
 }
 
 pub fn varies_by_coding(response: &HeaderMap) -> bool {

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use http::Uri;
 
 use crate::base::address::{self, Host};
-use crate::base::traffic::{Id, host_of, split_url};
+use crate::base::traffic::{Id, split_url};
 
 /// The longest name that DNS can hold.
 const LONGEST_HOST: usize = 255;
@@ -21,6 +21,8 @@ const LONGEST_HOST: usize = 255;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Url {
     text: Arc<str>,
+    /// The offset in `text` at which the host ends, with any bracket.
+    host_end: usize,
     /// The offset in `text` of the slash that starts the path.
     path_at: usize,
     port: u16,
@@ -48,6 +50,7 @@ impl Url {
         text.push_str(scheme.prefix());
         write_host(&mut text, host)?;
         text.make_ascii_lowercase();
+        let host_end = text.len();
         if port != scheme.default_port() {
             text.push(':');
             text.push_str(itoa::Buffer::new().format(port));
@@ -60,6 +63,7 @@ impl Url {
         debug_assert!(text[path_at..].starts_with('/'));
         Some(Self {
             text: text.into(),
+            host_end,
             path_at,
             port,
         })
@@ -101,7 +105,10 @@ impl Url {
 
     /// Without the brackets of an IPv6 address.
     pub fn host(&self) -> &str {
-        host_of(self.authority())
+        let host = &self.text[self.scheme().prefix().len()..self.host_end];
+        host.strip_prefix('[')
+            .and_then(|rest| rest.strip_suffix(']'))
+            .unwrap_or(host)
     }
 
     pub fn port(&self) -> u16 {
@@ -116,6 +123,11 @@ impl Url {
         } else {
             format!("{host}:{}", self.port)
         }
+    }
+
+    pub fn path(&self) -> &str {
+        let rest = self.path_and_query();
+        memchr::memchr(b'?', rest.as_bytes()).map_or(rest, |query| &rest[..query])
     }
 
     pub fn path_and_query(&self) -> &str {

@@ -11,7 +11,6 @@ use super::digest::Digest;
 use super::pattern::UrlPattern;
 use super::registry::{Endpoint, asks_for_token};
 use crate::base::pattern::{HostPattern, any_matches, glob};
-use crate::base::traffic::split_url;
 use crate::semantics::signature;
 use crate::semantics::url::Url;
 
@@ -76,7 +75,7 @@ impl Catalog {
         if !is_named && !is_for_token && !url.path_and_query().starts_with("/v2/") {
             return None;
         }
-        let (_, path) = split_url(url.as_str());
+        let path = url.path();
         // The origin would take it for another path than the one that has matched.
         if has_dot_segments(path) {
             return None;
@@ -109,7 +108,7 @@ impl Catalog {
     pub fn stored_prefix(&self, prefix: &str) -> Option<String> {
         let url = Url::parse(prefix)?;
         let entry = self.naming(url.host())?;
-        let stored = entry.stored_url(&url, split_url(url.as_str()).1);
+        let stored = entry.stored_url(&url, url.path());
         (stored != url.as_str() && entry.service.stored_as.is_some()).then_some(stored)
     }
 
@@ -193,8 +192,8 @@ impl Entry {
 /// The last two labels.
 fn domain(host: &str) -> &str {
     let host = host.trim_end_matches('.');
-    let dot = host.rmatch_indices('.').nth(1);
-    dot.map_or(host, |(at, _)| &host[at + 1..])
+    let mut dots = (0..host.len()).filter(|&at| host.as_bytes()[at] == b'.');
+    dots.nth_back(1).map_or(host, |at| &host[at + 1..])
 }
 
 fn fixed_domain(pattern: &HostPattern) -> Option<Box<str>> {

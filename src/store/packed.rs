@@ -26,6 +26,27 @@ impl PackedFields {
         }
     }
 
+    /// `None` unless a `HeaderMap` could hold every line. In a value, each character is one byte.
+    pub fn of_latin1(lines: &[(impl AsRef<str>, impl AsRef<str>)]) -> Option<Self> {
+        /// A `HeaderMap` takes 24,576.
+        const MAX_LINES: usize = 24_000;
+        let mut names = Vec::with_capacity(lines.len());
+        let mut values = Vec::with_capacity(lines.iter().map(|(_, it)| it.as_ref().len()).sum());
+        for (name, value) in lines {
+            let start = values.len();
+            values.extend(value.as_ref().chars().map(|character| character as u8));
+            names.push((
+                HeaderName::try_from(name.as_ref()).ok()?,
+                values.len() - start,
+            ));
+        }
+        let is_allowed = |&byte: &u8| byte == b'\t' || !byte.is_ascii_control();
+        (names.len() <= MAX_LINES && values.iter().all(is_allowed)).then(|| Self {
+            names: names.into(),
+            values: values.into(),
+        })
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = (&HeaderName, &[u8])> {
         self.names
             .iter()
@@ -73,6 +94,17 @@ mod tests {
 
     use super::*;
     use crate::semantics::testing::seeded;
+
+    #[test]
+    fn text_that_a_head_could_not_hold_is_refused() {
+        let packed = PackedFields::of_latin1(&[("a", "é\tb"), ("c", "")]).unwrap();
+
+        assert_eq!(packed.unpack()["a"].as_bytes(), b"\xe9\tb");
+        for line in [("a b", "c"), ("a", "b\r\nc: d"), ("a", "\u{10a}")] {
+            assert_eq!(PackedFields::of_latin1(&[line]), None, "{line:?}");
+        }
+        assert_eq!(PackedFields::of_latin1(&vec![("a", ""); 30_000]), None);
+    }
 
     proptest! {
         #![proptest_config(seeded())]

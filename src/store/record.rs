@@ -4,13 +4,14 @@
 //! A record is a preamble, a description in JSON, and a body. Checksums cover every byte, so a
 //! record that decodes is the one that was written.
 
+use std::borrow::Cow;
 use std::io;
 use std::sync::Arc;
 
 use bytes::{Buf, BufMut, Bytes};
-use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
+use http::{HeaderValue, StatusCode};
+use serde::de::{DeserializeOwned, Error as _};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::object::{Head, Key};
@@ -55,8 +56,8 @@ pub struct ObjectDescription {
     pub version: u64,
     status: u16,
     reason: Option<String>,
-    /// Each character of a value stands for one byte.
-    fields: Vec<(String, String)>,
+    #[serde(serialize_with = "write_fields", deserialize_with = "read_fields")]
+    fields: PackedFields,
     #[serde(rename = "spelling")]
     header_case: String,
     /// Its time is by the wall clock.
@@ -125,7 +126,9 @@ pub fn decode_front<T: DeserializeOwned>(record: &[u8]) -> Result<(T, u64), Dama
     if digest != number_at(record, FRONT_DIGEST_AT) {
         return Err(Damage::Checksum);
     }
-    let description = serde_json::from_slice(description).map_err(|_| Damage::Description)?;
+    // One check of the whole is quicker than one for each string.
+    let text = str::from_utf8(description).map_err(|_| Damage::Description)?;
+    let description = serde_json::from_str(text).map_err(|_| Damage::Description)?;
     Ok((description, number_at(record, BODY_LENGTH_AT)))
 }
 
@@ -156,6 +159,28 @@ fn from_latin1(text: &str) -> Vec<u8> {
     text.chars().map(|character| character as u8).collect()
 }
 
+/// As pairs of a name and a value.
+fn write_fields<S: Serializer>(fields: &PackedFields, out: S) -> Result<S::Ok, S::Error> {
+    out.collect_seq(
+        fields
+            .iter()
+            .map(|(name, value)| (name.as_str(), as_latin1(value))),
+    )
+}
+
+/// Borrowing spares a hit from disk most of its allocations.
+fn read_fields<'a, D: Deserializer<'a>>(input: D) -> Result<PackedFields, D::Error> {
+    #[derive(Deserialize)]
+    struct Line<'a>(#[serde(borrow)] Cow<'a, str>, #[serde(borrow)] Cow<'a, str>);
+
+    let lines = Vec::<Line>::deserialize(input)?;
+    let lines: Vec<_> = lines
+        .into_iter()
+        .map(|Line(name, value)| (name, value))
+        .collect();
+    PackedFields::of_latin1(&lines).ok_or_else(|| D::Error::custom("a field is not valid"))
+}
+
 pub fn field_value(text: &str) -> Result<HeaderValue, Damage> {
     from_latin1(text)
         .try_into()
@@ -174,11 +199,7 @@ impl ObjectDescription {
                 .reason
                 .as_ref()
                 .map(|reason| as_latin1(reason.as_bytes())),
-            fields: head
-                .fields
-                .iter()
-                .map(|(name, value)| (name.to_string(), as_latin1(value)))
-                .collect(),
+            fields: head.fields.clone(),
             header_case: head
                 .header_case
                 .as_ref()
@@ -214,13 +235,6 @@ impl ObjectDescription {
     }
 
     pub fn head(&self) -> Result<Head, Damage> {
-        let mut fields = HeaderMap::new();
-        for (name, value) in &self.fields {
-            let name = HeaderName::try_from(name).map_err(|_| Damage::Description)?;
-            fields
-                .try_append(name, field_value(value)?)
-                .map_err(|_| Damage::Description)?;
-        }
         Ok(Head {
             key: Key::new(self.key.clone()),
             selector: self.selector,
@@ -230,7 +244,7 @@ impl ObjectDescription {
                 .reason
                 .as_deref()
                 .and_then(|reason| from_latin1(reason).try_into().ok()),
-            fields: PackedFields::of(&fields),
+            fields: self.fields.clone(),
             header_case: HeaderCase::of(&self.header_case),
             freshness: self.freshness(),
             source: self.source,

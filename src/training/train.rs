@@ -72,18 +72,11 @@ pub fn train(
     progress: &dyn Fn(f32),
 ) -> Trained {
     let Log { trace, tally } = log;
-    let rows = Rows::take(&trace, &trace.requests);
-    let model = learn::train(
-        &trace,
-        &trace.requests,
-        &rows,
-        &settings.settings(),
-        now,
-        progress,
-    );
+    let clients = trace.clients.len();
+    let (model, rows) = learn::train(trace, &settings.settings(), now, progress);
     let summary = Summary {
         tally,
-        clients: trace.clients.len(),
+        clients,
         clusters: model
             .habits
             .values()

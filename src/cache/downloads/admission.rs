@@ -7,7 +7,7 @@ use super::exchange::{Exchange, HasStatus, dismiss};
 use super::fields;
 use super::keys::{Identity, Target};
 use super::redirects::{self, Answer};
-use crate::base::traffic::{Source, split_url};
+use crate::base::traffic::Source;
 use crate::cache::error::CacheError;
 use crate::semantics::fields::content_length;
 use crate::semantics::{conditional, range, signature};
@@ -115,7 +115,7 @@ impl Exchange<'_> {
         // An unsigned one may lead to a registry that has yet to admit the client.
         if let Some(to) = answer.location() {
             return self.request.settings.services.is_signed(&to)
-                && Digest::in_path(split_url(to.as_str()).1) == target.digest();
+                && Digest::in_path(to.path()) == target.digest();
         }
         let names_it = match Digest::in_field(&head.headers, &CONTENT_DIGEST) {
             Some(digest) => Some(digest) == target.digest(),

@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::keys::{self, Kind, Visibility};
 use super::steps::Step;
 use super::survey::{Parts, Survey};
-use crate::base::traffic::{Id, split_url};
+use crate::base::traffic::Id;
 use crate::semantics::url::Url;
 use crate::services::Role;
 
@@ -43,7 +43,7 @@ impl Survey<'_> {
             if name.is_empty() {
                 continue;
             }
-            let name = format!("{}/{}", url.authority(), &split_url(url.as_str()).1[name]);
+            let name = format!("{}/{}", url.authority(), &url.path()[name]);
             let project = projects.entry(name.clone()).or_insert_with(|| Project {
                 name,
                 kind: service.service.kind.clone(),

@@ -45,7 +45,7 @@ mod tests {
     #[test]
     fn every_classifier_learns_a_boundary_whatever_the_scale_of_the_features() {
         let rows = examples(|x| x[0] / 20.0 + x[1] > 1.2);
-        let svm = Svm::fit(&rows).unwrap();
+        let svm = Svm::fit(rows.clone()).unwrap();
         let bayes = Bayes::fit(&rows).unwrap();
         let neuro_fuzzy = NeuroFuzzy::fit(&rows).unwrap();
 
@@ -67,7 +67,7 @@ mod tests {
         let rows = examples(|_| true);
 
         assert!(
-            Svm::fit(&rows).is_none()
+            Svm::fit(rows.clone()).is_none()
                 && Bayes::fit(&rows).is_none()
                 && NeuroFuzzy::fit(&rows).is_none()
         );

@@ -26,15 +26,14 @@ pub struct Svm {
 
 impl Svm {
     /// `examples` are in random order.
-    pub fn fit<const N: usize>(examples: &[Example<N>]) -> Option<Self> {
-        if !has_both_classes(examples) {
+    pub fn fit<const N: usize>(mut examples: Vec<Example<N>>) -> Option<Self> {
+        if !has_both_classes(&examples) {
             return None;
         }
-        let scaling = Scaling::of(examples);
-        let examples: Vec<_> = examples
-            .iter()
-            .map(|example| scaling.standardise(example))
-            .collect();
+        let scaling = Scaling::of(&examples);
+        for example in &mut examples {
+            *example = scaling.standardise(example);
+        }
         let plane = average_plane(&examples)?;
         let Linear { weights, bias } = calibrate(&plane, &examples);
 

@@ -13,7 +13,6 @@ use self::cache::{Cache, access};
 use super::*;
 use crate::base::traffic::Id;
 use crate::learn::Model;
-use crate::learn::rows::Rows;
 use crate::learn::trace::Trace;
 
 /// From a log in which small objects come back at once, and large ones only after a long time.
@@ -26,15 +25,8 @@ static MODEL: LazyLock<Arc<Model>> = LazyLock::new(|| {
     for request in trace.requests.iter_mut().step_by(3) {
         request.size = 3000;
     }
-    let rows = Rows::take(&trace, &trace.requests);
-    Arc::new(crate::learn::train(
-        &trace,
-        &trace.requests,
-        &rows,
-        &Default::default(),
-        0,
-        &|_| (),
-    ))
+    let (model, _) = crate::learn::train(trace, &Default::default(), 0, &|_| ());
+    Arc::new(model)
 });
 
 proptest! {
@@ -300,4 +292,25 @@ fn prefetches_stay_in_their_fifth_of_an_ngram_cache_until_they_are_hit() {
             long_term: 10
         }
     );
+}
+
+#[test]
+fn a_cache_that_is_full_by_count_still_keeps_what_is_popular() {
+    const OBJECTS: u64 = 20_000;
+    let mut policy = build(&crate::config::Config::default().policy_settings(1 << 40));
+    let small = |id| Access {
+        id: Id(id),
+        url: Id(id),
+        size: 100,
+        ..Access::default()
+    };
+    policy.admit(&small(0), Arrival::Requested, &mut Vec::new());
+    (0..50).for_each(|_| policy.hit(&small(0)));
+    for id in 1..OBJECTS {
+        policy.admit(&small(id), Arrival::Requested, &mut Vec::new());
+    }
+
+    let victims: Vec<_> = (0..100).map(|_| policy.evict().unwrap()).collect();
+
+    assert!(!victims.contains(&Id(0)));
 }

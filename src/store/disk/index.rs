@@ -140,6 +140,10 @@ impl Index {
         self.entries.get_mut(&id)
     }
 
+    pub fn holds_url(&self, url: Id) -> bool {
+        self.entries.range(family(url)).next().is_some()
+    }
+
     pub fn variants(&self, url: Id) -> Vec<Id> {
         self.entries.range(family(url)).map(|(&id, _)| id).collect()
     }

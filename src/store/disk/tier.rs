@@ -213,7 +213,7 @@ impl Disk {
 
     /// False only if a lookup would surely find nothing.
     pub fn may_hold(&self, url: Id) -> bool {
-        !self.listed.is_cancelled() || !self.index.lock().variants(url).is_empty()
+        !self.listed.is_cancelled() || self.index.lock().holds_url(url)
     }
 
     pub fn holds_version(&self, id: Id, version: u64) -> bool {
