@@ -45,14 +45,20 @@ fn huge_pages_must_be_asked_for() -> bool {
 }
 
 /// glibc would give each of the disk's threads a heap of its own, and none of those shrinks below
-/// about 2 MiB.
+/// about 2 MiB. It would also put blocks of up to 32 MiB on a heap, where a table that grows leaves
+/// holes: over 25 MiB of them in a retraining under load.
 #[cfg_attr(not(target_env = "gnu"), expect(unused_variables))]
-pub fn limit_arenas(cores: usize) {
+pub fn limit_waste(cores: usize) {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    glibc::mallopt(
-        glibc::M_ARENA_MAX,
-        (cores + 1).try_into().unwrap_or_default(),
-    );
+    {
+        glibc::mallopt(
+            glibc::M_ARENA_MAX,
+            (cores + 1).try_into().unwrap_or_default(),
+        );
+        glibc::mallopt(glibc::M_MMAP_THRESHOLD, 1 << 20);
+        // With that fixed, this would stay at 128 KiB, and each extent would move the heap's end.
+        glibc::mallopt(glibc::M_TRIM_THRESHOLD, 8 << 20);
+    }
 }
 
 /// glibc by itself only shrinks a heap from its end, so one live block there keeps all that was
@@ -68,6 +74,8 @@ pub fn release() {
     reason = "the standard library and rustix offer neither function"
 )]
 mod glibc {
+    pub const M_TRIM_THRESHOLD: i32 = -1;
+    pub const M_MMAP_THRESHOLD: i32 = -3;
     pub const M_ARENA_MAX: i32 = -8;
 
     // SAFETY: these are the signatures in glibc's malloc.h. Neither takes a pointer, and both take

@@ -46,7 +46,7 @@ pub fn raise_descriptor_limit() {
 
 pub fn runtime() -> io::Result<Runtime> {
     let cores = std::thread::available_parallelism().map_or(2, usize::from);
-    heap::limit_arenas(cores);
+    heap::limit_waste(cores);
     // With one core there is no work to steal, and the simpler scheduler is cheaper.
     let mut builder = match cores {
         1 => Builder::new_current_thread(),

@@ -1,20 +1,23 @@
-//! Everything at once: hits, misses, ranges, uploads, purges and reloads, over HTTP/1 and HTTP/2.
+//! Everything at once: hits, misses, ranges, uploads, layers, purges and reloads, over HTTP/1 and
+//! HTTP/2, with interception, pacing, a list, rules, a rate, a quota and retraining.
 //! Origins stall, reset, lie about lengths, code each range by itself, refuse streams and send
 //! GOAWAY, and clients vanish. `SOAK_SECONDS=600` turns the short seeded run into a long one.
 
 use std::collections::HashSet;
 use std::io::Write;
 use std::ops::Range;
+use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
+use crate::downloads::digest;
 use crate::support::http2::{REFUSED_STREAM, reset};
 use crate::support::tls::{HTTP1, HTTP2, Site};
 use crate::support::*;
 
-const CONFIG: &str = "cache = { memory = '8MiB', disk = '40MiB' }\nlimits.body_timeout = '500ms'\nlog.rotate_size = '4MiB'";
 const URLS: u64 = 400;
+const LAYERS: u64 = 24;
 const STEPS_PER_CLIENT: u64 = 500;
 const CLIENTS: usize = 8;
 
@@ -29,6 +32,30 @@ fn body(url: u64, version: u64) -> &'static [u8] {
     let largest = [100, 20_000, 300_000, 2_000_000][url as usize % 4];
     &NOISE[random.usize(..1 << 20)..][..random.usize(largest / 2..largest)]
 }
+
+/// Loopback is never paced, so the plain origin is reached as a parent.
+fn config(origin: &Origin, site: &Site, list: &Path) -> String {
+    format!(
+        "{}cache = {{ memory = '8MiB', disk = '40MiB' }}
+         limits.body_timeout = '500ms'
+         log.rotate_size = '4MiB'
+         learn.interval = '5s'
+         https.intercept = ['site.test']
+         upstream.parent = '{}'
+         upstream.parent_bypass = ['site.test']
+         link.rate = '400Mbit'
+         access.deny_lists = [{list:?}]
+         access.rules = [{{ name = 'all', rate = '2000Mbit', daily_quota = '1000GB' }}]",
+        site.settings(),
+        origin.url("")
+    )
+}
+
+/// By digest. Layers never change.
+static LAYER_BODIES: LazyLock<Vec<(String, &[u8])>> = LazyLock::new(|| {
+    let bodies = (0..LAYERS).map(|number| body(number, u32::MAX.into()));
+    bodies.map(|bytes| (digest(bytes), bytes)).collect()
+});
 
 fn unreliable_origin() -> Origin {
     let count = AtomicU64::new(0);
@@ -47,7 +74,16 @@ fn unreliable_origin() -> Origin {
                 ok("it came twice")
             };
         }
-        let url: u64 = request.target()[1..].parse().unwrap();
+        let name = request.target().rsplit('/').next().unwrap();
+        if let Some((_, bytes)) = LAYER_BODIES.iter().find(|(digest, _)| digest == name) {
+            let reply = file(request, bytes, name);
+            return match random.u8(..100) {
+                0..3 => hang_up(),
+                3..10 if request.method() == "GET" => reply.cut_after(random.usize(..bytes.len())),
+                _ => reply,
+            };
+        }
+        let url: u64 = name.parse().unwrap();
         let version = turn / 300;
         let bytes = body(url, version);
         let reply = match url / 4 % 7 {
@@ -130,6 +166,7 @@ enum Outcome {
     /// A purge, a reload or a client that vanished.
     Disturbance,
     Upload,
+    Layer,
     Failure,
 }
 
@@ -153,6 +190,25 @@ fn upload(proxy: &Proxy, site: &Site, random: &mut fastrand::Rng) -> Outcome {
         response.text()
     );
     Outcome::Upload
+}
+
+fn pull(proxy: &Proxy, origin: &Origin, random: &mut fastrand::Rng) -> Outcome {
+    let (digest, bytes) = random.choice(LAYER_BODIES.iter()).unwrap();
+    let response = proxy.get(origin.url(&format!("/v2/app{}/blobs/{digest}", random.u8(..3))));
+    match response.status() {
+        200 => assert!(
+            bytes.starts_with(&response.body),
+            "wrong bytes for {digest}"
+        ),
+        0 | 502 | 504 => return Outcome::Failure,
+        _ => panic!("{} for {digest}", response.first_line),
+    }
+    assert_eq!(response.is_whole, response.body.len() == bytes.len());
+    if response.is_whole {
+        Outcome::Layer
+    } else {
+        Outcome::Failure
+    }
 }
 
 fn step(proxy: &Proxy, origin: &Origin, site: &Site, random: &mut fastrand::Rng) -> Outcome {
@@ -202,6 +258,12 @@ fn step(proxy: &Proxy, origin: &Origin, site: &Site, random: &mut fastrand::Rng)
             check(&response, url, Some(start..last + 1))
         }
         500..600 => upload(proxy, site, random),
+        600..660 => pull(proxy, origin, random),
+        660..700 => check(&site.get(proxy, &path), url, None),
+        700..705 => {
+            assert_eq!(proxy.get("http://other.test/").status(), 403);
+            Outcome::Disturbance
+        }
         _ => check(&proxy.get(target), url, None),
     }
 }
@@ -272,7 +334,9 @@ fn no_body_is_wrong_and_nothing_is_left_behind() {
     let origin = unreliable_origin();
     let site = Site::offering(&[HTTP2, HTTP1], unreliable_origin());
     site.front.requests_per_connection.store(15, Relaxed);
-    let config = site.settings() + CONFIG;
+    let mut list = tempfile::NamedTempFile::new().unwrap();
+    writeln!(list, "other.test").unwrap();
+    let config = config(&origin, &site, list.path());
     let proxy = Proxy::with(&config);
     let end = Instant::now() + Duration::from_secs(seconds);
     let descriptors =
@@ -319,6 +383,7 @@ fn no_body_is_wrong_and_nothing_is_left_behind() {
     // A 200 is a right answer to a range, but a proxy that gave nothing else would go unchecked.
     assert!(parts > steps / 10, "{parts} parts in {steps}");
     assert!(count(Outcome::Upload) > steps / 20);
+    assert!(count(Outcome::Layer) > steps / 40);
     assert!(
         site.front.dropped_streams.load(Relaxed) > 10,
         "no request crossed a GOAWAY"

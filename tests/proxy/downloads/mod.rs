@@ -10,3 +10,5 @@ mod private;
 mod real_hub_client;
 mod real_registry;
 mod world;
+
+pub use self::world::digest;
