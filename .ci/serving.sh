@@ -37,7 +37,8 @@ expect_dashboard() {
     local file name
     for file in "$checkout"/src/admin/dashboard/*.{html,css,js,svg}; do
         name=${file##*/}
-        curl -fsS -m 10 --noproxy '*' "http://$admin/${name#index.html}" | cmp - "$file"
+        name=${name%.html}
+        curl -fsS -m 10 --noproxy '*' "http://$admin/${name#index}" | cmp - "$file"
     done
 }
 

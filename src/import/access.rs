@@ -14,7 +14,11 @@ pub fn carry(lines: &[Line], acls: &Acls, draft: &mut Draft) {
         EVERYWHERE.to_vec(),
         "As in Squid, the rules below alone say who may go where.",
     );
-    draft.set("access.allow_destinations", EVERYWHERE.to_vec(), "");
+    draft.set(
+        "access.allow_destinations",
+        EVERYWHERE.to_vec(),
+        "Delete this to close this machine's own and link-local addresses.",
+    );
     draft.set("access.allow_ports", vec!["1-65535"], "");
     draft.set("access.connect_ports", vec!["1-65535"], "");
     draft.set("access.deny_ports", Vec::<&str>::new(), "");
@@ -29,6 +33,10 @@ pub fn carry(lines: &[Line], acls: &Acls, draft: &mut Draft) {
 }
 
 pub fn with_action(action: &str, mut condition: Table) -> Table {
+    if action == "deny" && condition.is_empty() {
+        // Or the block page would say that the request meets its conditions.
+        condition.insert("name".to_owned(), "no earlier rule allows it".into());
+    }
     condition.insert("action".to_owned(), action.into());
     condition
 }

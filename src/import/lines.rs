@@ -68,6 +68,9 @@ impl fmt::Display for Line {
             );
         let shown = if is_harmless {
             self.words.len()
+        } else if self.word(0).parse::<f64>().is_ok() && matches!(self.word(1), "KB" | "MB" | "GB")
+        {
+            2
         } else {
             usize::from(self.name != "cachemgr_passwd")
         };

@@ -54,16 +54,18 @@ const SIMPLE: [(&str, &str, Convert); 19] = [
         Some(text(&line.path(line.option(&["cafile"])?)))
     }),
     ("hosts_file", "upstream.hosts", hosts),
-    // With 0, Squid leaves it to logrotate, and here the proxy rotates.
-    ("logfile_rotate", "log.keep", |line| {
-        number(line).filter(|_| line.word(0) != "0")
-    }),
+    ("logfile_rotate", "log.keep", number),
 ];
 
 pub fn carry(lines: &[Line], acls: &Acls, draft: &mut Draft) {
     carry_ports(lines, draft);
     for (directive, key, convert) in SIMPLE {
         for line in lines::take(lines, &[directive]) {
+            // Squid then leaves it to logrotate.
+            if line.name == "logfile_rotate" && line.word(0) == "0" {
+                draft.note(Gravity::Needless, line, "the proxy rotates its own log");
+                continue;
+            }
             let Some(value) = convert(line) else {
                 draft.lose(
                     line,

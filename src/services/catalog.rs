@@ -254,6 +254,7 @@ mod tests {
             "http://a.steamcontent.com:81/depot/1/chunk/2 steam mirror http://steamcontent.com:81/depot/1/chunk/2",
             "https://ftp.de.debian.org/debian/pool/a.deb debian mirror https://deb.debian.org/debian/pool/a.deb",
             "http://de.archive.ubuntu.com/ubuntu/pool/a.deb ubuntu mirror http://archive.ubuntu.com/ubuntu/pool/a.deb",
+            "http://security.debian.org/debian-security/pool/a.deb debian mirror http://deb.debian.org/debian-security/pool/a.deb",
             "http://ftp.de.debian.org/debian/dists/sid/InRelease ",
             "http://ftp.de.debian.org/debian/pool/../dists/sid/InRelease ",
             "http://ftp.de.debian.org/debian/pool/%2e%2E%2fx ",
