@@ -176,6 +176,7 @@ fn shareable(request: &CacheRequest, object: &Object, now: Millis) -> Option<Sha
         fetch_ms: object.head.fetch_ms,
         id: object.head.id(),
         validator: object.head.validator_hash(),
+        version: object.head.version,
         is_per_client: object.head.is_per_client(),
     })
 }

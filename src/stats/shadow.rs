@@ -47,6 +47,7 @@ struct Entry {
     size: u64,
     fresh_until: Millis,
     validator: Option<u64>,
+    version: u64,
     /// Some request has had all of it.
     is_whole: bool,
     /// It was taken for older than the shadow, and so cost nothing.
@@ -153,6 +154,8 @@ impl Shadow {
             // A missing range, or the end of the fetch that an earlier hit had followed.
             Outcome::Miss if !held.is_whole || held.is_unpaid => real,
             _ if request.at < held.fresh_until => Answer::Hit,
+            // We held it too, so the origin has sent a body in spite of the validator.
+            _ if !self.has_evicted && held.version != known.version => Answer::Fetch,
             _ if known.validator.is_some() && held.validator == known.validator => {
                 Answer::Revalidation
             }
@@ -172,6 +175,7 @@ impl Shadow {
                 .at
                 .saturating_add(known.lifetime_ms.saturating_sub(known.age_ms)),
             validator: known.validator,
+            version: known.version,
             is_whole: has_had_all || held.is_some_and(|entry| entry.is_whole),
             is_unpaid: lru != Answer::Fetch && held.is_none_or(|entry| entry.is_unpaid),
         };
@@ -298,6 +302,19 @@ mod tests {
             }
 
             assert_eq!(lru_bytes(requests), [10, expected], "{validators:?}");
+        }
+    }
+
+    #[test]
+    fn lru_pays_too_where_an_origin_answers_a_prefetchs_validator_with_a_body() {
+        for (version, expected) in [(1, 10), (0, 0)] {
+            let mut prefetched = request(5000, "a", Outcome::Collapsed);
+            prefetched.prefetched_bytes = Some(10);
+            prefetched.shareable.as_mut().unwrap().version = version;
+
+            let paid = lru_bytes([request(0, "a", Outcome::Miss), prefetched]);
+
+            assert_eq!(paid, [10, expected]);
         }
     }
 

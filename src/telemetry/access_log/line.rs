@@ -54,6 +54,8 @@ pub struct Shareable {
     pub id: Id,
     /// A hash of its ETag or Last-Modified.
     pub validator: Option<u64>,
+    /// A 304 keeps it, and a body that is fetched anew has another.
+    pub version: u64,
     /// It varies on a request field that no prefetch sends, such as Cookie.
     pub is_per_client: bool,
 }
