@@ -201,6 +201,31 @@ impl Condition {
         })
     }
 
+    /// Whether it holds for the requests inside a tunnel to `facts.url`. `None` if that depends on
+    /// the request, or on a fact that is missing.
+    pub fn holds_inside_tunnel(&self, facts: &Facts) -> Option<bool> {
+        let is_connect = |name: &String| name.eq_ignore_ascii_case(Method::CONNECT.as_str());
+        // One that is `decisive` settles it, whatever the others are.
+        let combine = |within: &[Self], decisive: bool| {
+            let each: Vec<_> = within
+                .iter()
+                .map(|it| it.holds_inside_tunnel(facts))
+                .collect();
+            if each.contains(&Some(decisive)) {
+                return Some(decisive);
+            }
+            (!each.contains(&None)).then_some(!decisive)
+        };
+        match self {
+            Self::UrlRegex(_) | Self::PathRegex(_) => None,
+            Self::Methods(names) => names.iter().all(is_connect).then_some(false),
+            Self::Not(inner) => inner.holds_inside_tunnel(facts).map(|holds| !holds),
+            Self::All(within) => combine(within, false),
+            Self::Any(within) => combine(within, true),
+            _ => self.holds(facts, true).ok(),
+        }
+    }
+
     fn first_that_is<'a>(
         wanted: bool,
         conditions: &'a [Self],

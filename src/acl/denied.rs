@@ -20,6 +20,8 @@ pub enum Denied {
     HostInFile(Arc<str>),
     HostInNoFile,
     Rule(Arc<Label>),
+    /// The rule has to see the requests inside a tunnel, which cannot be decrypted.
+    Unreadable(Arc<Label>),
     /// A 407, where the client can answer one.
     PasswordNeeded,
     /// The request was not meant for a proxy, so it cannot have one.
@@ -58,7 +60,10 @@ impl Denied {
             Self::HostInFile(_) => "access.deny_lists",
             Self::HostInNoFile => "access.allow_lists",
             Self::PasswordNeeded | Self::PasswordImpossible => "access.password_file",
-            Self::Rule(label) | Self::DailyQuota(label) | Self::MonthlyQuota(label) => {
+            Self::Rule(label)
+            | Self::Unreadable(label)
+            | Self::DailyQuota(label)
+            | Self::MonthlyQuota(label) => {
                 return label.key().into();
             }
         })
@@ -81,6 +86,9 @@ impl Denied {
                 .name
                 .as_deref()
                 .unwrap_or("the request meets its conditions"),
+            Self::Unreadable(_) => {
+                "it has to see the requests to this host, whose tunnel cannot be decrypted"
+            }
             Self::PasswordNeeded => "a user name and a password are needed",
             Self::PasswordImpossible => {
                 "a password is needed, which only a device with a proxy setting can give"

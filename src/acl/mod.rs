@@ -22,7 +22,7 @@ mod turns;
 
 pub use self::condition::Facts;
 pub use self::constraints::Constraints;
-pub use self::denied::Denied;
+pub use self::denied::{Denied, Label};
 pub use self::destination::{DestinationRules, reaches};
 pub use self::hosts::HostRules;
 pub use self::intercept::InterceptRules;

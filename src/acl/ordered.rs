@@ -103,6 +103,21 @@ impl OrderedRules {
         }
         Verdict::Allowed(terms)
     }
+
+    /// The first rule that could deny a request inside a tunnel to `facts.url`. Carrying that
+    /// tunnel unread would be a way around it.
+    pub fn could_deny_inside_tunnel(&self, facts: &Facts) -> Option<Arc<Label>> {
+        for rule in &self.rules {
+            match (rule.action, rule.condition.holds_inside_tunnel(facts)) {
+                (Some(Action::Allow), Some(true)) => return None,
+                (Some(Action::Deny | Action::AskPassword), Some(true) | None) => {
+                    return Some(rule.label.clone());
+                }
+                _ => {}
+            }
+        }
+        None
+    }
 }
 
 impl Limit {
@@ -215,6 +230,48 @@ mod tests {
             ]
             .map(denies);
             assert_eq!(found, [true, false, false, true], "{holding}");
+        }
+    }
+
+    #[test]
+    fn a_tunnel_must_be_read_only_where_a_request_inside_could_be_denied() {
+        let paths = "path_regex = ['exe$']";
+        for (rules, expected) in [
+            (format!("{{ action = 'deny', {paths} }}"), Some(0)),
+            (format!("{{ action = 'deny', not.{paths} }}"), Some(0)),
+            ("{ action = 'deny', methods = ['POST'] }".into(), Some(0)),
+            (
+                format!("{{ action = 'allow', {paths} }}, {{ action = 'deny' }}"),
+                Some(1),
+            ),
+            (format!("{{ rate = '1Mbit', {paths} }}"), None),
+            ("{ action = 'deny', methods = ['CONNECT'] }".into(), None),
+            (
+                format!("{{ action = 'deny', hosts = ['b.test'], {paths} }}"),
+                None,
+            ),
+            (
+                format!("{{ action = 'allow', ports = [443] }}, {{ action = 'deny', {paths} }}"),
+                None,
+            ),
+        ] {
+            let access = toml::from_str(&format!("rules = [{rules}]")).unwrap();
+            let ordered = OrderedRules::new(&access, &mut ListFiles::default()).unwrap();
+            let facts = Facts {
+                client: Principal {
+                    address: [10, 0, 0, 1].into(),
+                    is_trusted: false,
+                    user: None,
+                },
+                method: &Method::CONNECT,
+                url: &Url::parse("https://a.test/").unwrap(),
+                time: LocalTime::of("2024-01-01T09:00".parse().unwrap()),
+                addresses: None,
+            };
+
+            let found = ordered.could_deny_inside_tunnel(&facts);
+
+            assert_eq!(found.map(|rule| rule.index), expected, "{rules}");
         }
     }
 

@@ -20,6 +20,8 @@ pub struct Proxy {
     pub(super) telemetry: Arc<Telemetry>,
     pub(super) intercept_bypass: InterceptBypass,
     pub tunnelled_hosts: TunnelledHosts,
+    /// Those that a rule has kept from being tunnelled, so that each gets one warning.
+    pub(super) unreadable_hosts: TunnelledHosts,
     /// Tells open tunnels that the rules may now judge them differently.
     pub(super) review: watch::Sender<()>,
 }
@@ -38,6 +40,7 @@ impl Proxy {
             telemetry,
             intercept_bypass: InterceptBypass::default(),
             tunnelled_hosts: TunnelledHosts::default(),
+            unreadable_hosts: TunnelledHosts::default(),
             review: watch::Sender::new(()),
         }
     }

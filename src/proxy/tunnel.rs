@@ -1,9 +1,11 @@
 //! Answers CONNECT, and decides whether its tunnel is carried as it is or decrypted.
 //!
 //! Decrypting must lose no site. Where the proxy cannot stand in for either side, the tunnel is
-//! carried as it is, and the client judges the origin itself.
+//! carried as it is, and the client judges the origin itself. Only an access rule that has to see
+//! the requests inside makes it refuse instead.
 
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::{HeaderMap, HeaderValue, Response, header};
@@ -13,6 +15,7 @@ use tokio::time::timeout;
 use super::error::ProxyError;
 use super::state::Proxy;
 use super::transaction::Transaction;
+use crate::acl::{Denied, Label};
 use crate::base::clock;
 use crate::cache::Payload;
 use crate::semantics::fields;
@@ -52,6 +55,8 @@ pub struct TunnelTarget {
     pub site: Url,
     /// For a parent, which must see every hop to tell a loop.
     via: HeaderValue,
+    /// The access rule that forbids carrying it unread.
+    inspected_for: Option<Arc<Label>>,
 }
 
 impl Proxy {
@@ -66,26 +71,31 @@ impl Proxy {
             &header::VIA,
             &transaction.settings.cache.upstream.via,
         );
-        let target = TunnelTarget { site, via };
-        let client = transaction.client.address;
-        let is_listed = transaction.address.is_none()
-            && transaction
-                .settings
-                .intercept
-                .intercepts(client, target.site.host());
+        let settings = &transaction.settings;
+        let options = settings.cache.upstream.for_client(transaction.client);
+        let is_intercepted = settings
+            .intercept
+            .intercepts(transaction.client.address, site.host());
+        let inspected_for = if is_intercepted {
+            let dialer = &self.upstream.dialer;
+            dialer.rule_needing_plaintext(&site, options).await
+        } else {
+            None
+        };
+        let target = TunnelTarget {
+            site,
+            via,
+            inspected_for,
+        };
+        let is_listed = is_intercepted && transaction.address.is_none();
         let obstacle = is_listed
-            .then(|| self.known_obstacle(transaction, &target.site))
+            .then(|| self.known_obstacle(transaction, &target))
             .flatten();
         tracing::debug!(is_listed, "choosing whether to decrypt the tunnel");
         let takeover = if is_listed && obstacle.is_none() {
             // With something stored, a dead DNS must not hold the client up. Each request inside
             // is judged in any case.
             if !self.cache.store.holds_site(target.site.site()) {
-                let options = transaction
-                    .settings
-                    .cache
-                    .upstream
-                    .for_client(transaction.client);
                 self.upstream
                     .dialer
                     .check_destination(&target.site, options)
@@ -107,18 +117,21 @@ impl Proxy {
         })
     }
 
-    fn known_obstacle(&self, transaction: &Transaction, site: &Url) -> Option<Obstacle> {
+    fn known_obstacle(&self, transaction: &Transaction, target: &TunnelTarget) -> Option<Obstacle> {
+        let site = &target.site;
         if !transaction.settings.intercept.is_in_date(clock::wall()) {
             return Some(Obstacle::new(
                 Uncached::CaOutOfDate,
                 "The CA is out of date, or the clock is wrong.",
             ));
         }
-        if self.intercept_bypass.contains(
+        let has_refused = self.intercept_bypass.contains(
             transaction.client.address,
             site.host(),
             transaction.record.started,
-        ) {
+        );
+        // Where it cannot be tunnelled, the client may as well be offered our certificate again.
+        if has_refused && target.inspected_for.is_none() {
             return Some(Obstacle::new(
                 Uncached::CertificateRefused,
                 "A client has refused our certificate.",
@@ -143,6 +156,12 @@ impl Proxy {
         obstacle: Option<Obstacle>,
     ) -> Result<Pipe, UpstreamError> {
         let record = &transaction.record;
+        if let Some(rule) = &target.inspected_for {
+            if !record.is_excluded() {
+                self.warn_of_unreadable(&target.site, rule, obstacle.as_ref());
+            }
+            return Err(Denied::Unreadable(rule.clone()).into());
+        }
         record.announce_tunnel(transaction.client, &target.site);
         if let Some(Obstacle { reason, cause, .. }) = &obstacle
             && !record.is_excluded()
@@ -166,10 +185,21 @@ impl Proxy {
         Ok(pipe)
     }
 
+    fn warn_of_unreadable(&self, site: &Url, rule: &Label, obstacle: Option<&Obstacle>) {
+        let host = site.authority();
+        let reason = obstacle.map_or(Uncached::ClientTls, |it| it.reason);
+        if self.unreadable_hosts.note(host, reason) {
+            tracing::warn!(
+                "{host} is refused, as {} has to see its requests; https.exclude would let it pass unread. {}",
+                rule.key(),
+                obstacle.map_or("A client sent no HTTPS for that name.", |it| &it.cause)
+            );
+        }
+    }
+
     /// Finds out what would keep us from standing in for the client at this origin. An error means
-    /// that
-    /// the origin is down and nothing of it is stored. A failed handshake then lets a browser show its
-    /// own error, or fall back to HTTP.
+    /// that the origin is down and nothing of it is stored. A failed handshake then lets a browser
+    /// show its own error, or fall back to HTTP.
     pub async fn probe_origin(
         &self,
         transaction: &Transaction,
@@ -277,10 +307,13 @@ impl Proxy {
         self.intercept_bypass
             .insert(client, host, clock::now() + period.millis());
         self.telemetry.metrics.handshakes_refused.inc();
-        if !transaction.record.is_excluded() {
-            tracing::warn!(
-                "{client} refused our certificate for {host}, and is tunnelled to it for {period}: {error}"
-            );
+        if transaction.record.is_excluded() {
+            return;
         }
+        let outcome = match &target.inspected_for {
+            Some(rule) => format!("whose requests {} has to see", rule.key()),
+            None => format!("and is tunnelled to it for {period}"),
+        };
+        tracing::warn!("{client} refused our certificate for {host}, {outcome}: {error}");
     }
 }

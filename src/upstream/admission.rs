@@ -3,6 +3,7 @@
 //! This comes before the store and the pool, and so binds them too.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use http::Method;
 use tokio::time::timeout_at;
@@ -11,7 +12,7 @@ use super::dialer::Dialer;
 use super::dns::Stage;
 use super::error::UpstreamError;
 use super::settings::ConnectOptions;
-use crate::acl::{Denied, Facts, Route, Terms, Verdict};
+use crate::acl::{Denied, Facts, Label, Route, Terms, Verdict};
 use crate::semantics::url::Url;
 
 impl Dialer {
@@ -85,6 +86,25 @@ impl Dialer {
             Verdict::Denied(denied) => Err(denied),
             Verdict::NeedsAddresses => unreachable!("it has been given them"),
         }
+    }
+
+    /// The ordered rule, if any, for whose sake a tunnel to `site` has to be decrypted.
+    pub async fn rule_needing_plaintext(
+        &self,
+        site: &Url,
+        options: ConnectOptions<'_>,
+    ) -> Option<Arc<Label>> {
+        let rules = &options.settings.access.ordered;
+        let facts = options.facts(&Method::CONNECT, site);
+        let rule = rules.could_deny_inside_tunnel(&facts)?;
+        if !rules.has_destinations {
+            return Some(rule);
+        }
+        let addresses = self.addresses_of(site, options).await;
+        rules.could_deny_inside_tunnel(&Facts {
+            addresses: Some(&addresses),
+            ..facts
+        })
     }
 
     /// None if the name cannot be looked up. Whatever is dialled later is judged again.

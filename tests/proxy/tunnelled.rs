@@ -268,3 +268,55 @@ fn a_body_that_ends_without_close_notify_is_passed_on_whole_and_not_stored() {
         assert_eq!(responses[1].is_hit(), is_stored, "{path}");
     }
 }
+
+const NO_PROGRAMS: &str = "access.rules = [{ action = 'deny', path_regex = ['exe$'] }]";
+
+#[test]
+fn refusing_our_certificate_is_no_way_around_a_rule_on_paths() {
+    let site = Site::new(origin());
+    let proxy = site.intercepted(NO_PROGRAMS);
+
+    for _ in 0..2 {
+        assert!(site.handshake(&proxy, "site.test", &site.ca.pem()).is_err());
+        proxy.await_message("whose requests access.rules[0] has to see");
+    }
+
+    assert_eq!(site.get(&proxy, "/a.exe").status(), 403);
+    assert_eq!(site.get(&proxy, "/a.txt").text(), "content");
+}
+
+#[test]
+fn a_site_that_cannot_be_decrypted_is_refused_where_a_rule_has_to_see_its_paths() {
+    let mut site = Site::new(origin());
+    let real = std::mem::replace(&mut site.ca, Ca::new());
+    let proxy = site.intercepted(NO_PROGRAMS);
+
+    assert!(site.handshake(&proxy, "site.test", &real.pem()).is_err());
+
+    proxy.await_message("is refused, as access.rules[0] has to see its requests");
+    let connect = format!("CONNECT {}", site.at("site.test"));
+    let page = proxy.connect().ask(&connect, "Host: site.test").response();
+    assert_eq!(page.status(), 403);
+    assert!(page.text().contains("cannot be decrypted"));
+    assert_eq!(site.connections(), 1, "only the probe has reached it");
+}
+
+#[test]
+fn another_protocol_is_no_way_around_a_rule_on_paths() {
+    let site = Site::new(origin());
+    let proxy = site.intercepted(NO_PROGRAMS);
+
+    let tunnel = proxy.tunnel(site.at("site.test"));
+    assert!(handshake(tunnel, "site.test", &site.ca.pem(), "imap").is_err());
+
+    assert_eq!(site.connections(), 0);
+}
+
+#[test]
+fn a_rule_on_another_hosts_paths_loses_no_site() {
+    let mut site = Site::new(origin());
+    let real = std::mem::replace(&mut site.ca, Ca::new());
+    let proxy = site.intercepted(&NO_PROGRAMS.replace(" }", ", hosts = ['other.test'] }"));
+
+    assert_eq!(get_tunnelled(&site, &proxy, &real.pem()), "content");
+}
