@@ -1,5 +1,7 @@
 //! Settings that are valid, and are unlikely to be what their writer meant.
 
+use std::net::{IpAddr, SocketAddr};
+
 use toml::{Table, Value};
 
 use super::root::Config;
@@ -73,7 +75,44 @@ pub fn warnings(config: &Config, written: &Table, defaults: &serde_json::Value) 
                 .to_owned(),
         );
     }
+    found.extend(shared_ports(config));
     found
+}
+
+/// No error, as a flag of `serve` may yet move one of the two.
+fn shared_ports(config: &Config) -> Vec<String> {
+    let mut listeners = vec![
+        ("admin.listen", config.admin.listen),
+        ("server.listen", config.server.listen),
+    ];
+    listeners.extend(
+        config
+            .server
+            .transparent
+            .map(|it| ("server.transparent", it)),
+    );
+    let mut found = Vec::new();
+    for (index, &(key, address)) in listeners.iter().enumerate() {
+        for &(other, taken) in &listeners[..index] {
+            if is_same_port(address, taken) {
+                let port = address.port();
+                found.push(format!(
+                    "{key} and {other} both have port {port}; move one of them"
+                ));
+            }
+        }
+    }
+    found
+}
+
+/// `[::]` takes the port for IPv4 too.
+fn is_same_port(one: SocketAddr, other: SocketAddr) -> bool {
+    let covers = |wide: IpAddr, narrow: IpAddr| {
+        wide == narrow || wide.is_unspecified() && (wide.is_ipv6() || narrow.is_ipv4())
+    };
+    one.port() != 0
+        && one.port() == other.port()
+        && (covers(one.ip(), other.ip()) || covers(other.ip(), one.ip()))
 }
 
 fn bare_size(key: &str, value: &Value) -> Option<String> {

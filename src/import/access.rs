@@ -70,7 +70,11 @@ pub fn close(line: &Line, names: &[String], why: &str, acls: &Acls, draft: &mut 
         .iter()
         .filter_map(|name| acls.get(name).ok())
         .collect();
-    let mut rule = with_action("deny", all(known));
+    deny_in_place_of(line, all(known), why, draft);
+}
+
+pub fn deny_in_place_of(line: &Line, condition: Table, why: &str, draft: &mut Draft) {
+    let mut rule = with_action("deny", condition);
     rule.insert(
         "name".to_owned(),
         "a rule of Squid's could not be carried over".into(),

@@ -31,6 +31,16 @@ const BUILT_IN: [(&str, &str); 6] = [
 ];
 /// An ACL of ACLs may double in size with each level.
 const LARGEST_CONDITION: usize = 4 << 20;
+const DEEPEST_NESTING: usize = 16;
+/// Squid reads each of these as every address, those of IPv6 too.
+const EVERY_ADDRESS: [&str; 6] = [
+    "all",
+    "0/0",
+    "0.0.0.0/0",
+    "0.0.0.0/0.0.0.0",
+    "0.0.0.0-255.255.255.255",
+    "0.0.0.0-0.0.0.0/0",
+];
 
 /// The error says why it cannot be expressed.
 pub type Expressed = Result<Table, String>;
@@ -40,7 +50,11 @@ pub struct Acls {
     by_name: HashMap<String, Expressed>,
     /// `None` unless the passwords have been carried over.
     users: Option<Vec<String>>,
+    keeps_case: bool,
 }
+
+/// The lines of the ACLs that have not been defined yet, by name.
+type Undefined<'a> = HashMap<String, Vec<&'a Line>>;
 
 impl Acls {
     pub fn read(lines: &[Line], users: Option<Vec<String>>) -> Self {
@@ -49,19 +63,46 @@ impl Acls {
         let mut acls = Self {
             by_name: built_in.into(),
             users,
+            keeps_case: keeps_case(lines),
         };
-        for line in lines::take(lines, &["acl"]) {
+        let definitions = lines::take(lines, &["acl"]);
+        let mut undefined = Undefined::new();
+        for &line in &definitions {
             let name = line.word(0).to_ascii_lowercase();
-            let own = acls
-                .express(line)
-                .map_err(|why| format!("the ACL {} ({}) {why}", line.word(0), line.place()));
-            let whole = match acls.by_name.remove(&name) {
-                Some(earlier) => earlier.and_then(|earlier| Ok(either(earlier, own?))),
-                None => own,
-            };
-            acls.by_name.insert(name, whole);
+            undefined.entry(name).or_default().push(line);
+        }
+        for line in definitions {
+            acls.define(line.word(0), &mut undefined, 0);
         }
         acls
+    }
+
+    /// From all of its lines, and after its members: a later line may still add to one of those.
+    fn define(&mut self, name: &str, undefined: &mut Undefined, depth: usize) {
+        let key = name.to_ascii_lowercase();
+        let Some(lines) = undefined.remove(&key) else {
+            return;
+        };
+        let circular = format!("the ACL {name} is nested too deeply, perhaps in itself");
+        let mut whole = self.by_name.insert(key.clone(), Err(circular));
+        if depth > DEEPEST_NESTING {
+            return;
+        }
+        for line in lines {
+            if matches!(line.word(1), "any-of" | "all-of") {
+                for member in line.rest(2) {
+                    self.define(member.trim_start_matches('!'), undefined, depth + 1);
+                }
+            }
+            let own = self
+                .express(line)
+                .map_err(|why| format!("the ACL {name} ({}) {why}", line.place()));
+            whole = Some(match whole {
+                Some(earlier) => earlier.and_then(|earlier| Ok(either(earlier, own?))),
+                None => own,
+            });
+        }
+        self.by_name.extend(whole.map(|whole| (key, whole)));
     }
 
     /// `word` is a name, which may follow a `!`.
@@ -124,8 +165,9 @@ impl Acls {
                 .map(|value| convert(value))
                 .collect()
         };
+        let is_every_address = |value: &String| EVERY_ADDRESS.contains(&value.as_str());
         let condition = match line.word(1) {
-            "src" | "dst" if plain.iter().any(|word| *word == "all") => Table::new(),
+            "src" | "dst" if values_of(line)?.iter().any(is_every_address) => Table::new(),
             "src" => on("clients", each(network)?),
             "dst" => on("destinations", each(network)?),
             "dstdomain" | "ssl::server_name" => {
@@ -187,7 +229,8 @@ impl Acls {
         Ok(condition)
     }
 
-    /// Our rules compare names exactly, so after `-i` each spelling that has an account is listed.
+    /// Our rules compare names exactly, so where Squid does not, each spelling that has an account
+    /// is listed.
     fn users_in(&self, line: &Line) -> Result<Vec<String>, String> {
         let accounts = self
             .users
@@ -201,7 +244,7 @@ impl Acls {
                 "--" => {}
                 "REQUIRED" => _ = names.insert("*".to_owned()),
                 "*" => return Err(has("a star would stand for every user".to_owned())),
-                name if ignores_case => {
+                name if ignores_case || !self.keeps_case && !name.contains(char::is_uppercase) => {
                     names.extend(
                         accounts
                             .iter()
@@ -215,6 +258,12 @@ impl Acls {
         }
         Ok(names.into_iter().collect())
     }
+}
+
+/// Otherwise Squid puts a user's name in lower case before anything else.
+pub fn keeps_case(lines: &[Line]) -> bool {
+    let is_set = |line: &Line| line.name == "auth_param" && line.rest(1) == ["casesensitive", "on"];
+    lines.iter().any(is_set)
 }
 
 pub fn on<T: Into<Value>>(key: &str, values: Vec<T>) -> Table {
@@ -248,12 +297,32 @@ pub fn negated(condition: Table) -> Table {
 }
 
 pub fn goes_by_users(condition: &Table) -> bool {
-    let within = |value: &Value| match value {
-        Value::Table(inner) => goes_by_users(inner),
-        Value::Array(items) => items.iter().filter_map(Value::as_table).any(goes_by_users),
+    has_key(condition, &|key, _| key == "users")
+}
+
+pub fn goes_by_hosts(condition: &Table) -> bool {
+    has_key(condition, &|key, _| key.starts_with("host"))
+}
+
+/// Whether it can be judged only on the requests inside a tunnel.
+pub fn goes_by_requests(condition: &Table) -> bool {
+    let connect = Value::from(vec!["CONNECT"]);
+    has_key(condition, &|key, values| match key {
+        "url_regex" | "path_regex" => true,
+        "methods" => *values != connect,
         _ => false,
-    };
-    condition.contains_key("users") || condition.values().any(within)
+    })
+}
+
+/// At any depth.
+fn has_key(condition: &Table, is_wanted: &dyn Fn(&str, &Value) -> bool) -> bool {
+    let has = |inner| has_key(inner, is_wanted);
+    condition.iter().any(|(key, value)| match value {
+        _ if is_wanted(key, value) => true,
+        Value::Table(inner) => has(inner),
+        Value::Array(items) => items.iter().filter_map(Value::as_table).any(has),
+        _ => false,
+    })
 }
 
 fn either(mut one: Table, other: Table) -> Table {
@@ -312,7 +381,7 @@ fn has(problem: String) -> String {
 
 fn network(text: &str) -> Result<String, String> {
     let text = match text {
-        "ipv4" | "0/0" | "0.0.0.0/0.0.0.0" => "0.0.0.0/0",
+        "ipv4" => "0.0.0.0/0",
         "ipv6" => "::/0",
         other => other,
     };

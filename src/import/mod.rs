@@ -8,6 +8,7 @@
 
 mod access;
 mod acls;
+mod bump_steps;
 mod draft;
 mod https;
 mod lines;

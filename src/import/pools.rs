@@ -1,6 +1,6 @@
 //! Delay pools, as rules with rates.
 
-use super::access::allowed_by;
+use super::access::{allowed_by, deny_in_place_of};
 use super::acls::{Acls, all, negated};
 use super::draft::Draft;
 use super::lines::{self, Line};
@@ -42,6 +42,12 @@ pub fn carry(lines: &[Line], acls: &Acls, draft: &mut Draft) {
                 .next()
                 .and_then(|rate| rate.parse::<u64>().ok());
             let Some(rate) = rate else { continue };
+            if rate == 0 {
+                let why =
+                    "a bucket that never fills stops its clients; a quota may do in its place";
+                deny_in_place_of(line, condition.clone(), why, draft);
+                break;
+            }
             let per = match (class.word(1), index) {
                 ("1" | "2" | "3" | "4", 0) => "rule",
                 ("2", 1) | ("3" | "4", 2) => "client",

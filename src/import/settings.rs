@@ -5,13 +5,18 @@ use std::path::Path;
 
 use toml::{Table, Value};
 
-use super::acls::Acls;
+use super::acls::{Acls, keeps_case};
 use super::draft::{Draft, Gravity};
 use super::lines::{self, Line};
 use crate::acl::Passwords;
 use crate::base::units::{Size, Span};
+use crate::config::sections::Admin;
 use crate::config::values::Parent;
 use crate::config::{check_text, read_text};
+
+const SPARE_ADMIN_PORT: u16 = 3139;
+const CAPITALS: &str = "the file is used, but Squid puts names in lower case: its accounts with \
+    capitals could not sign in, and now can";
 
 type Convert = fn(&Line) -> Option<Value>;
 
@@ -81,19 +86,37 @@ pub fn carry(lines: &[Line], acls: &Acls, draft: &mut Draft) {
     }
     carry_disk(lines, draft);
     carry_parent(lines, acls, draft);
-    for (directive, key) in [
-        ("follow_x_forwarded_for", "access.forwarded_for_from"),
-        ("proxy_protocol_access", "access.proxy_protocol_from"),
-    ] {
-        carry_allowed(
-            &lines::take(lines, &[directive]),
-            "clients",
-            key,
-            acls,
-            draft,
-        );
-    }
+    carry_forwarders(lines, acls, draft);
     carry_log(lines, acls, draft);
+}
+
+/// Who may name another client. Each list is followed only where Squid acts on it.
+fn carry_forwarders(lines: &[Line], acls: &Acls, draft: &mut Draft) {
+    let ignores_field = lines::take(lines, &["acl_uses_indirect_client"])
+        .last()
+        .is_some_and(|line| line.word(0) == "off");
+    let forwarders = lines::take(lines, &["follow_x_forwarded_for"]);
+    if ignores_field {
+        for line in forwarders {
+            draft.lose(line, "the rules would then go by X-Forwarded-For too");
+        }
+    } else {
+        let key = "access.forwarded_for_from";
+        carry_allowed(&forwarders, "clients", key, acls, draft);
+    }
+
+    let requires_header = lines.iter().any(|line| {
+        line.name == "http_port" && line.words.iter().any(|it| it == "require-proxy-header")
+    });
+    let balancers = lines::take(lines, &["proxy_protocol_access"]);
+    if requires_header {
+        let key = "access.proxy_protocol_from";
+        carry_allowed(&balancers, "clients", key, acls, draft);
+    } else {
+        for line in balancers {
+            draft.note(Gravity::Needless, line, "no port requires that header");
+        }
+    }
 }
 
 /// Gives the users' names, if they can sign in as they did.
@@ -111,7 +134,12 @@ pub fn carry_passwords(lines: &[Line], draft: &mut Draft) -> Option<Vec<String>>
                 draft.set("access.ask_password", "by-rules", "");
                 let entries = read_text(&path).unwrap_or_default();
                 let names = entries.lines().filter_map(|entry| entry.split_once(':'));
-                users = Some(names.map(|(name, _)| name.trim().to_owned()).collect());
+                let names: Vec<_> = names.map(|(name, _)| name.trim().to_owned()).collect();
+                if !keeps_case(lines) && names.iter().any(|name| name.contains(char::is_uppercase))
+                {
+                    draft.lose(line, CAPITALS);
+                }
+                users = Some(names);
             }
             (_, "program") => {
                 draft.lose(line, "users sign in only by Basic, with an htpasswd file")
@@ -123,6 +151,7 @@ pub fn carry_passwords(lines: &[Line], draft: &mut Draft) -> Option<Vec<String>>
 }
 
 fn carry_ports(lines: &[Line], draft: &mut Draft) {
+    let mut taken = Vec::new();
     for line in lines::take(lines, &["http_port", "https_port"]) {
         let has = |modes: &[&str]| line.words.iter().any(|word| modes.contains(&word.as_str()));
         let key = if has(&["intercept", "transparent"]) {
@@ -142,12 +171,22 @@ fn carry_ports(lines: &[Line], draft: &mut Draft) {
                 line,
                 format!("there is one {key}, so send its clients there"),
             ),
-            Some(address) => draft.set(key, address.to_string(), line),
+            Some(address) => {
+                taken.push(address.port());
+                draft.set(key, address.to_string(), line);
+            }
             None => draft.lose(
                 line,
                 "it names no port, or a host in the place of an address",
             ),
         }
+    }
+    // Our usual admin port is also Squid's usual transparent one.
+    let mut admin = Admin::default().listen;
+    if taken.contains(&admin.port()) {
+        admin.set_port(SPARE_ADMIN_PORT + u16::from(taken.contains(&SPARE_ADMIN_PORT)));
+        let comment = "The dashboard's usual port is one of Squid's.";
+        draft.set("admin.listen", admin.to_string(), comment);
     }
 }
 

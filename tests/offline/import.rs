@@ -136,6 +136,14 @@ fn what_restricts_access_and_cannot_be_expressed_stays_closed() {
             true,
         ),
         ("http_access deny lab undefined", true),
+        (
+            "acl a any-of localhost\nacl a any-of a\nhttp_access deny lab a",
+            true,
+        ),
+        (
+            "delay_class 1 1\ndelay_parameters 1 0/0\ndelay_access 1 allow lab",
+            true,
+        ),
         ("url_rewrite_program /usr/bin/squidGuard", false),
     ] {
         folder.write(
@@ -185,4 +193,127 @@ fn a_bad_file_is_named_and_nothing_of_the_operators_is_overwritten() {
             .contains("not made by an import")
     );
     assert_eq!(folder.read("squid.conf"), "include squid.conf");
+}
+
+#[test]
+fn what_squid_reads_otherwise_than_it_looks_is_denied_as_in_squid() {
+    let folder = Folder::new();
+    folder.write("users", "Bob:{SHA}GpHWL3ymc5liWkNopqtdSjuqYHM=\n");
+    for (lines, request) in [
+        (
+            "acl everyone src 0.0.0.0/0.0.0.0\nhttp_access deny everyone",
+            "a.test --client fd00::5",
+        ),
+        (
+            "acl fun dstdomain b.test\nacl blocked any-of fun\nacl fun dstdomain a.test\nhttp_access deny blocked",
+            "a.test",
+        ),
+        (
+            "auth_param basic program /basic_ncsa_auth users\nacl banned proxy_auth bob\nhttp_access deny banned all",
+            "a.test --user Bob",
+        ),
+        (
+            "acl one at_step SslBump1\nacl two at_step SslBump2\nacl three at_step SslBump3\nacl bad ssl::server_name a.test
+             ssl_bump peek one\nssl_bump splice three\nssl_bump terminate two bad\nssl_bump peek two",
+            "https://a.test/",
+        ),
+    ] {
+        folder.write("squid.conf", format!("{lines}\nhttp_access allow all\n"));
+
+        folder.output(IMPORT);
+
+        assert!(verdict(&folder, request).starts_with("denied"), "{lines}");
+    }
+}
+
+#[test]
+fn a_lost_bump_closes_its_tunnels_only_where_rules_on_urls_need_it() {
+    let folder = Folder::new();
+    let conf = |rule: &str| {
+        format!(
+            "acl staff src 10.1.0.0/16\nacl programs urlpath_regex exe$\nssl_bump splice staff\nssl_bump bump all
+             http_access deny {rule}\nhttp_access allow localhost\n"
+        )
+    };
+
+    folder.write("squid.conf", conf("manager"));
+    folder.output(IMPORT);
+    assert!(verdict(&folder, "https://a.test/a.exe").starts_with("allowed"));
+
+    folder.write("squid.conf", conf("programs"));
+    assert!(folder.error(IMPORT).contains("denies more than Squid did"));
+    assert!(verdict(&folder, "https://a.test/a.exe").starts_with("denied"));
+}
+
+#[test]
+fn a_peek_at_the_server_spares_its_hosts_from_bumping() {
+    let folder = Folder::new();
+    folder.write(
+        "squid.conf",
+        "acl one at_step SslBump1\nacl two at_step SslBump2\nacl three at_step SslBump3\nacl banks ssl::server_name bank.test
+         ssl_bump peek one all\nssl_bump peek two banks\nssl_bump splice three banks\nssl_bump bump\n",
+    );
+
+    folder.output(IMPORT);
+
+    let config: Table = folder.read("ours.toml").parse().unwrap();
+    assert_eq!(
+        config["https"].to_string(),
+        r#"{ exclude = ["bank.test"], intercept = ["*"] }"#
+    );
+}
+
+#[test]
+fn nobody_may_name_another_client_where_squid_would_not_act_on_it() {
+    let folder = Folder::new();
+    let lists = "follow_x_forwarded_for allow localhost\nproxy_protocol_access allow localhost";
+    for (lines, is_believed) in [
+        ("http_port 3128 require-proxy-header", true),
+        ("acl_uses_indirect_client off", false),
+    ] {
+        folder.write("squid.conf", format!("{lines}\n{lists}\n"));
+
+        folder.output(IMPORT);
+
+        let config: Table = folder.read("ours.toml").parse().unwrap();
+        for key in ["forwarded_for_from", "proxy_protocol_from"] {
+            assert_eq!(config["access"].get(key).is_some(), is_believed, "{key}");
+        }
+    }
+}
+
+#[test]
+fn the_dashboard_makes_way_for_squids_usual_transparent_port() {
+    let folder = Folder::new();
+    folder.write("squid.conf", "http_port 3128\nhttp_port 3129 intercept\n");
+
+    folder.output(IMPORT);
+
+    let warnings = |more: &str| {
+        let output = folder.run(&format!("check --config ours.toml{more}"), b"");
+        String::from_utf8(output.stderr).unwrap()
+    };
+    assert_eq!(warnings(""), "");
+    let clash = warnings(" --set admin.listen=127.0.0.1:3129");
+    assert!(
+        clash.contains("admin.listen both have port 3129"),
+        "{clash}"
+    );
+}
+
+#[test]
+fn a_peek_at_allowed_servers_keeps_them_from_being_terminated() {
+    let folder = Folder::new();
+    for last in ["terminate two all", "terminate all"] {
+        let conf = format!(
+            "acl one at_step SslBump1\nacl two at_step SslBump2\nacl three at_step SslBump3\nacl good ssl::server_name a.test
+             ssl_bump peek one\nssl_bump peek two good\nssl_bump splice three good\nssl_bump {last}\nhttp_access allow localhost\n"
+        );
+        folder.write("squid.conf", conf);
+
+        folder.output(IMPORT);
+
+        assert!(verdict(&folder, "https://a.test/").starts_with("allowed"));
+        assert!(verdict(&folder, "https://b.test/").starts_with("denied"));
+    }
 }

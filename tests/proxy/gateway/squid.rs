@@ -56,6 +56,8 @@ const RULE_SETS: u64 = 25;
 fn draw_rules(random: &mut Rng) -> String {
     let mut text =
         String::from("auth_param basic program /usr/lib/squid/basic_ncsa_auth HOME/users\n");
+    // Lines that add to an ACL after those that use it, as files in conf.d do.
+    let mut additions = String::new();
     let mut names = ["localhost", "CONNECT"].map(String::from).to_vec();
     for number in 0..random.usize(3..8) {
         let (kind, values) = KINDS[random.usize(..KINDS.len())];
@@ -64,8 +66,13 @@ fn draw_rules(random: &mut Rng) -> String {
         } else {
             random.usize(1..3)
         };
-        for value in random.choose_multiple(values, count) {
-            text += &format!("acl a{number} {kind} {value}\n");
+        for (index, value) in random.choose_multiple(values, count).iter().enumerate() {
+            let place = if index == 0 {
+                &mut text
+            } else {
+                &mut additions
+            };
+            *place += &format!("acl a{number} {kind} {value}\n");
         }
         names.push(format!("a{number}"));
     }
@@ -86,6 +93,7 @@ fn draw_rules(random: &mut Rng) -> String {
             names.push(kind.to_owned());
         }
     }
+    text += &additions;
     for _ in 0..random.usize(1..7) {
         let verb = ["allow", "deny"][random.usize(..2)];
         text += &format!("http_access {verb} {}\n", some_names(random, &names));

@@ -8,7 +8,7 @@ pub enum ReadError {
     Io { file: String, source: io::Error },
     /// It has text, but not one line of it was understood.
     #[error(
-        "{file} is in no known log format (Squid native, common, combined or JSON Lines); it begins {first_line:?}. \
+        "{file} is in no known log format; it begins {first_line:?}. \
          Give its logformat string with --log-format"
     )]
     UnknownFormat { file: String, first_line: String },
