@@ -34,7 +34,19 @@ const OTHER_STEMS: [&str; 9] = [
     "usage",
     "global_usage",
 ];
-const OTHER_ENDINGS: [&str; 6] = ["~", ".tmp", ".part", ".bak", ".db", "_expression"];
+const OTHER_ENDINGS: [&str; 11] = [
+    "~",
+    "#",
+    ".tmp",
+    ".part",
+    ".bak",
+    ".old",
+    ".orig",
+    ".save",
+    ".dpkg-old",
+    ".db",
+    "_expression",
+];
 
 /// What a name without a leading dot covers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,6 +81,9 @@ impl ListFile {
     pub fn open(path: &Path, dialect: Dialect) -> anyhow::Result<(Self, String)> {
         let stamp = stamp(path);
         let (names, summary) = read(path, dialect)?;
+        if is_empty(&stamp) {
+            tracing::warn!("{}", emptiness(path));
+        }
         let list = Self {
             path: path.to_owned(),
             dialect,
@@ -99,22 +114,28 @@ impl ListFile {
         if !is_settled || watch.read == now {
             return None;
         }
-        let is_empty = now
-            .as_ref()
-            .is_some_and(|files| files.iter().all(|[_, size, ..]| *size == 0));
         watch.read = now;
-        // That is what a failed download leaves.
-        if is_empty {
-            return Some(Err(anyhow!(
-                "{} is empty; if that is meant, put a comment in it",
-                self.path.display()
-            )));
+        if is_empty(&watch.read) {
+            return Some(Err(emptiness(&self.path)));
         }
         Some(read(&self.path, self.dialect).map(|(names, summary)| {
             self.names.store(Arc::new(names));
             summary
         }))
     }
+}
+
+/// That is what a failed download leaves.
+fn is_empty(stamp: &Stamp) -> bool {
+    let has_no_bytes = |files: &Vec<[i64; 4]>| files.iter().all(|[_, size, ..]| *size == 0);
+    stamp.as_ref().is_some_and(has_no_bytes)
+}
+
+fn emptiness(path: &Path) -> anyhow::Error {
+    anyhow!(
+        "{} is empty; if that is meant, put a comment in it",
+        path.display()
+    )
 }
 
 fn stamp(path: &Path) -> Stamp {
@@ -200,6 +221,7 @@ fn read_file(
 ) -> anyhow::Result<()> {
     let mut lines = Lines::open(File::open(file)?)?;
     let mut has_begun = false;
+    let mut is_adblock = false;
     for number in 1_u64.. {
         let Some(line) = lines.next()? else { break };
         let text = line.text.trim_start_matches(['\u{feff}', ' ']);
@@ -212,10 +234,11 @@ fn read_file(
             "it is a web page, and not a list"
         );
         has_begun |= !text.is_empty();
+        is_adblock |= text.starts_with("[Adblock");
+        let add_domain = |name: &str, _| names.add(name, Coverage::ItselfAndBelow);
         let parsed = match dialect {
-            Dialect::Published => {
-                list_line::parse(text, |name, _| names.add(name, Coverage::ItselfAndBelow))
-            }
+            Dialect::Published if is_adblock => list_line::parse_adblock(text, add_domain),
+            Dialect::Published => list_line::parse(text, add_domain),
             Dialect::Squid => list_line::parse_bare(text, |name, stated| names.add(name, stated)),
         };
         if let Err(reason) = parsed {

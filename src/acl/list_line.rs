@@ -18,6 +18,8 @@ const OWN_NAMES: [&str; 5] = [
 ];
 /// With these options, an Adblock rule still blocks all of a domain.
 const WHOLE_DOMAIN_OPTIONS: [&str; 4] = ["", "$important", "$all", "$document"];
+/// A failed download may leave one of these words, which would pass for a top-level domain.
+const ERROR_BODIES: [&str; 5] = ["Forbidden", "Unauthorized", "Gone", "Error", "error"];
 const LONGEST_NAME: usize = 253;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
@@ -30,6 +32,8 @@ pub enum Skip {
     PartialRule,
     #[error("an Adblock exception")]
     Exception,
+    #[error("a name that dnsmasq forwards, and does not block")]
+    Forwarded,
     #[error("a network, which belongs in access.deny_destinations or a rule's destinations")]
     Network,
     #[error("more than the bare name that Squid's dstdomain takes")]
@@ -50,6 +54,20 @@ pub fn parse_bare(line: &str, add: impl FnMut(&str, Coverage)) -> Result<(), Ski
         return Err(Skip::NotBare);
     }
     parse(name, add)
+}
+
+/// Like [`parse`], for a file that calls itself an Adblock list. A bare word there, such as `.zip`,
+/// is text to be found in a URL, and no top-level domain.
+pub fn parse_adblock(line: &str, mut add: impl FnMut(&str, Coverage)) -> Result<(), Skip> {
+    let mut result = Ok(());
+    parse(line, |name, coverage| {
+        if name.contains('.') || line.starts_with("||") {
+            add(name, coverage);
+        } else {
+            result = Err(Skip::PartialRule);
+        }
+    })?;
+    result
 }
 
 /// Gives `add` each name, with the coverage that its leading dot or star states.
@@ -78,7 +96,11 @@ pub fn parse(line: &str, mut add: impl FnMut(&str, Coverage)) -> Result<(), Skip
     if let Some((directive, rest)) = line.split_once("=/")
         && matches!(directive, "address" | "local" | "server")
     {
-        let (names, _target) = rest.rsplit_once('/').unwrap_or((rest, ""));
+        let (names, target) = rest.rsplit_once('/').unwrap_or((rest, ""));
+        let is_nowhere = |address: IpAddr| address.is_unspecified();
+        if directive != "address" && !target.is_empty() && !target.parse().is_ok_and(is_nowhere) {
+            return Err(Skip::Forwarded);
+        }
         for name in names.split('/') {
             add(&normal(name)?, Coverage::ItselfAndBelow);
         }
@@ -96,6 +118,9 @@ pub fn parse(line: &str, mut add: impl FnMut(&str, Coverage)) -> Result<(), Skip
         .peekable();
     let first = words.next().ok_or(Skip::NoName)?;
     if words.peek().is_none() {
+        if ERROR_BODIES.contains(&first) {
+            return Err(Skip::NoName);
+        }
         let (name, coverage) = coverage_of(host_in(first)?);
         add(&normal(name)?, coverage);
         return Ok(());
@@ -118,10 +143,11 @@ fn host_in(word: &str) -> Result<&str, Skip> {
     let word = word
         .trim_end_matches([',', ';'])
         .trim_matches(['"', '\'', '“', '”']);
-    let word = word
-        .strip_prefix("http://")
-        .or(word.strip_prefix("https://"))
-        .unwrap_or(word);
+    let is_web = |scheme: &str| ["http", "https"].contains(&&*scheme.to_ascii_lowercase());
+    let word = match word.split_once("://") {
+        Some((scheme, rest)) if is_web(scheme) => rest,
+        _ => word,
+    };
     match word.split_once('/') {
         None => Ok(word),
         Some((host, "")) => Ok(host),
@@ -189,6 +215,8 @@ mod tests {
             ("\"https://a.test/\",", "a.test"),
             ("Bücher.test", "xn--bcher-kva.test"),
             ("bu\u{308}cher.test", "xn--bcher-kva.test"),
+            ("HTTP://a.test/", "a.test"),
+            ("server=/a.test/", "a.test"),
             ("192.0.2.1", "192.0.2.1"),
             ("! Title: none", ""),
         ] {
@@ -208,6 +236,9 @@ mod tests {
             ("two words", Skip::NoName),
             ("a..test", Skip::NoName),
             ("404", Skip::NoName),
+            ("Forbidden", Skip::NoName),
+            ("server=/a.test/10.0.0.2", Skip::Forwarded),
+            ("server=/a.test/#", Skip::Forwarded),
         ] {
             assert_eq!(names(line), Err(expected), "{line}");
         }

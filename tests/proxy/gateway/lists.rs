@@ -14,12 +14,13 @@ fn gzip(text: &str) -> Vec<u8> {
     encoder.finish().unwrap()
 }
 
-fn broken_lists() -> [(Vec<u8>, &'static str); 3] {
+fn broken_lists() -> [(Vec<u8>, &'static str); 4] {
     let names: String = (0..5000).map(|number| format!("{number}.test\n")).collect();
     [
         (gzip(&names)[..4000].to_vec(), "cannot read"),
         ("<!doctype html>\nschool.test\n".into(), "web page"),
         ("Too many requests\n".into(), "1 line skipped"),
+        ("Forbidden".into(), "1 line skipped"),
     ]
 }
 
@@ -148,4 +149,23 @@ fn a_missing_or_broken_list_stops_a_start() {
         school.write("list", bytes);
         assert!(error().contains(cause), "{}", error());
     }
+}
+
+#[test]
+fn an_editors_copy_and_a_bare_word_of_an_adblock_list_close_nothing() {
+    let school = School::plain();
+    school.write("list/ads", "[Adblock Plus 2.0]\n.test\n||games.test^\n");
+    for copy in ["list/ads.orig", "list/#ads#"] {
+        school.write(copy, "school.test\n");
+    }
+
+    assert_eq!(school.open_names(&school.proxy(DENYING)), WITHOUT_GAMES);
+}
+
+#[test]
+fn a_start_warns_of_an_empty_list() {
+    let school = School::plain();
+    school.write("list", "");
+
+    school.proxy(DENYING).await_message("list is empty");
 }
