@@ -42,6 +42,7 @@ mod status;
 #[cfg(test)]
 mod tests;
 
+pub use self::downloads::NotFollowed;
 pub use self::error::CacheError;
 pub use self::payload::{Payload, Reply};
 pub use self::relay::relay;

@@ -16,7 +16,7 @@ use super::state::{Prefiller, Settings};
 use crate::acl::{Principal, Route};
 use crate::base::clock;
 use crate::base::traffic::Destination;
-use crate::cache::{CacheRequest, Purpose, Reply, RequestHead};
+use crate::cache::{CacheRequest, NotFollowed, Purpose, Reply, RequestHead};
 use crate::semantics::fields;
 use crate::semantics::url::Url;
 use crate::telemetry::access_log::Outcome;
@@ -228,6 +228,9 @@ impl Job<'_> {
 }
 
 pub fn check_storing(url: &Url, reply: &Reply) -> anyhow::Result<()> {
+    if let Some(NotFollowed(cause)) = reply.response.extensions().get() {
+        bail!("the redirect of {} cannot be followed: {cause}", url.host());
+    }
     let status = reply.response.status();
     let hint = match status {
         StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => "; a prefill has no credentials",

@@ -16,8 +16,8 @@ use super::job::{Job, OverBudget, check_storing};
 use crate::cache::{CacheError, CacheRequest, Reply};
 use crate::semantics::url::Url;
 use crate::services::{
-    ACCEPTED_MANIFESTS, Challenge, Digest, Image, Item, LARGEST_MANIFEST, Manifest, Platform,
-    Platforms, Reference, Repository, Wanted, issued_tokens,
+    ACCEPTED_MANIFESTS, Challenge, Descriptor, Digest, Image, Item, LARGEST_MANIFEST, Manifest,
+    Platform, Platforms, Reference, Repository, Wanted, issued_tokens,
 };
 
 /// For one image, as indexes may list indexes.
@@ -31,13 +31,12 @@ struct Pull<'a> {
 
 impl Job<'_> {
     pub async fn fetch(&self, wanted: &Wanted) -> anyhow::Result<()> {
-        let own = vec![Platforms::One(Platform::own())];
         let platforms = [&wanted.platforms, &self.settings.prefill.platforms]
             .into_iter()
             .find(|list| !list.is_empty());
         let fetched = match &wanted.item {
             Item::Url(url) => self.fetch_url(url).await,
-            Item::Image(image) => self.pull(image, platforms.unwrap_or(&own)).await,
+            Item::Image(image) => self.pull(image, platforms.map_or(&[], |it| it)).await,
         };
         if fetched
             .as_ref()
@@ -102,34 +101,70 @@ impl Pull<'_> {
         self.job.check_decrypted(&ping.url)
     }
 
-    /// With their sizes.
+    /// With their sizes. Without `platforms`, those of the proxy's own where there is a choice.
     async fn blobs(
         &mut self,
         top: Reference,
         platforms: &[Platforms],
     ) -> anyhow::Result<BTreeMap<Digest, u64>> {
         let mut blobs = BTreeMap::new();
+        let own = [Platforms::One(Platform::own())];
+        let of_an_index = if platforms.is_empty() {
+            &own
+        } else {
+            platforms
+        };
         let mut waiting = vec![top];
-        for _ in 0..MAX_MANIFESTS {
+        for number in 0..MAX_MANIFESTS {
             let Some(reference) = waiting.pop() else {
                 return Ok(blobs);
             };
             let manifest = self.manifest(&reference).await?;
+            if number == 0 && !platforms.is_empty() {
+                self.check_platform(&manifest, platforms).await?;
+            }
             blobs.extend(manifest.blobs().map(|blob| (blob.digest, blob.size)));
-            waiting.extend(chosen(&manifest, platforms)?);
+            waiting.extend(chosen(&manifest, of_an_index)?);
         }
         bail!("it has more than {MAX_MANIFESTS} manifests")
     }
 
+    /// An image that no index lists states its platform only in its config.
+    async fn check_platform(
+        &mut self,
+        manifest: &Manifest,
+        platforms: &[Platforms],
+    ) -> anyhow::Result<()> {
+        let small = |config: &&Descriptor| config.size <= LARGEST_MANIFEST as u64;
+        let Some(config) = manifest.config.as_ref().filter(small) else {
+            return Ok(());
+        };
+        let body = self.read(&self.repository.blob_url(config.digest)).await?;
+        let offered: Platform = serde_json::from_slice(&body).unwrap_or_default();
+        // What is no image, such as a chart, has none.
+        ensure!(
+            offered == Platform::default() || platforms.iter().any(|it| it.accepts(&offered)),
+            "it is made only for {}",
+            offered.to_string().escape_debug()
+        );
+        Ok(())
+    }
+
     async fn manifest(&mut self, reference: &Reference) -> anyhow::Result<Manifest> {
+        let body = self.read(&self.repository.manifest_url(reference)).await?;
+        Manifest::parse(&body).context("its manifest cannot be read")
+    }
+
+    /// All of a small body.
+    async fn read(&mut self, url: &str) -> anyhow::Result<Bytes> {
         self.job.check_budget(1)?;
-        let (request, reply) = self.get(&self.repository.manifest_url(reference)).await?;
+        let (request, reply) = self.get(url).await?;
         check_storing(&request.url, &reply)?;
         let is_hit = reply.served.outcome.is_hit();
         let body = read_small(reply).await?;
         self.job
             .count_fetched(if is_hit { 0 } else { body.len() as u64 });
-        Manifest::parse(&body).context("its manifest cannot be read")
+        Ok(body)
     }
 
     fn request(&self, url: &str) -> anyhow::Result<Arc<CacheRequest>> {

@@ -84,10 +84,11 @@ fn has_credentials(request: &HeaderMap) -> bool {
         "session",
         "secret",
     ];
+    // npm sends these whether or not anybody has signed in.
+    const HARMLESS: [&str; 2] = ["npm-auth-type", "npm-session"];
     let names_credentials = |name: &HeaderName| {
-        name.as_str()
-            .split(['-', '_'])
-            .any(|word| WORDS.contains(&word))
+        let mut words = name.as_str().split(['-', '_']);
+        words.any(|word| WORDS.contains(&word)) && !HARMLESS.contains(&name.as_str())
     };
     request.keys().any(names_credentials)
 }

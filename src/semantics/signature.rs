@@ -1,7 +1,9 @@
 //! Signatures and tokens in a URL's query. Whoever has such a URL has the right that it grants.
 
+use percent_encoding::percent_decode_str;
+
 /// Parameters that are secrets by themselves.
-const SECRETS: [&str; 16] = [
+const SECRETS: [&str; 25] = [
     "signature",
     "sig",
     "x-amz-signature",
@@ -18,7 +20,22 @@ const SECRETS: [&str; 16] = [
     "private_token",
     "__token__",
     "hdnts",
+    "hdnea",
+    "authorization",
+    "auth_key",
+    "auth_token",
+    "id_token",
+    "refresh_token",
+    "client_secret",
+    "api_key",
+    "apikey",
 ];
+
+/// Common words, which name a secret if their value is long enough to be one.
+const LIKELY_SECRETS: [&str; 4] = ["verify", "sign", "auth", "secret"];
+/// These do so beside a time of expiry, as in nginx's secure links.
+const HASHES: [&str; 2] = ["md5", "hash"];
+const SHORTEST_SECRET: usize = 16;
 
 /// Those that go with one, in S3, CloudFront, Google's storage and Swift.
 const COMPANIONS: [&str; 6] = [
@@ -33,9 +50,23 @@ const COMPANION_PREFIXES: [&str; 2] = ["x-amz-", "x-goog-"];
 /// Those of Azure's shared access signatures.
 const AZURE: &str = "se st sp spr sr sv si sip ss srt skoid sktid skt ske sks skv";
 
-/// `url` may be relative.
+/// `url` may be relative. A parameter may also hold another URL, which is signed.
 pub fn is_signed(url: &str) -> bool {
-    parameters(url).any(|(name, value)| !value.is_empty() && is_among(&SECRETS, name))
+    let holds_signed_url = |(_, value): (&str, &str)| {
+        let has_query = value.contains("%3F") || value.contains("%3f");
+        has_query && has_secret(&percent_decode_str(value).decode_utf8_lossy())
+    };
+    has_secret(url) || parameters(url).any(holds_signed_url)
+}
+
+fn has_secret(url: &str) -> bool {
+    let expires = || parameters(url).any(|(name, _)| name.eq_ignore_ascii_case("expires"));
+    parameters(url).any(|(name, value)| match value.len() {
+        0 => false,
+        _ if is_among(&SECRETS, name) => true,
+        ..SHORTEST_SECRET => false,
+        _ => is_among(&LIKELY_SECRETS, name) || is_among(&HASHES, name) && expires(),
+    })
 }
 
 /// Whether a parameter is known to say who may have the content, and not which it is.
@@ -83,6 +114,12 @@ mod tests {
             ("/f?access_token=x", true),
             ("/f?expires=1&design=x&sig=", false),
             ("/sig=x/token", false),
+            ("/f?verify=1700000000-bm90IGEgbWFj", true),
+            ("/f?verify=true", false),
+            ("/f?md5=bm90IGEgaGFzaCBhdCBhbGw&expires=1", true),
+            ("/f?md5=bm90IGEgaGFzaCBhdCBhbGw", false),
+            ("/go?to=https%3A%2F%2Fa.test%2Ff%3Fa%3D1%26sig%3Dx", true),
+            ("/go?to=https%3A%2F%2Fa.test%2Ff%3Fa%3D1", false),
         ] {
             assert_eq!(is_signed(url), expected, "{url}");
         }

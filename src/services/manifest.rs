@@ -19,7 +19,7 @@ pub struct Manifest {
     /// An index has these, and no blobs.
     #[serde(default)]
     pub manifests: Vec<Descriptor>,
-    config: Option<Descriptor>,
+    pub config: Option<Descriptor>,
     #[serde(default)]
     layers: Vec<Descriptor>,
 }

@@ -20,8 +20,8 @@ pub use self::definition::{BUILT_IN, Definitions, with_built_in};
 pub use self::digest::{Digest, Hasher};
 pub use self::hosts::Hosts;
 pub use self::image::{Image, Platform};
-pub use self::manifest::{ACCEPTED_MANIFESTS, LARGEST_MANIFEST, Manifest};
+pub use self::manifest::{ACCEPTED_MANIFESTS, Descriptor, LARGEST_MANIFEST, Manifest};
 pub use self::registry::{
-    CONTENT_DIGEST, Challenge, Endpoint, Reference, Repository, issued_tokens, names_nobody,
+    CONTENT_DIGEST, Challenge, Endpoint, Reference, Repository, Scope, issued_tokens, names_nobody,
 };
 pub use self::wanted::{Item, Platforms, Wanted};

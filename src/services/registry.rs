@@ -3,6 +3,7 @@
 use std::fmt;
 
 use http::header::{self, HeaderMap, HeaderName};
+use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 
 use super::digest::Digest;
@@ -147,6 +148,46 @@ impl Challenge {
     }
 }
 
+impl fmt::Display for Challenge {
+    /// As the value of WWW-Authenticate.
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "Bearer realm=\"{}\"", self.realm.as_str())?;
+        match &self.service {
+            Some(service) => write!(out, ",service=\"{service}\""),
+            None => Ok(()),
+        }
+    }
+}
+
+/// What a request to a realm wants a token for.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Scope {
+    /// The name of the first that it asks for.
+    pub repository: String,
+    /// Whether it asks for nothing but to pull from that.
+    pub is_one_pull: bool,
+}
+
+impl Scope {
+    /// `None` without a repository, as for a login.
+    pub fn of(url: &Url) -> Option<Self> {
+        let mut scopes = parameters(url.as_str()).filter(|(name, _)| *name == "scope");
+        let first = percent_decode_str(scopes.next()?.1).decode_utf8_lossy();
+        let (name, actions) = first.strip_prefix("repository:")?.split_once(':')?;
+        Some(Self {
+            repository: Repository::new("", name)?.name,
+            is_one_pull: actions == "pull" && scopes.next().is_none(),
+        })
+    }
+
+    pub fn repository_at(&self, site: &str) -> Repository {
+        Repository {
+            site: site.to_owned(),
+            name: self.repository.clone(),
+        }
+    }
+}
+
 /// Realms have any path on any host, and are known by their query.
 pub(super) fn asks_for_token(url: &Url) -> bool {
     let names_repository = |scope: &str| {
@@ -206,6 +247,29 @@ mod tests {
             "/v2/a/tags/list",
         ] {
             assert_eq!(of(path), None, "{path}");
+        }
+    }
+
+    #[test]
+    fn a_scope_names_its_repository_however_it_is_escaped() {
+        for (query, expected) in [
+            ("scope=repository:a/b:pull", Some(("a/b", true))),
+            (
+                "service=s&scope=repository%3Aa%2Fb%3Apull",
+                Some(("a/b", true)),
+            ),
+            ("scope=repository:a:pull,push", Some(("a", false))),
+            (
+                "scope=repository:a:pull&scope=repository:b:pull",
+                Some(("a", false)),
+            ),
+            ("scope=repository:a%23b:pull", None),
+            ("account=ann", None),
+        ] {
+            let scope = Scope::of(&Url::parse(&format!("https://a.test/t?{query}")).unwrap());
+
+            let found = scope.as_ref().map(|it| (&*it.repository, it.is_one_pull));
+            assert_eq!(found, expected, "{query}");
         }
     }
 

@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use http::header::{self, HeaderMap, HeaderName};
 use http::{Method, Response, StatusCode};
 
 use super::bodies::Standing;
@@ -15,7 +15,7 @@ use super::held::Held;
 use super::keys::{self, Identity, Target, Visibility};
 use super::redirects::location;
 use super::state::Grant;
-use super::steps::{self, Fields, Step, StoredStep};
+use super::steps::{self, Fields, Step};
 use crate::base::clock;
 use crate::base::traffic::{Millis, Source, split_url};
 use crate::cache::error::CacheError;
@@ -70,20 +70,17 @@ impl Exchange<'_> {
                 self.stand_in(response, &found, reason)
             }
         };
-        for (name, value) in fields {
-            if let (Ok(name), Ok(value)) =
-                (HeaderName::try_from(name), HeaderValue::try_from(value))
-            {
-                reply.response.headers_mut().insert(name, value);
-            }
-        }
+        reply
+            .response
+            .headers_mut()
+            .extend(steps::as_headers(fields));
         Ok(reply)
     }
 
     async fn file_stand_in(&self) -> Option<(StandIn, Fields)> {
         let key = keys::step(self.request.url.as_str(), Visibility::Public);
-        let StoredStep { step, found } = self.read_step(&key).await?;
-        match step {
+        let stored = self.read_step(&key).await?;
+        match self.usable_version(&stored).await {
             Step::Download { target, fields } => {
                 let held = self.find_body(&target).await.filter(Held::can_stand_in)?;
                 Some((StandIn::Body(target, held), fields))
@@ -93,7 +90,7 @@ impl Exchange<'_> {
                 if status != 200 || self.request.method == Method::HEAD =>
             {
                 let status = StatusCode::from_u16(status).ok()?;
-                Some((StandIn::Answer(found, status), fields))
+                Some((StandIn::Answer(stored.found, status), fields))
             }
             _ => None,
         }
@@ -135,7 +132,7 @@ impl Exchange<'_> {
             (None, _) => return,
         };
         match step {
-            Some(step) => self.write_step(key, step, source).await,
+            Some(step) => self.write_version(key, step, source).await,
             None => steps::forget(&self.cache.store, &key).await,
         }
     }

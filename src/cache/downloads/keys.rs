@@ -5,7 +5,8 @@
 use serde::{Deserialize, Serialize};
 
 use crate::base::traffic::{Id, split_url};
-use crate::services::{Digest, Repository};
+use crate::semantics::url::Url;
+use crate::services::{Digest, Repository, Scope};
 use crate::store::Key;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -106,6 +107,13 @@ pub fn step(url: &str, visibility: Visibility) -> Key {
         Visibility::Public => key(url, "step"),
         Visibility::Private => key(url, "private-step"),
     }
+}
+
+/// Of the record that `realm` has given anyone a token: for that scope, or else for any.
+pub fn realm(realm: &Url, scope: Option<&Scope>) -> Key {
+    let (site, path) = split_url(realm.as_str());
+    let query = scope.map_or_else(String::new, |it| format!("?repository={}", it.repository));
+    step(&[site, path, &query].concat(), Visibility::Public)
 }
 
 pub fn manifest(repository: &Repository, digest: Digest, visibility: Visibility) -> Key {

@@ -38,6 +38,8 @@ mod survey;
 mod tags;
 mod tokens;
 mod verify;
+mod versions;
 
+pub use self::redirects::NotFollowed;
 pub use self::serve::{adapted, serve};
 pub use self::state::Downloads;

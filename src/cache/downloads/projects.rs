@@ -6,11 +6,12 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::keys::{self, Kind, Visibility};
-use super::steps::Step;
+use super::steps::{self, Step};
 use super::survey::{Parts, Survey};
 use crate::base::traffic::Id;
 use crate::semantics::url::Url;
 use crate::services::Role;
+use crate::store::Key;
 
 #[derive(Debug, Default, Serialize)]
 pub struct Project {
@@ -75,20 +76,27 @@ impl Survey<'_> {
     /// Whether it leads to something that is held.
     async fn add_step(&self, parts: &mut Parts, url: &Url, key: &Arc<str>) -> bool {
         parts.steps.insert(key.clone());
-        match self.step(key).await {
-            Some(Step::Download { target, .. }) => self.add_body(parts, &target).await.is_some(),
-            // A hub sends a small file's client on to a URL that does not name the model.
-            Some(Step::Answer { fields, .. }) => {
-                let location = fields.iter().find(|(name, _)| name == "location");
-                let Some(to) = location.and_then(|(_, location)| url.join(location)) else {
-                    return false;
-                };
-                parts
-                    .steps
-                    .insert(keys::step(to.as_str(), Visibility::Public).text);
-                self.add_file(parts, to.text())
-            }
-            _ => false,
+        let Some(stored) = steps::read(&self.cache.store, &Key::new(key.clone())).await else {
+            return false;
+        };
+        let mut is_held = false;
+        for version in stored.versions() {
+            is_held |= self.add_version(parts, url, version).await;
         }
+        is_held
+    }
+
+    async fn add_version(&self, parts: &mut Parts, url: &Url, step: &Step) -> bool {
+        if let Step::Download { target, .. } = step {
+            return self.add_body(parts, target).await.is_some();
+        }
+        // A hub sends a small file's client on to a URL that does not name the model.
+        let Some(to) = step.location(url) else {
+            return false;
+        };
+        parts
+            .steps
+            .insert(keys::step(to.as_str(), Visibility::Public).text);
+        self.add_file(parts, to.text())
     }
 }

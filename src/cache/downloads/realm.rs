@@ -6,17 +6,18 @@ use http::{Method, Response, StatusCode};
 use serde_json::json;
 
 use super::exchange::{Asked, Exchange, read_small};
-use super::keys::{self, Visibility};
+use super::keys;
 use super::redirects;
-use super::steps::Step;
+use super::registry::repository_key;
+use super::steps::{self, Step};
 use super::tokens::STAND_IN_LIFETIME_MS;
 use crate::base::clock;
-use crate::base::traffic::split_url;
 use crate::cache::error::CacheError;
 use crate::cache::payload::{Payload, Reply};
+use crate::cache::request::Purpose;
 use crate::semantics::personal::is_anonymous;
 use crate::semantics::storing::Uncached;
-use crate::services::{issued_tokens, names_nobody};
+use crate::services::{Scope, issued_tokens, names_nobody};
 
 const LARGEST_ANSWER: usize = 64 << 10;
 
@@ -24,13 +25,13 @@ impl Exchange<'_> {
     pub async fn serve_token(&self) -> Result<Reply, CacheError> {
         let (request, upstream) = (self.request, &self.cache.upstream);
         let tokens = &self.cache.downloads.tokens;
-        let (site, path) = split_url(request.url.as_str());
-        let key = keys::step(&[site, path].concat(), Visibility::Public);
+        let scope = Scope::of(&request.url);
+        let key = keys::realm(&request.url, scope.as_ref());
+        let is_for_anyone = is_anonymous(&request.headers) && names_nobody(&request.url);
 
-        let known = self
-            .read_step(&key)
-            .await
-            .filter(|_| request.method == Method::GET);
+        // A token of ours is of use only for what has been pulled before, and would fake a login.
+        let may_stand_in = request.method == Method::GET && (scope.is_some() || is_for_anyone);
+        let known = self.read_step(&key).await.filter(|_| may_stand_in);
         let asking = redirects::send(
             upstream,
             request,
@@ -47,7 +48,11 @@ impl Exchange<'_> {
 
         let source = answer.response.source;
         let Reply { response, served } = answer.relay(upstream, Uncached::Signed);
-        let is_for_anyone = is_anonymous(&request.headers) && names_nobody(&request.url);
+        if let Some(scope) = scope.filter(|scope| is_for_anyone && scope.is_one_pull)
+            && matches!(response.status().as_u16(), 401 | 403)
+        {
+            self.close(&scope).await;
+        }
         if response.status() != StatusCode::OK || !is_for_anyone {
             return Ok(Reply { response, served });
         }
@@ -59,9 +64,23 @@ impl Exchange<'_> {
         }
         if !issued.is_empty() {
             self.write_step(key, Step::Open, source).await;
+            // A prefill reaches a realm even where clients' tunnels to it are not decrypted.
+            if request.purpose != Purpose::Prefill {
+                self.write_step(keys::realm(&request.url, None), Step::Open, source)
+                    .await;
+            }
         }
         let response = Response::from_parts(head, body.map_or_else(|rest| rest, Payload::Whole));
         Ok(Reply { response, served })
+    }
+
+    /// Some registries turn strangers away at the realm, and never see their pull.
+    async fn close(&self, scope: &Scope) {
+        let (store, realm) = (&self.cache.store, &self.request.url);
+        steps::forget(store, &keys::realm(realm, Some(scope))).await;
+        for site in self.cache.downloads.tokens.registries_of(realm) {
+            steps::forget(store, &repository_key(&scope.repository_at(&site))).await;
+        }
     }
 }
 

@@ -58,6 +58,10 @@ pub struct Answer {
     pub failure: Option<BodyError>,
 }
 
+/// On a response: why it is a redirect that was not followed, in words.
+#[derive(Clone)]
+pub struct NotFollowed(pub String);
+
 impl HasStatus for Answer {
     fn status(&self) -> StatusCode {
         match self.failure {
@@ -73,13 +77,18 @@ impl Answer {
             200 | 206 => reason,
             _ => Uncached::Status,
         };
-        relay(
+        let mut reply = relay(
             upstream,
             &self.request,
             self.response,
             reason,
             Forward::UriMiss,
-        )
+        );
+        if let Some(cause) = self.failure {
+            let extensions = reply.response.extensions_mut();
+            extensions.insert(NotFollowed(cause.to_string()));
+        }
+        reply
     }
 
     pub fn location(&self) -> Option<Url> {

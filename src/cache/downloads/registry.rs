@@ -1,6 +1,6 @@
 //! A registry's ping and blobs, and what its answers show of who may pull from it.
 
-use http::header::{self, HeaderName, HeaderValue};
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::{Method, Response, StatusCode};
 
 use super::bodies::Standing;
@@ -34,6 +34,7 @@ impl Exchange<'_> {
         if let Some(challenge) = Challenge::of(reply.response.headers()) {
             let tokens = &self.cache.downloads.tokens;
             tokens.note_realm(&self.request.url, &challenge.realm);
+            self.keep_challenge(&challenge, reply.served).await;
         }
         if let Some(repository) = repository {
             self.note_openness(repository, reply.response.status(), reply.served)
@@ -42,7 +43,8 @@ impl Exchange<'_> {
         Ok(reply)
     }
 
-    /// In trouble it says that no token is needed, as the realm may be out of our sight.
+    /// In trouble it repeats the registry's challenge, since the rest of the pull may well reach the
+    /// registry. Where we could not stand in for the realm too, it says that no token is needed.
     async fn serve_ping(&self) -> Result<Reply, CacheError> {
         let known = self.read_step(&ping_key(self.request.url.site())).await;
         // With credentials it is a login, which only the registry can judge.
@@ -57,9 +59,39 @@ impl Exchange<'_> {
                     HeaderValue::from_static("application/json"),
                 );
                 headers.insert(API_VERSION, HeaderValue::from_static("registry/2.0"));
+                if let Some(challenge) = self.challenge_to_repeat().await {
+                    headers.extend(challenge);
+                    *response.status_mut() = StatusCode::UNAUTHORIZED;
+                }
                 self.stand_in(response, &known.found, reason)
             }
         })
+    }
+
+    async fn keep_challenge(&self, challenge: &Challenge, served: Served) {
+        let is_plain = !self.request.settings.services.is_signed(&challenge.realm);
+        if let Some(source) = served.source.filter(|_| is_plain) {
+            let step = Step::Answer {
+                status: StatusCode::UNAUTHORIZED.as_u16(),
+                fields: vec![(header::WWW_AUTHENTICATE.to_string(), challenge.to_string())],
+            };
+            self.write_step(challenge_key(self.request.url.site()), step, source)
+                .await;
+        }
+    }
+
+    async fn challenge_to_repeat(&self) -> Option<HeaderMap> {
+        if self.request.headers.contains_key(header::AUTHORIZATION) {
+            return None;
+        }
+        let key = challenge_key(self.request.url.site());
+        let Step::Answer { fields, .. } = self.read_step(&key).await?.step else {
+            return None;
+        };
+        let headers = steps::as_headers(fields);
+        let realm = Challenge::of(&headers)?.realm;
+        self.read_step(&keys::realm(&realm, None)).await?;
+        Some(headers)
     }
 
     async fn serve_blob(
@@ -119,4 +151,8 @@ pub fn repository_key(repository: &Repository) -> Key {
 
 fn ping_key(site: &str) -> Key {
     keys::step(&format!("{site}/v2/"), Visibility::Public)
+}
+
+fn challenge_key(site: &str) -> Key {
+    keys::step(&format!("{site}/v2/?challenge"), Visibility::Public)
 }

@@ -11,6 +11,7 @@ use crate::cache::payload::Reply;
 use crate::cache::request::{CacheRequest, ServiceUrl};
 use crate::cache::settings::user_agent;
 use crate::cache::state::Cache;
+use crate::semantics::signature;
 use crate::semantics::storing::Uncached;
 use crate::services::{Endpoint, Role};
 use crate::store::Key;
@@ -44,6 +45,13 @@ pub async fn serve(
         Role::Token => exchange.serve_token().await,
         Role::Signed { .. } if request.method == Method::HEAD => {
             cache.forward_plainly(request, Uncached::Method).await
+        }
+        // If-Range can turn a range into the whole body, which only the origin may grant.
+        Role::Signed { .. }
+            if request.headers.contains_key(header::IF_RANGE)
+                && signature::may_cover_range(request.url.as_str()) =>
+        {
+            cache.forward_plainly(request, Uncached::Partial).await
         }
         Role::Signed { unsigned } => exchange.serve_signed(unsigned).await,
         Role::File { name } if !is_ordinary && !is_from_script => exchange.serve_file(name).await,

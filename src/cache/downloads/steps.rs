@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{HeaderMap, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
 use super::keys::Target;
@@ -14,6 +14,7 @@ use crate::base::clock;
 use crate::base::traffic::{Millis, Place, Source};
 use crate::cache::request::CacheRequest;
 use crate::semantics::freshness::Freshness;
+use crate::semantics::url::Url;
 use crate::semantics::vary::Selector;
 use crate::services::Digest;
 use crate::store::{Body, Found, Head, Key, Object, PackedFields, Store};
@@ -44,11 +45,42 @@ struct Record {
     format: u32,
     #[serde(flatten)]
     step: Step,
+    /// What it has replaced, and still leads to something that is held. The newest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    earlier: Vec<Step>,
 }
 
 pub struct StoredStep {
     pub step: Step,
+    pub earlier: Vec<Step>,
     pub found: Found,
+}
+
+impl Step {
+    /// Where an answer redirects to. `url` is the one that gave it.
+    pub fn location(&self, url: &Url) -> Option<Url> {
+        let Self::Answer { fields, .. } = self else {
+            return None;
+        };
+        let (_, location) = fields.iter().find(|(name, _)| name == "location")?;
+        url.join(location)
+    }
+}
+
+impl StoredStep {
+    /// It, and then those that it has replaced.
+    pub fn versions(&self) -> impl Iterator<Item = &Step> {
+        std::iter::once(&self.step).chain(&self.earlier)
+    }
+}
+
+pub fn as_headers(fields: Fields) -> HeaderMap {
+    let line = |(name, value): (String, String)| {
+        HeaderName::try_from(name)
+            .ok()
+            .zip(HeaderValue::try_from(value).ok())
+    };
+    fields.into_iter().filter_map(line).collect()
 }
 
 /// A disk that cannot be read just now has nothing.
@@ -61,13 +93,17 @@ pub async fn read(store: &Arc<Store>, key: &Key) -> Option<StoredStep> {
     let Body::Whole(bytes) = &found.object.body else {
         return None;
     };
-    let step = decode(bytes)?;
-    Some(StoredStep { step, found })
+    let Record { step, earlier, .. } = decode(bytes)?;
+    Some(StoredStep {
+        step,
+        earlier,
+        found,
+    })
 }
 
-fn decode(bytes: &[u8]) -> Option<Step> {
+fn decode(bytes: &[u8]) -> Option<Record> {
     let record: Record = serde_json::from_slice(bytes).ok()?;
-    (record.format == FORMAT).then_some(record.step)
+    (record.format == FORMAT).then_some(record)
 }
 
 pub async fn write(
@@ -77,16 +113,28 @@ pub async fn write(
     step: Step,
     source: Source,
 ) {
+    write_with_earlier(store, request, key, step, Vec::new(), source).await;
+}
+
+pub async fn write_with_earlier(
+    store: &Arc<Store>,
+    request: &CacheRequest,
+    key: Key,
+    step: Step,
+    earlier: Vec<Step>,
+    source: Source,
+) {
     let context = request.begin_fetch(store);
-    if let Some(StoredStep { step: old, found }) = read(store, &key).await
-        && old == step
-        && found.object.head.freshness.age_ms(clock::now()) < REWRITTEN_AFTER
+    if let Some(old) = read(store, &key).await
+        && old.step == step
+        && old.found.object.head.freshness.age_ms(clock::now()) < REWRITTEN_AFTER
     {
-        return store.touch(found.object, request.client_id());
+        return store.touch(old.found.object, request.client_id());
     }
     let record = Record {
         format: FORMAT,
         step,
+        earlier,
     };
     let json = serde_json::to_vec(&record).expect("it holds only strings, numbers and lists");
     let object = Object {
@@ -134,18 +182,14 @@ mod tests {
     #[test]
     fn every_kind_of_released_record_reads_and_writes_the_same() {
         for line in RELEASED.lines() {
-            let step = decode(line.as_bytes()).unwrap_or_else(|| panic!("{line}"));
-            let record = Record {
-                format: FORMAT,
-                step,
-            };
+            let record = decode(line.as_bytes()).unwrap_or_else(|| panic!("{line}"));
             assert_eq!(serde_json::to_string(&record).unwrap(), line);
         }
     }
 
     #[test]
     fn a_later_format_is_as_good_as_missing() {
-        assert_eq!(decode(br#"{"format":1,"kind":"open"}"#), Some(Step::Open));
-        assert_eq!(decode(br#"{"format":2,"kind":"open"}"#), None);
+        assert!(decode(br#"{"format":1,"kind":"open"}"#).is_some());
+        assert!(decode(br#"{"format":2,"kind":"open"}"#).is_none());
     }
 }

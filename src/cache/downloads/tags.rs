@@ -77,35 +77,49 @@ impl Exchange<'_> {
         if matches!(reference, Reference::Digest(_)) {
             return;
         }
-        let earlier = self
+        let mut earlier = self
             .manifests_for(repository, reference, self.visibility())
             .await;
-        let earlier = earlier
-            .iter()
-            .map(|stored| stored.digest)
-            .filter(|&other| other != digest);
-        let digests = [digest]
-            .into_iter()
-            .chain(earlier)
+        earlier.retain(|stored| stored.digest != digest);
+        if earlier.len() >= MAX_DIGESTS {
+            // Versions that were only looked at must not push out the one that can be pulled.
+            let fullest = self.fullest(repository, &earlier).await;
+            let last = MAX_DIGESTS - 2;
+            earlier.swap(last, fullest.max(last));
+        }
+        let digests = std::iter::once(digest)
+            .chain(earlier.iter().map(|stored| stored.digest))
             .take(MAX_DIGESTS)
             .collect();
         let key = keys::step(&repository.manifest_url(reference), self.visibility());
         self.write_step(key, Step::Tag { digests }, source).await;
     }
 
-    /// Of a tag's manifests, the newest whose layers are here, or else the newest.
+    /// Of a tag's manifests, the one to serve while the registry cannot be asked.
     pub async fn best_of(
         &self,
         repository: &Repository,
         mut copies: Vec<StoredManifest>,
     ) -> StoredManifest {
-        copies.sort_by_key(|copy| !self.accepts(copy));
-        for copy in copies.iter().filter(|copy| self.accepts(copy)) {
-            if copies.len() == 1 || self.can_be_pulled(repository, &copy.body).await {
-                return copy.clone();
-            }
+        if copies.iter().any(|copy| self.accepts(copy)) {
+            copies.retain(|copy| self.accepts(copy));
         }
-        copies.swap_remove(0)
+        let fullest = match copies.len() {
+            1 => 0,
+            _ => self.fullest(repository, &copies).await,
+        };
+        copies.swap_remove(fullest)
+    }
+
+    /// The index of the newest among those that can be pulled for the most platforms. A client does
+    /// not say which it wants.
+    async fn fullest(&self, repository: &Repository, copies: &[StoredManifest]) -> usize {
+        let mut counts = Vec::new();
+        for copy in copies {
+            counts.push(self.whole_images(repository, &copy.body).await);
+        }
+        let most = counts.iter().max();
+        counts.iter().position(|it| Some(it) == most).unwrap_or(0)
     }
 
     fn accepts(&self, stored: &StoredManifest) -> bool {
@@ -116,24 +130,21 @@ impl Exchange<'_> {
             || accepted.any(|range| range.starts_with(stored_type) || range.starts_with(b"*/*"))
     }
 
-    /// Whether it, or an image that it lists, has all its blobs here.
-    async fn can_be_pulled(&self, repository: &Repository, body: &[u8]) -> bool {
+    /// How many of the images that it is or lists have all their blobs here.
+    async fn whole_images(&self, repository: &Repository, body: &[u8]) -> usize {
         let manifest = Manifest::parse(body).unwrap_or_default();
+        if manifest.manifests.is_empty() {
+            return self.has_blobs(repository, &manifest).await.into();
+        }
+        let mut count = 0;
         for image in manifest.images() {
-            if let Some(stored) = self
-                .find_manifest(repository, image.digest, Visibility::Public)
-                .await
-                && self
-                    .has_blobs(
-                        repository,
-                        &Manifest::parse(&stored.body).unwrap_or_default(),
-                    )
-                    .await
-            {
-                return true;
+            let finding = self.find_manifest(repository, image.digest, Visibility::Public);
+            if let Some(stored) = finding.await {
+                let listed = Manifest::parse(&stored.body).unwrap_or_default();
+                count += usize::from(self.has_blobs(repository, &listed).await);
             }
         }
-        manifest.manifests.is_empty() && self.has_blobs(repository, &manifest).await
+        count
     }
 
     async fn has_blobs(&self, repository: &Repository, manifest: &Manifest) -> bool {

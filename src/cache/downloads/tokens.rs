@@ -18,7 +18,7 @@ const SURELY_VALID_MS: Millis = 60_000;
 pub struct Tokens {
     issued: Mutex<LruCache<Digest, Issued>>,
     /// Each registry's realm, as its own challenge has named it.
-    realms: Mutex<LruCache<Digest, Digest>>,
+    realms: Mutex<LruCache<String, Digest>>,
 }
 
 #[derive(Clone, Copy)]
@@ -52,8 +52,16 @@ impl Default for Tokens {
 
 impl Tokens {
     pub fn note_realm(&self, registry: &Url, realm: &Url) {
-        let site = Digest::of(registry.site().as_bytes());
+        let site = registry.site().to_owned();
         self.realms.lock().insert(site, name_of(realm));
+    }
+
+    /// The sites of the registries that send their clients to `realm`.
+    pub fn registries_of(&self, realm: &Url) -> Vec<String> {
+        let name = name_of(realm);
+        let realms = self.realms.lock();
+        let own = realms.iter().filter(|(_, known)| **known == name);
+        own.map(|(site, _)| site.clone()).collect()
     }
 
     pub fn note_anonymous(&self, token: &str, realm: &Url, now: Millis) {
@@ -88,11 +96,11 @@ impl Tokens {
             return Bearer::Someone;
         };
         let age = now.saturating_sub(at);
-        let site = Digest::of(registry.site().as_bytes());
+        let site = registry.site();
         match realm {
             None if age < STAND_IN_LIFETIME_MS => Bearer::StandIn,
             // Any other realm could call somebody's token its own.
-            Some(realm) if self.realms.lock().get(&site) == Some(&realm) => Bearer::Anyone {
+            Some(realm) if self.realms.lock().get(site) == Some(&realm) => Bearer::Anyone {
                 has_valid_token: age < SURELY_VALID_MS,
             },
             _ => Bearer::Someone,

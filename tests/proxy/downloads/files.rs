@@ -97,6 +97,11 @@ fn a_signature_for_one_range_gives_no_other() {
     for fields in ["Range: bytes=5-9", ""] {
         assert_eq!(proxy.get_with(&for_the_start, fields).status(), 403);
     }
+    // Whether an If-Range that fails brings all of the body is for the origin to say.
+    let conditional = "Range: bytes=0-0 | If-Range: \"old\"";
+    let mut received = 0;
+    let cost = world.cost(|| received = proxy.get_with(&for_the_start, conditional).body.len());
+    assert_eq!(received, cost);
 }
 
 #[test]

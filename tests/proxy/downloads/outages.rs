@@ -18,7 +18,7 @@ fn a_public_image_is_pulled_after_a_restart_with_the_link_down() {
         assert!(world.pull_as(&proxy, "a.test/app:1", login) == Ok(vec![layer(1)]));
     }
 
-    eventually("each step is counted", || proxy.metric(OUTAGE_HITS) == 8);
+    eventually("each step is counted", || proxy.metric(OUTAGE_HITS) == 10);
     let resolved = head(&proxy, &world.at("a.test/app", "manifests/1"), "");
     assert!(resolved.header("cache-status").contains("fwd=stale"));
     assert!(
@@ -53,6 +53,110 @@ fn a_client_that_remembers_the_realm_gets_a_token_that_opens_only_public_copies(
 }
 
 #[test]
+fn a_failed_ping_does_not_cost_a_client_its_token() {
+    let world = World::new();
+    world.push("1", &[b"held"]);
+    world.push("2", &[b"new"]);
+    let proxy = world.proxy();
+    world.pull(&proxy, "a.test/app:1").unwrap();
+
+    world.state().fails_ping = true;
+
+    for image in ["a.test/app:1", "a.test/other:2"] {
+        assert!(world.pull(&proxy, image).is_ok(), "{image}");
+    }
+}
+
+#[test]
+fn no_token_is_made_up_for_a_login_or_for_what_was_never_pulled() {
+    let world = World::new();
+    world.push("1", &[b"held"]);
+    let proxy = world.proxy();
+    world.pull(&proxy, "a.test/app:1").unwrap();
+    world.state().is_down = true;
+
+    let statuses = [
+        "scope=repository:app:pull",
+        "scope=repository:other:pull",
+        "account=owner",
+    ]
+    .map(|query| {
+        proxy
+            .get_with(world.url(&format!("auth.test/token?{query}")), OWNER)
+            .status()
+    });
+
+    assert_eq!(statuses, [200, 502, 502]);
+}
+
+#[test]
+fn a_repository_whose_realm_has_turned_strangers_away_is_not_stood_in_for() {
+    let world = World::new();
+    world.push("1", &[b"held"]);
+    let proxy = world.proxy();
+    world.pull(&proxy, "a.test/app:1").unwrap();
+    world.state().refuses_strangers = true;
+    assert_eq!(world.pull(&proxy, "a.test/app:1"), Err(401));
+
+    world.state().is_down = true;
+
+    assert_eq!(world.pull(&proxy, "a.test/app:1"), Err(502));
+}
+
+#[test]
+fn a_moved_tag_still_installs_on_a_platform_that_has_not_pulled_it_since() {
+    let world = World::new();
+    world.push_index("1", &[("amd64", b"old amd64"), ("arm64", b"old arm64")]);
+    let proxy = world.proxy();
+    let tag = world.at("a.test/app", "manifests/1");
+    assert!(
+        command(&proxy, &["prefill", &tag, "--platform", "all"])
+            .status
+            .success()
+    );
+    world.push_index("1", &[("amd64", b"new amd64"), ("arm64", b"new arm64")]);
+    world.pull(&proxy, "a.test/app:1").unwrap();
+
+    world.state().is_down = true;
+
+    let old = vec![b"old amd64".to_vec()];
+    assert_eq!(world.pull(&proxy, "a.test/app:1"), Ok(old));
+}
+
+#[test]
+fn a_look_at_a_newer_file_leaves_the_held_one_to_install_and_to_purge() {
+    let world = World::new();
+    world.put("/a.bin", &layer(1));
+    let proxy = world.proxy();
+    let url = world.url("hub.test/org/model/resolve/main/a.bin");
+    let offline = || {
+        world.state().is_down = true;
+        let body = proxy.get(&url).body;
+        world.state().is_down = false;
+        body
+    };
+    follow(&proxy, &url, "");
+
+    world.put("/a.bin", &layer(2));
+    head(&proxy, &url, "");
+    assert!(offline() == layer(1));
+
+    follow(&proxy, &url, "");
+    assert!(offline() == layer(2));
+
+    proxy.purge(&["--image", &world.name("hub.test/org/model")]);
+    let services = &list(&proxy)["services"];
+    assert!(
+        services
+            .as_array()
+            .unwrap()
+            .iter()
+            .all(|it| it["bytes"] == 0),
+        "{services}"
+    );
+}
+
+#[test]
 fn under_a_rate_limit_a_moved_tag_gives_the_image_that_is_held() {
     let world = World::new();
     world.push("1", &[b"old"]);
@@ -74,9 +178,11 @@ fn a_tag_whose_new_layers_never_came_gives_the_last_whole_image() {
     world.push("1", &[b"old"]);
     let proxy = world.proxy();
     world.pull(&proxy, "a.test/app:1").unwrap();
-    world.push("1", &[b"new"]);
     let token = world.log_in(&proxy, "a.test/app", "");
-    proxy.get_with(world.at("a.test/app", "manifests/1"), &token);
+    for version in 0..6 {
+        world.push("1", &[&[version]]);
+        proxy.get_with(world.at("a.test/app", "manifests/1"), &token);
+    }
 
     proxy.reload(&world.settings("cache.offline = true"));
 
@@ -124,7 +230,13 @@ fn only_a_preset_overrides_proxy_revalidate_and_only_for_what_is_public() {
     for trouble in [hang_up(), status(429), status(503)] {
         for (path, fields, settings, stands_in) in [
             ("/dists/a/InRelease", "Cache-Control: max-age=0", "", true),
-            ("/left-pad", "User-Agent: npm/11", "", true),
+            (
+                "/left-pad",
+                "User-Agent: npm/11 | npm-auth-type: web",
+                "",
+                true,
+            ),
+            ("/left-pad", "User-Agent: npm/11 | X-Auth: a", "", false),
             ("/dists/a/InRelease", "", "cache.stale_presets = []", false),
             ("/dists/a/InRelease", "Cookie: a=b", "", false),
             ("/dists/a/InRelease", OWNER, "", false),

@@ -34,6 +34,37 @@ fn it_fetches_the_named_platform_and_follows_redirects_so_that_all_works_offline
 }
 
 #[test]
+fn an_image_without_an_index_is_held_to_a_platform_that_was_named() {
+    let world = World::new();
+    world.push_for("1", "riscv64");
+    let proxy = world.proxy();
+    let image = world.at("a.test/app", "manifests/1");
+
+    let (is_done, printed) = prefill(&proxy, &[&image, "--platform", "linux/s390x"]);
+
+    assert!(
+        !is_done && printed.contains("only for linux/riscv64"),
+        "{printed}"
+    );
+    assert!(prefill(&proxy, &[&image, "--platform", "linux/riscv64"]).0);
+    assert!(prefill(&proxy, &[&image]).0);
+}
+
+#[test]
+fn a_redirect_that_the_rules_stop_is_named_with_the_rule() {
+    let world = World::new();
+    world.push("1", &[b"layer"]);
+    let proxy = Proxy::with(&world.settings("access.deny_hosts = ['cdn.test']"));
+
+    let (is_done, printed) = prefill(&proxy, &[&world.at("a.test/app", "manifests/1")]);
+
+    assert!(
+        !is_done && printed.contains("access.deny_hosts"),
+        "{printed}"
+    );
+}
+
+#[test]
 fn it_goes_on_after_a_failure_and_names_each_with_its_cause() {
     let world = World::new();
     world.push_index("1", &[("riscv64", b"layer")]);

@@ -62,6 +62,10 @@ pub struct State {
     /// A GET of a manifest gets 429.
     pub is_limited: bool,
     pub refuses_head: bool,
+    /// `/v2/` gets 503.
+    pub fails_ping: bool,
+    /// The realm then has tokens for the owner alone.
+    pub refuses_strangers: bool,
     /// Every repository is then for the owner alone.
     pub is_closed: bool,
     /// Large bodies come with a wrong last byte.
@@ -136,6 +140,14 @@ impl World {
         state.tag(tag, &json!({ "mediaType": MANIFEST, "layers": layers }))
     }
 
+    /// An image of no layers that is not in an index.
+    pub fn push_for(&self, tag: &str, architecture: &str) {
+        let mut state = self.state();
+        let config = json!({ "os": "linux", "architecture": architecture });
+        let config = state.add(config.to_string().as_bytes());
+        state.tag(tag, &json!({ "mediaType": MANIFEST, "config": config }));
+    }
+
     /// Each image has one layer.
     pub fn push_index(&self, tag: &str, images: &[(&str, &[u8])]) {
         let described = |(architecture, layer): &(&str, &[u8])| {
@@ -179,6 +191,9 @@ impl World {
             return String::new();
         };
         let answer = proxy.get_with(format!("{realm}?scope=repository:{name}:pull"), login);
+        if answer.status() != 200 {
+            return String::new();
+        }
         let answer: Value = serde_json::from_slice(&answer.body).unwrap();
         format!(
             "Authorization: Bearer {}",
@@ -277,6 +292,8 @@ impl State {
             OWNER.strip_prefix("Authorization: ") == Some(&request.header("authorization"));
         match host {
             _ if self.is_down => hang_up(),
+            _ if self.fails_ping && path == "/v2/" => status(503),
+            "auth.test" if self.refuses_strangers && !is_owner => status(403),
             "auth.test" => {
                 let token = format!("granted{}", fastrand::u64(..));
                 self.tokens.insert(format!("Bearer {token}"), is_owner);
