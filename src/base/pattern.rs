@@ -69,7 +69,12 @@ impl From<HostPattern> for String {
 
 /// Whether `text` matches `pattern`, in which `*` stands for any run of characters.
 pub fn glob(pattern: &str, text: &str) -> bool {
-    // Every stored response meets dozens of patterns, and `str`'s searches take long to set up.
+    // Every stored response meets dozens of patterns. Most fail on their last byte, and `str`'s
+    // searches take long to set up.
+    let last = pattern.bytes().next_back();
+    if last != Some(b'*') && last != text.bytes().next_back() {
+        return false;
+    }
     let mut pieces = pattern.as_bytes().split(|&byte| byte == b'*');
     let (Some(prefix), Some(suffix)) = (pieces.next(), pieces.next_back()) else {
         return pattern == text;

@@ -52,21 +52,24 @@ const AZURE: &str = "se st sp spr sr sv si sip ss srt skoid sktid skt ske sks sk
 
 /// `url` may be relative. A parameter may also hold another URL, which is signed.
 pub fn is_signed(url: &str) -> bool {
-    let holds_signed_url = |(_, value): (&str, &str)| {
-        let has_query = value.contains("%3F") || value.contains("%3f");
-        has_query && has_secret(&percent_decode_str(value).decode_utf8_lossy())
+    let holds_signed_url = |value: &str| {
+        let inner = percent_decode_str(value).decode_utf8_lossy();
+        parameters(&inner).any(|(name, value)| is_secret(name, value, &inner))
     };
-    has_secret(url) || parameters(url).any(holds_signed_url)
+    parameters(url).any(|(name, value)| {
+        is_secret(name, value, url) || value.contains('%') && holds_signed_url(value)
+    })
 }
 
-fn has_secret(url: &str) -> bool {
+/// Of one of `url`'s parameters.
+fn is_secret(name: &str, value: &str, url: &str) -> bool {
     let expires = || parameters(url).any(|(name, _)| name.eq_ignore_ascii_case("expires"));
-    parameters(url).any(|(name, value)| match value.len() {
+    match value.len() {
         0 => false,
         _ if is_among(&SECRETS, name) => true,
         ..SHORTEST_SECRET => false,
         _ => is_among(&LIKELY_SECRETS, name) || is_among(&HASHES, name) && expires(),
-    })
+    }
 }
 
 /// Whether a parameter is known to say who may have the content, and not which it is.
