@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, stream};
 use hashlink::LruCache;
-use http::header::{self, HeaderMap, HeaderValue};
+use http::header::{self, HeaderMap};
 use http::{Method, Response, StatusCode};
 use parking_lot::Mutex;
 use tokio::time::timeout;
@@ -22,6 +22,7 @@ use super::request::CacheRequest;
 use crate::base::traffic::{Id, extension_of};
 use crate::semantics::coding::{self, Coding};
 use crate::semantics::fields::{self, members};
+use crate::semantics::signature;
 use crate::semantics::vary::Codings;
 use crate::store::BodyError;
 use crate::telemetry::access_log::Outcome;
@@ -67,7 +68,9 @@ impl Compression {
         !asks_itself
             && !has_plain_copy
             && !coding::may_want_stream(url, headers)
-            && !coding::names_packed_file(request.url.path())
+            && !coding::names_archive(url)
+            // Such a link may work only once, and we might have to ask again.
+            && !signature::is_signed(url)
             && self.may_decode(request)
             && !self.is_left_alone(kind_of(request))
     }
@@ -203,10 +206,10 @@ fn keep_tag_weak(request: &HeaderMap, response: &mut HeaderMap) {
     }
 }
 
-/// Makes the answer to our own wish for gzip fit to use. False if the client cannot be given from
-/// it what its own request would have got.
-pub fn accept_answer(request: &CacheRequest, response: &mut UpstreamResponse) -> bool {
-    let head = &mut response.head;
+/// Whether the client can be given, from the answer to our own wish for gzip, what its own request
+/// would have got.
+pub fn is_fit_answer(request: &CacheRequest, response: &UpstreamResponse) -> bool {
+    let head = &response.head;
     if matches!(head.status.as_u16(), 406 | 415) {
         return false;
     }
@@ -216,13 +219,7 @@ pub fn accept_answer(request: &CacheRequest, response: &mut UpstreamResponse) ->
     if !has_gzip || head.status == StatusCode::NOT_MODIFIED {
         return true;
     }
-    let is_decodable = coding::decodable(request.url.as_str(), &head.headers).is_some();
-    // A cache further on, or a node of an older release, must not give it to everyone.
-    if !coding::varies_by_coding(&head.headers) {
-        head.headers
-            .append(header::VARY, HeaderValue::from_static("Accept-Encoding"));
-    }
-    is_decodable
+    coding::decodable(request.url.as_str(), &head.headers).is_some()
 }
 
 /// Whom a response may serve that was asked for with the fields in `sent`.

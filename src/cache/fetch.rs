@@ -19,7 +19,7 @@ use super::request::{CacheRequest, Purpose, clean};
 use super::state::Cache;
 use crate::base::traffic::Source;
 use crate::semantics::storing::Uncached;
-use crate::semantics::{conditional, fields, range};
+use crate::semantics::{coding, conditional, fields, range};
 use crate::store::Object;
 use crate::upstream::{Upload, UpstreamError, UpstreamResponse};
 
@@ -90,7 +90,7 @@ pub async fn fetch(
             return Ok(Fetched::StaleIfError(status));
         }
 
-        if asks_for_gzip && !compression::accept_answer(request, &mut response) {
+        if asks_for_gzip && !compression::is_fit_answer(request, &response) {
             tracing::debug!("the response to our wish for gzip will not do for this client");
             cache.compression.stop_asking(request);
             asks_for_gzip = false;
@@ -109,6 +109,8 @@ pub async fn fetch(
             }
         };
         placement.codings = compression::codings_served(request, &headers, &response);
+        // Only now, as the origin's own Vary is a sign of what may be decoded.
+        coding::state_negotiation(&headers, &mut response.head.headers);
         let mut stored =
             Box::pin(insert::insert(cache, request, response, placement, context)).await;
         if validating.is_some() {

@@ -80,7 +80,7 @@ pub fn allows_decoding(request: &HeaderMap) -> bool {
 pub fn decodable(url: &str, response: &HeaderMap) -> Option<Coding> {
     let coding = Coding::of(response)?;
     let saved_as = text(response, &header::CONTENT_DISPOSITION).unwrap_or_default();
-    let is_archive = names_packed_file(split_url(url).1)
+    let is_archive = names_archive(url)
         || saved_as
             .split(';')
             .any(|part| names_packed_file(part.trim().trim_end_matches('"')));
@@ -92,7 +92,7 @@ fn forbids_transforming(fields: &HeaderMap) -> bool {
     has_member(fields, &header::CACHE_CONTROL, "no-transform")
 }
 
-/// Whether the coding is one that was added for the transfer, by all that the type shows.
+/// Whether the coding is one that was added for the transfer, by all that the response shows.
 fn is_surely_coded(response: &HeaderMap) -> bool {
     const TEXT: [&str; 6] = ["json", "xml", "script", "yaml", "toml", "html"];
     const PACKED: [&str; 8] = [
@@ -103,13 +103,33 @@ fn is_surely_coded(response: &HeaderMap) -> bool {
         .unwrap_or("unknown")
         .to_ascii_lowercase();
     let has_any = |words: &[&str]| words.iter().any(|word| found.contains(word));
-    if found.starts_with("text/") || TEXT.iter().any(|ending| found.ends_with(ending)) {
-        return true;
+    let is_text = found.starts_with("text/") || TEXT.iter().any(|ending| found.ends_with(ending));
+    let varies = varies_by_coding(response);
+    if !varies && offers_ranges(response) {
+        // An object store sends such a file to everyone, and a resumed download gets those bytes.
+        false
+    } else if is_text {
+        true
+    } else if has_any(&PACKED) {
+        false
+    } else if has_any(&VAGUE) {
+        varies && is_made_now(response)
+    } else {
+        varies || is_made_now(response) || response.contains_key(header::ETAG)
     }
-    // What is made for one request may not be there for a second, which would settle the matter.
+}
+
+/// Servers weaken the tag and withdraw their offer of ranges for what they compress as they send it.
+fn offers_ranges(response: &HeaderMap) -> bool {
+    let is_strong = |tag: &HeaderValue| !tag.as_bytes().starts_with(b"W/");
+    response.get(header::ETAG).is_some_and(is_strong)
+        || has_member(response, &header::ACCEPT_RANGES, "bytes")
+}
+
+/// What is made for one request may not be there for a second, which would settle the matter.
+fn is_made_now(response: &HeaderMap) -> bool {
     let directives = Directives::of_response(response);
-    let is_made_now = directives.no_store || directives.private;
-    varies_by_coding(response) && !has_any(&PACKED) && (is_made_now || !has_any(&VAGUE))
+    directives.no_store || directives.private
 }
 
 /// Whether a request looks like one for a feed, whose pieces an origin that compresses holds back.
@@ -124,8 +144,16 @@ pub fn may_want_stream(url: &str, request: &HeaderMap) -> bool {
         || words.any(|word| WORDS.iter().any(|known| word.eq_ignore_ascii_case(known)))
 }
 
+/// By its last extension, or by a compressed file's name anywhere, as in `/get?file=a.csv.gz`.
+pub fn names_archive(url: &str) -> bool {
+    const ENDINGS: [&str; 5] = [".gz", ".tgz", ".bgz", ".br", ".zst"];
+    let (site, path) = split_url(url);
+    let mut names = url[site.len()..].split(['/', '?', '&']);
+    names_packed_file(path) || names.any(|name| ENDINGS.iter().any(|it| name.ends_with(it)))
+}
+
 /// Whether a path's extension is that of an archive, a package or other compressed content.
-pub fn names_packed_file(path: &str) -> bool {
+fn names_packed_file(path: &str) -> bool {
     const EXTENSIONS: [&str; 45] = [
         "7z", "apk", "avif", "br", "bz2", "cab", "crate", "deb", "dmg", "egg", "exe", "gem", "gif",
         "gz", "gzip", "img", "iso", "jar", "jpeg", "jpg", "lz4", "lzma", "mp3", "mp4", "msi",
@@ -141,6 +169,15 @@ pub fn names_packed_file(path: &str) -> bool {
 
 pub fn varies_by_coding(response: &HeaderMap) -> bool {
     vary::names(response).any(|name| name == header::ACCEPT_ENCODING)
+}
+
+/// Says that a response in a coding which `request` has offered varies by that. nginx leaves it
+/// unsaid, and the copy would then go to clients that cannot take it.
+pub fn state_negotiation(request: &HeaderMap, response: &mut HeaderMap) {
+    let was_offered = Coding::of(response).is_some_and(|coding| coding.is_accepted_by(request));
+    if was_offered && !varies_by_coding(response) {
+        response.append(header::VARY, HeaderValue::from_static("Accept-Encoding"));
+    }
 }
 
 /// Makes a request for more of a response ask for that response's coding, whichever client's it is.
@@ -207,11 +244,21 @@ mod tests {
         for (url, response, expected) in [
             ("/a", "Content-Type: text/plain; charset=utf-8", true),
             (
-                "/a?x.gz",
+                "/a?gz",
                 "Content-Type: application/vnd.npm.install-v1+json",
                 true,
             ),
             ("/a.TAR.GZ?x", "Content-Type: text/plain", false),
+            ("/get?file=a.csv.gz&v=1", "Content-Type: text/csv", false),
+            ("/a.csv.gz/download", "Content-Type: text/csv", false),
+            ("/a", "Content-Type: text/csv | ETag: \"a\"", false),
+            ("/a", "Content-Type: text/csv | Accept-Ranges: bytes", false),
+            ("/a", "Content-Type: application/pdf | ETag: W/\"a\"", true),
+            (
+                "/a",
+                "Content-Type: application/pdf | Cache-Control: no-store",
+                true,
+            ),
             ("/a.svgz", "Content-Type: image/svg+xml", false),
             ("/a", "Content-Type: application/gzip", false),
             ("/a", "Content-Type: application/octet-stream", false),

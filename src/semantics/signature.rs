@@ -64,6 +64,8 @@ pub fn is_signed(url: &str) -> bool {
 /// Of one of `url`'s parameters.
 fn is_secret(name: &str, value: &str, url: &str) -> bool {
     let expires = || parameters(url).any(|(name, _)| name.eq_ignore_ascii_case("expires"));
+    // A link that was copied out of HTML has `&amp;` before each name.
+    let name = name.strip_prefix("amp;").unwrap_or(name);
     match value.len() {
         0 => false,
         _ if is_among(&SECRETS, name) => true,
@@ -119,6 +121,7 @@ mod tests {
             ("/sig=x/token", false),
             ("/f?verify=1700000000-bm90IGEgbWFj", true),
             ("/f?verify=true", false),
+            ("/f?a=1&amp;Signature=x", true),
             ("/f?md5=bm90IGEgaGFzaCBhdCBhbGw&expires=1", true),
             ("/f?md5=bm90IGEgaGFzaCBhdCBhbGw", false),
             ("/go?to=https%3A%2F%2Fa.test%2Ff%3Fa%3D1%26sig%3Dx", true),

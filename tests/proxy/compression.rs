@@ -125,6 +125,7 @@ fn the_request_is_left_as_it_is_where_decoding_is_not_allowed() {
         ("", "/", "Cache-Control: no-transform"),
         ("", "/", "Authorization: AWS4-HMAC-SHA256 x"),
         ("", "/a.tar.gz", ""),
+        ("", "/get?file=a.csv.gz", ""),
     ] {
         let origin = text_origin();
         let proxy = Proxy::with(config);
@@ -136,12 +137,13 @@ fn the_request_is_left_as_it_is_where_decoding_is_not_allowed() {
 }
 
 #[test]
-fn a_feed_is_not_asked_for_in_a_coding_that_would_hold_it_back() {
+fn a_feed_or_a_link_that_may_work_once_is_not_asked_for_in_a_coding() {
     let origin = Origin::replying([ok("line")]);
     let proxy = Proxy::start();
 
     proxy.get(origin.url("/pods?watch=1"));
     proxy.get_with(origin.url("/a"), "Accept: text/event-stream");
+    proxy.get(origin.url("/once?token=a"));
     proxy.get(origin.url("/catalog"));
 
     let asked: Vec<_> = origin
@@ -149,7 +151,7 @@ fn a_feed_is_not_asked_for_in_a_coding_that_would_hold_it_back() {
         .iter()
         .map(|request| request.header("accept-encoding"))
         .collect();
-    assert_eq!(asked, ["", "", "gzip"]);
+    assert_eq!(asked, ["", "", "", "gzip"]);
 }
 
 #[test]
@@ -285,5 +287,47 @@ fn an_origin_that_compresses_everything_is_asked_twice_for_one_file_of_a_kind_at
             assert_plain(&proxy.get(origin.url(name)));
         }
         assert_eq!(origin.count(), requests, "{fields}");
+    }
+}
+
+#[test]
+fn a_coding_that_was_negotiated_without_vary_goes_only_to_those_who_can_take_it() {
+    for kind in ["text/plain", "application/pdf", "application/octet-stream"] {
+        // As nginx does by default.
+        let origin = Origin::new(move |request| {
+            let reply = match request.header("accept-encoding").contains("gzip") {
+                true => fresh(&*PACKED).with("Content-Encoding: gzip | ETag: W/\"a\""),
+                false => file(request, &TEXT, "a"),
+            };
+            reply.with(&format!("Content-Type: {kind}"))
+        });
+        let proxy = Proxy::start();
+        let get = |path, fields| {
+            proxy.get_with(origin.url(path), BROWSER);
+            proxy.get_with(origin.url(path), fields)
+        };
+
+        assert!(
+            get("/1", "Range: bytes=5000-").body == TEXT[5000..],
+            "{kind}"
+        );
+        assert_plain(&get("/2", "Cache-Control: no-transform"));
+        assert_plain(&get("/3", ""));
+    }
+}
+
+#[test]
+fn a_file_that_is_kept_compressed_arrives_as_it_is_so_that_it_can_be_resumed() {
+    for first in ["", BROWSER] {
+        let origin = Origin::new(|request| {
+            file(request, &PACKED, "a").with("Content-Encoding: gzip | Content-Type: text/csv")
+        });
+        let proxy = Proxy::start();
+
+        for fields in [first, ""] {
+            assert!(proxy.get_with(origin.url("/a.csv"), fields).body == *PACKED);
+        }
+        let rest = proxy.get_with(origin.url("/a.csv"), "Range: bytes=5000-");
+        assert!(rest.body == PACKED[5000..]);
     }
 }
