@@ -15,6 +15,7 @@ use http_body_util::BodyExt;
 use super::request::{CacheRequest, clean};
 use crate::semantics::coding::ask_as_stored;
 use crate::semantics::conditional::strong_validator;
+use crate::semantics::personal::has_telling_tag;
 use crate::semantics::storing::{Exchange, is_shareable, needs_tag_to_be_shared};
 use crate::semantics::{fields, range, vary};
 use crate::store::{BodyError, Content, FetchedRange, Object, RangeFetcher, RangeSupport, SLICE};
@@ -103,8 +104,7 @@ impl OriginRanges {
         };
         let is_in_stored_vary = |name| self.object.head.varies_on().any(|stored| stored == name);
         // Without a validator the store compares digests, but a date proves nothing between users.
-        let goes_by_date =
-            self.validator().is_some() && !response.head.headers.contains_key(header::ETAG);
+        let goes_by_date = self.validator().is_some() && !has_telling_tag(&response.head.headers);
         is_shareable(exchange)
             && !(goes_by_date && needs_tag_to_be_shared(exchange))
             && vary::names(&response.head.headers).all(is_in_stored_vary)

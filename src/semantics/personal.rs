@@ -5,7 +5,8 @@
 
 use http::header::{self, HeaderMap, HeaderName};
 
-use super::fields::{has_media_type, has_member, media_type, members};
+use super::date;
+use super::fields::{has_media_type, has_member, media_type, members, text};
 use super::url::Url;
 use crate::base::traffic::Destination;
 
@@ -56,6 +57,21 @@ fn is_static_part(url: &Url, response: &HeaderMap) -> bool {
     type_agrees && !has_query(url) && !response.contains_key(header::CONTENT_DISPOSITION)
 }
 
+/// Whether it has an ETag that could tell two users' files apart. Those of nginx, Apache and Express
+/// hold only the size and the date, which files that are made in a batch may well share.
+pub fn has_telling_tag(response: &HeaderMap) -> bool {
+    let Some(tag) = text(response, &header::ETAG) else {
+        return response.contains_key(header::ETAG);
+    };
+    let Some(modified) = date::in_field(response, &header::LAST_MODIFIED) else {
+        return true;
+    };
+    // In seconds, milliseconds or microseconds. A fraction of a second does tell files apart.
+    let dates = [modified / 1000, modified, modified.saturating_mul(1000)];
+    let is_date = |word| u64::from_str_radix(word, 16).is_ok_and(|it| dates.contains(&it));
+    !tag.split(['"', '-']).any(is_date)
+}
+
 pub fn has_query(url: &Url) -> bool {
     url.path_and_query().contains('?')
 }
@@ -74,21 +90,34 @@ pub fn sets_cookie(response: &HeaderMap) -> bool {
 
 /// In Authorization, or in a field of an API's own, such as X-Api-Key or Private-Token.
 fn has_credentials(request: &HeaderMap) -> bool {
-    const WORDS: [&str; 8] = [
-        "authorization",
+    const WORDS: [&str; 5] = ["jfrog", "key", "user", "userid", "username"];
+    /// Also at either end of a word, as in `AuthToken`.
+    const STEMS: [&str; 8] = [
         "auth",
         "token",
         "apikey",
-        "jfrog",
-        "key",
         "session",
         "secret",
+        "password",
+        "jwt",
+        "credentials",
     ];
-    // npm sends these whether or not anybody has signed in.
-    const HARMLESS: [&str; 2] = ["npm-auth-type", "npm-session"];
+    /// Clients send these whether or not anybody has signed in.
+    const HARMLESS: [&str; 4] = [
+        "user-agent",
+        "sec-fetch-user",
+        "npm-auth-type",
+        "npm-session",
+    ];
+    let is_telling = |word: &str| {
+        WORDS.contains(&word)
+            || STEMS
+                .iter()
+                .any(|it| word.starts_with(it) || word.ends_with(it))
+    };
     let names_credentials = |name: &HeaderName| {
-        let mut words = name.as_str().split(['-', '_']);
-        words.any(|word| WORDS.contains(&word)) && !HARMLESS.contains(&name.as_str())
+        let name = name.as_str();
+        !HARMLESS.iter().any(|it| name.ends_with(it)) && name.split(['-', '_']).any(is_telling)
     };
     request.keys().any(names_credentials)
 }

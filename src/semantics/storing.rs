@@ -144,8 +144,8 @@ pub fn cacheability(
     }
     // Two users' files may well have one date, and the origin would then answer 304 to both.
     if freshness.lifetime_ms == 0
-        && !response.contains_key(header::ETAG)
         && may_be_personal(exchange, &directives)
+        && !personal::has_telling_tag(response)
     {
         return Err(Uncached::NoLifetime);
     }

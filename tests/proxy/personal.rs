@@ -195,3 +195,44 @@ fn dated_part(request: &Message, bytes: &[u8]) -> Reply {
         "Last-Modified: {OLD_DATE} | Content-Type: application/pdf"
     ))
 }
+
+/// In hexadecimal it is 6553f100 seconds.
+const MODIFIED: &str = "Last-Modified: Tue, 14 Nov 2023 22:13:20 GMT";
+
+#[test]
+fn credentials_in_an_apis_own_field_get_no_guessed_lifetime() {
+    for (name, is_personal) in [
+        ("x-authtoken", true),
+        ("accesstoken", true),
+        ("sessionid", true),
+        ("x-password", true),
+        ("x-jwt-assertion", true),
+        ("x-forwarded-user", true),
+        ("x-amz-user-agent", false),
+        ("sec-fetch-user", false),
+    ] {
+        let origin = Origin::new(move |request| ok(request.header(name)).with(MODIFIED));
+        let proxy = Proxy::start();
+        proxy.get_with(origin.url("/me"), &format!("{name}: ann"));
+
+        let bobs = proxy.get_with(origin.url("/me"), &format!("{name}: bob"));
+
+        assert_eq!(bobs.text() == "bob", is_personal, "{name}");
+    }
+}
+
+#[test]
+fn a_tag_of_size_and_date_alone_does_not_show_two_users_files_to_be_the_same() {
+    for tag in ["6553f100-8", "8-60a24181e4000", "8-18bcfe56800"] {
+        let origin = Origin::new(move |request| match &*request.header("if-none-match") {
+            "" => ok(request.header("cookie")).etag(tag).with(MODIFIED),
+            _ => status(304).etag(tag),
+        });
+        let proxy = Proxy::start();
+        proxy.get_with(origin.url("/payslip.pdf"), "Cookie: user=ann");
+
+        let bobs = proxy.get_with(origin.url("/payslip.pdf"), "Cookie: user=bob");
+
+        assert_eq!(bobs.text(), "user=bob", "{tag}");
+    }
+}
