@@ -39,6 +39,7 @@ impl hyper::service::Service<Request<Incoming>> for Service {
         let mut upload = Upload::new(body, &head.headers, transaction.settings.upload_timeout);
         if head.version == Version::HTTP_2 {
             upload.measure_if_here();
+            upload.linger();
         }
         let chunked_upload = upload.progress().filter(|_| is_chunked);
         let mut request = ClientRequest {

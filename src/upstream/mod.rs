@@ -8,6 +8,7 @@ mod account;
 mod admission;
 mod body;
 mod client;
+mod client_body;
 mod connection;
 mod connector;
 mod dialer;

@@ -17,6 +17,7 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use parking_lot::Mutex;
 use tokio::time::Sleep;
 
+use super::client_body::ClientBody;
 use super::error::UpstreamError;
 use super::stall::Stall;
 use crate::semantics::fields::has_member;
@@ -32,7 +33,7 @@ const MAX_FRAMES_LOOKED_AT: usize = 8;
 pub struct Upload(Option<Box<Streaming>>);
 
 struct Streaming {
-    body: Incoming,
+    body: ClientBody,
     /// Read from the client already, and to be given before any more.
     queued: VecDeque<Frame<Bytes>>,
     /// What has been given so far. `None` unless that is all of it.
@@ -96,7 +97,7 @@ impl Upload {
         let expects_continue = has_member(request, &header::EXPECT, "100-continue");
         Self(Some(Box::new(Streaming {
             remaining: body.size_hint().exact(),
-            body,
+            body: ClientBody::new(body),
             queued: VecDeque::new(),
             kept: None,
             progress: Arc::default(),
@@ -128,6 +129,13 @@ impl Upload {
         }
         if streaming.remaining == Some(0) {
             self.0 = None;
+        }
+    }
+
+    /// See [`ClientBody::linger`].
+    pub fn linger(&mut self) {
+        if let Some(streaming) = &mut self.0 {
+            streaming.body.linger();
         }
     }
 
@@ -223,7 +231,7 @@ impl Streaming {
             }
             self.continue_wait = None;
         }
-        let polled = Pin::new(&mut self.body).poll_frame(cx);
+        let polled = self.body.poll_frame(cx);
         let frame = match ready!(self.stall.watch(polled, self.timeout, cx)) {
             Some(frame) => frame.map(|frame| frame.map_err(|_| UpstreamError::ClientBody)),
             None => Some(Err(UpstreamError::ClientTimeout)),

@@ -244,3 +244,17 @@ fn a_whole_response_is_not_logged_as_aborted_when_its_stream_ends_apart() {
             .all(|line| line.contains("TCP_MISS/200"))
     );
 }
+
+#[test]
+fn an_upload_that_is_answered_early_is_not_reset_under_its_client() {
+    let site = Site::new(Origin::replying([ok("unused")]));
+    let proxy = site.intercepted("access.rules = [{ action = 'deny', methods = ['POST'] }]");
+    let client = Http2::to(&site, &proxy);
+
+    let (response, sent) = client.upload(&site.url("/"), 64);
+
+    assert_eq!(response.status(), 403);
+    eventually("all of it has been taken", || {
+        sent.load(std::sync::atomic::Ordering::SeqCst) == 64
+    });
+}

@@ -6,6 +6,7 @@ use std::io;
 use std::net::{SocketAddr, TcpStream};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 
 use bytes::Bytes;
@@ -377,6 +378,19 @@ impl Http2 {
     pub fn send_without_length(&self, request: http::request::Builder) -> Message {
         let body = StreamBody::new(futures_util::stream::empty());
         self.exchange(request.body(body.boxed_unsync()).unwrap())
+    }
+
+    /// Also gives how many of the pieces, of 64 KiB each, have been sent so far.
+    pub fn upload(&self, url: &str, pieces: usize) -> (Message, Arc<AtomicUsize>) {
+        let sent = Arc::<AtomicUsize>::default();
+        let counter = sent.clone();
+        let frames = (0..pieces).map(move |_| {
+            counter.fetch_add(1, std::sync::atomic::Ordering::SeqCst);
+            Ok(hyper::body::Frame::data(Bytes::from(vec![0; 64 << 10])))
+        });
+        let body = StreamBody::new(futures_util::stream::iter(frames));
+        let request = Request::post(url).body(body.boxed_unsync());
+        (self.exchange(request.unwrap()), sent)
     }
 
     fn exchange(&self, request: Request<UnsyncBoxBody<Bytes, Infallible>>) -> Message {
