@@ -27,6 +27,9 @@ pub fn figures(admin: &Admin, shown: &Shown) -> Value {
         })
     });
     let model = admin.prefetcher.model();
+    let fetched_for_clients = totals
+        .origin_bytes
+        .saturating_sub(metrics.prefetch_bytes.get());
     let insights = admin.stats.insights.lock();
     json!({
         "version": env!("CARGO_PKG_VERSION"),
@@ -77,7 +80,7 @@ pub fn figures(admin: &Admin, shown: &Shown) -> Value {
         },
         "handshakes_refused": metrics.handshakes_refused.get(),
         "tunnelled_hosts": tunnelled_hosts(admin),
-        "shadow": insights.shadow.comparison,
+        "shadow": insights.shadow.comparison.anchored_to(fetched_for_clients),
         "model": model.map(|model| describe_model(&model, clock::wall())),
         "top_hosts": ranking(&insights.hosts.largest(TOP)),
         "top_clients": ranking(&insights.clients.largest(TOP)),

@@ -25,7 +25,7 @@ const MAX_HOPES: usize = 4096;
 /// While no more than this share of stale bytes turns out to have changed, asking is free.
 const NEXT_TO_NOTHING: f64 = 0.01;
 /// About how many revalidations that share is a mean of.
-const CHANGE_MEMORY: f64 = 64.0;
+const CHANGE_MEMORY: f64 = 256.0;
 /// With the most savings, a hit is worth wasting this many mean answers for.
 const WORTH_OF_A_HIT: f64 = 1.5;
 
@@ -39,7 +39,9 @@ pub struct Savings {
     hopes: LinkedHashMap<Id, Hope, foldhash::fast::RandomState>,
     /// Their sum.
     hoped: f64,
-    changed_share: f64,
+    /// Of the objects that were revalidated, and of those among them that had changed. They decay.
+    revalidated_bytes: f64,
+    changed_bytes: f64,
     is_lru_full: bool,
 }
 
@@ -59,7 +61,8 @@ impl Savings {
             recent_answers: 1.0,
             hopes: LinkedHashMap::default(),
             hoped: 0.0,
-            changed_share: 0.0,
+            revalidated_bytes: 0.0,
+            changed_bytes: 0.0,
             is_lru_full: false,
         }
     }
@@ -80,7 +83,13 @@ impl Savings {
         let allowed = lru * (1.0 + leeway) + settings.extra_traffic * sent;
         let most = self.most_saved();
         let balance = self.balance + allowed - answer.saving.origin_bytes as f64;
-        self.balance = balance.clamp(-most - self.hoped.max(0.0), most);
+        // Until LRU is full, all debt is waste of our own choosing, and none is forgiven.
+        let least = if self.is_lru_full {
+            -most - self.hoped.max(0.0)
+        } else {
+            f64::MIN
+        };
+        self.balance = balance.clamp(least, most);
     }
 
     /// `None` if what it is likely to waste cannot be afforded.
@@ -98,7 +107,7 @@ impl Savings {
         }
         let is_revalidation = held == Held::Stale;
         let moved_share = if is_revalidation {
-            self.changed_share
+            (self.changed_bytes / self.revalidated_bytes.max(1.0)).min(1.0)
         } else {
             1.0
         };
@@ -135,13 +144,17 @@ impl Savings {
             self.hoped += revised - std::mem::replace(&mut hope.bytes, revised);
         }
         if is_revalidation {
-            self.changed_share += (f64::from(moved > 0) - self.changed_share) / CHANGE_MEMORY;
+            // By bytes, or many small 304s would make one large object that changes look free.
+            self.revalidated_bytes += prefetch.size as f64 - self.revalidated_bytes / CHANGE_MEMORY;
+            self.changed_bytes += moved as f64 - self.changed_bytes / CHANGE_MEMORY;
         }
     }
 
     /// The less there is, the more hits a wasted byte has to promise. So the best guesses are made.
     fn can_afford(&self, prefetch: &Prefetch, bytes: f64) -> bool {
-        let available = self.balance + self.hoped;
+        // An earlier prefetch of the same URL has evidently been of no use.
+        let dashed = self.hopes.get(&prefetch.id).map_or(0.0, |hope| hope.bytes);
+        let available = self.balance + self.hoped - dashed;
         let chance = f64::from(prefetch.probability.min(1.0));
         let waste = (1.0 - chance) * bytes;
         let mean_size = self.recent_bytes / self.recent_answers;

@@ -48,6 +48,10 @@ impl Counts {
 
     pub fn add_prefetch(&mut self, size: u64) {
         self.prefetches += 1;
+        self.add_prefetched_bytes(size);
+    }
+
+    pub fn add_prefetched_bytes(&mut self, size: u64) {
         self.origin_bytes += u128::from(size);
         self.wasted_bytes += u128::from(size);
     }

@@ -43,6 +43,8 @@ struct Served {
     outcome: access_log::Outcome,
     cost: Cost,
     prefetched_bytes: Option<u64>,
+    /// What its prefetch turns out to have moved, and the planner has not been charged for.
+    late_bytes: u64,
 }
 
 impl Stored {
@@ -146,6 +148,7 @@ impl<'a> Replay<'a> {
             outcome,
             cost: miss(request),
             prefetched_bytes: None,
+            late_bytes: 0,
         };
         if !request.is_cacheable() {
             return fetched(access_log::Outcome::Miss);
@@ -172,6 +175,19 @@ impl<'a> Replay<'a> {
         if !is_fresh && stored.version != request.version {
             self.store(&access, request);
             return fetched(access_log::Outcome::Replaced);
+        }
+
+        // The log shows a change only now, but the prefetch would have met it.
+        let mut late_bytes = 0;
+        if let Some(awaited) = &mut stored.prefetch
+            && stored.version != request.version
+        {
+            stored.version = request.version;
+            late_bytes = request.size.saturating_sub(awaited.bytes);
+            awaited.bytes += late_bytes;
+            if awaited.is_counted {
+                self.counts.add_prefetched_bytes(late_bytes);
+            }
         }
 
         // One that has expired again has still brought its body.
@@ -209,6 +225,7 @@ impl<'a> Replay<'a> {
                 origin_bytes: 0,
             },
             prefetched_bytes: used.map(|it| it.bytes),
+            late_bytes,
         }
     }
 
@@ -231,7 +248,7 @@ impl<'a> Replay<'a> {
             validator: Some(request.version.into()),
             ..Shareable::default()
         };
-        let saving = self.shadow.add(&Observation {
+        let mut saving = self.shadow.add(&Observation {
             url: url.id,
             outcome: served.outcome,
             status: 200,
@@ -240,6 +257,7 @@ impl<'a> Replay<'a> {
             prefetched_bytes: served.prefetched_bytes,
             at: request.at,
         });
+        saving.origin_bytes += served.late_bytes;
         Answer {
             client: self.trace.client(request).address,
             url: &url.text,

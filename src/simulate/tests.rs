@@ -128,6 +128,20 @@ fn an_expired_object_costs_its_bytes_only_if_it_has_changed() {
 }
 
 #[test]
+fn a_prefetch_pays_for_a_body_that_the_log_then_shows_to_have_changed() {
+    let mut trace = Trace::of(["/page", "/part.gif"].repeat(10));
+    for (number, request) in trace.requests.iter_mut().enumerate() {
+        request.at += number as u64 / 2 * 3_600_000;
+        request.lifetime_seconds = Some(60);
+        request.version = number as u16;
+    }
+
+    let row = row(&trace, run(Eviction::Infinite, predict::Kind::Follow, 1));
+
+    assert_eq!((row.hit_ratio, row.traffic_ratio), (0.5, 1.0));
+}
+
+#[test]
 fn what_may_not_be_shared_is_neither_hit_nor_prefetched() {
     let mut trace = Trace::of(["/a", "/b"].repeat(20));
     for request in &mut trace.requests {

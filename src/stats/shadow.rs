@@ -42,6 +42,19 @@ pub struct Comparison {
     pub lru_origin_bytes: u64,
 }
 
+impl Comparison {
+    /// With `origin_bytes` as they were counted on arrival. What one request cost is only estimated
+    /// from what its client got, and the error is the same for both caches.
+    pub fn anchored_to(self, origin_bytes: u64) -> Self {
+        let lru = self.lru_origin_bytes.saturating_add(origin_bytes);
+        Self {
+            origin_bytes,
+            lru_origin_bytes: lru.saturating_sub(self.origin_bytes),
+            ..self
+        }
+    }
+}
+
 #[derive(Clone, Copy)]
 struct Entry {
     size: u64,
@@ -139,10 +152,10 @@ impl Shadow {
         let Some(held) = held else {
             return match (request.outcome, request.prefetched_bytes) {
                 (Outcome::SharedHit, _) => real,
-                // Until it evicts, LRU would still have what was stored before this process began.
+                // Until it evicts, LRU would still have what a prefill or an earlier process stored.
                 _ if self.has_evicted => Answer::Fetch,
                 (_, Some(0)) => Answer::Revalidation,
-                (Outcome::MemoryHit | Outcome::Collapsed, _) | (_, Some(_)) => Answer::Fetch,
+                (_, Some(_)) => Answer::Fetch,
                 _ => real,
             };
         };
@@ -153,6 +166,8 @@ impl Shadow {
             }
             // A missing range, or the end of the fetch that an earlier hit had followed.
             Outcome::Miss if !held.is_whole || held.is_unpaid => real,
+            // With so much room, it was a purge or an invalidation that took our copy.
+            Outcome::Miss if !self.has_evicted && self.used < self.capacity / 2 => real,
             _ if request.at < held.fresh_until => Answer::Hit,
             // We held it too, so the origin has sent a body in spite of the validator.
             _ if !self.has_evicted && held.version != known.version => Answer::Fetch,
@@ -271,17 +286,18 @@ mod tests {
 
     #[test]
     fn lru_pays_for_what_it_has_evicted_and_not_for_a_304() {
-        let names = [
-            (0, "a"),
-            (1, "b"),
-            (2, "a"),
-            (3, "c"),
-            (4, "b"),
-            (5, "c"),
-            (5000, "c"),
+        let (miss, hit) = (Outcome::Miss, Outcome::MemoryHit);
+        let requests = [
+            (0, "a", miss),
+            (1, "b", miss),
+            (2, "a", hit),
+            (3, "c", miss),
+            (4, "b", hit),
+            (5, "c", hit),
+            (5000, "c", hit),
         ];
 
-        let paid = lru_bytes(names.map(|(at, name)| request(at, name, Outcome::MemoryHit)));
+        let paid = lru_bytes(requests.map(|(at, name, outcome)| request(at, name, outcome)));
 
         assert_eq!(paid, [10, 10, 0, 10, 10, 0, 0]);
     }
@@ -330,6 +346,12 @@ mod tests {
         let [follower, leader] =
             [Outcome::DiskHit, Outcome::Miss].map(|outcome| request(0, "a", outcome));
         assert_eq!(lru_bytes([follower, follower, leader]), [0, 0, 10]);
+
+        let prefilled = request(0, "a", Outcome::MemoryHit);
+        assert_eq!(lru_bytes([prefilled]), [0]);
+
+        let after_a_purge = request(1, "a", Outcome::Miss);
+        assert_eq!(lru_bytes([leader, after_a_purge]), [10, 10]);
 
         let decoded = Observation {
             bytes: 70,

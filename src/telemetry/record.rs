@@ -118,6 +118,18 @@ impl AccessRecord {
         })
     }
 
+    /// Our own page about a failed fetch is none, or it would count as saved.
+    fn content_bytes(&self) -> u64 {
+        match self.served {
+            Served {
+                outcome: Outcome::Miss,
+                source: None,
+                ..
+            } => 0,
+            _ => self.body_bytes,
+        }
+    }
+
     fn count(&self, metrics: &Metrics, ended: Millis) {
         let Served {
             outcome,
@@ -126,7 +138,7 @@ impl AccessRecord {
             ..
         } = self.served;
         metrics.requests[outcome as usize].inc();
-        metrics.response_bytes[outcome as usize].inc_by(self.body_bytes);
+        metrics.response_bytes[outcome as usize].inc_by(self.content_bytes());
         if let Some(reason) = uncached {
             metrics.uncached[reason as usize].inc();
         }
@@ -157,7 +169,7 @@ impl AccessRecord {
             return;
         }
         tally.add(Count::Requests, 1);
-        tally.add(Count::Bytes, self.body_bytes);
+        tally.add(Count::Bytes, self.content_bytes());
         if self.status >= 500 {
             tally.add(Count::Failed, 1);
         }
@@ -183,7 +195,7 @@ impl AccessRecord {
             user: self.user.map(User::name),
             source: self.served.source,
             content_type: media_type.map(str::trim),
-            shareable: self.served.shareable,
+            shareable: self.served.shareable.filter(|known| !known.is_per_client),
             destination: self.destination,
             referrer: self.referrer.as_deref(),
             why: self.served.uncached,
@@ -308,7 +320,7 @@ impl RecordGuard {
                 outcome: self.served.outcome,
                 status: self.status,
                 shareable: self.served.shareable,
-                bytes: self.body_bytes,
+                bytes: self.content_bytes(),
                 at,
             }));
         }

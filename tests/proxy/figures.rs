@@ -148,3 +148,41 @@ fn every_figure_agrees_with_the_origin_and_the_clients() {
         rival_origin.bytes_sent()
     );
 }
+
+#[test]
+fn both_caches_are_charged_what_the_origin_sent_and_an_error_page_saves_nothing() {
+    let origin = Origin::new(|request| match request.target() {
+        "/down" => hang_up(),
+        // It knows nothing of ranges.
+        _ => fresh([0; 5000]),
+    });
+    let proxy = Proxy::start();
+
+    assert_eq!(proxy.get(origin.url("/down")).status(), 502);
+    assert_eq!(
+        proxy
+            .get_with(origin.url("/"), "Range: bytes=0-9")
+            .body
+            .len(),
+        10
+    );
+
+    eventually("both have been heard of", || {
+        proxy.stats()["shadow"]["requests"] == 2
+    });
+    let stats = proxy.stats();
+    assert_eq!(stats["saved_bytes"], 10 - 5000);
+    for side in ["origin_bytes", "lru_origin_bytes"] {
+        assert_eq!(stats["shadow"][side], 5000, "{side}");
+    }
+}
+
+#[test]
+fn a_copy_that_a_cookie_chose_is_not_logged_as_shareable() {
+    let origin = site();
+    let proxy = Proxy::start();
+
+    proxy.get_with(origin.url("/by-cookie.css"), "Cookie: id=1");
+
+    assert!(proxy.log(1)[0].contains(" shareable=0 "));
+}

@@ -11,6 +11,7 @@ use bytesize::ByteSize;
 use self::sweep::{Sweep, add_bounds};
 use super::offline::{Progress, is_among, print, print_json, read_logs};
 use crate::base::units::Span;
+use crate::base::units::counted;
 use crate::config::ConfigArgs;
 use crate::simulate::{Row, report, simulate, table};
 use crate::telemetry::access_log::read::{Log, Template};
@@ -73,9 +74,9 @@ impl Args {
         drop(progress);
 
         let subject = format!(
-            "{} requests from {} clients for {} of cacheable objects; the last {} are counted",
-            trace.requests.len(),
-            trace.clients.len(),
+            "{} from {} for {} of cacheable objects; the last {} are counted",
+            counted(trace.requests.len(), "request"),
+            counted(trace.clients.len(), "client"),
             ByteSize(unique_bytes),
             rows[0].requests
         );

@@ -65,3 +65,30 @@ fn in_debt_revalidations_go_on_for_as_long_as_they_bring_no_bodies() {
         assert_eq!(!last.is_empty(), goes_on);
     }
 }
+
+#[test]
+fn small_304s_do_not_make_a_large_part_that_changes_look_free() {
+    let mut browser = Browser::with(|_| ());
+    browser.lifetime = Some(1000);
+    browser.is_lru_full = true;
+    let small: Vec<_> = (0..120).map(|number| format!("/{number}.gif")).collect();
+    let outcome = |prefetch: &Prefetch| Outcome::Stored {
+        bytes: if prefetch.size == SIZE { SIZE } else { 0 },
+    };
+    let mut fetched = 0;
+    for _ in 0..100 {
+        browser.size = 100;
+        browser.get("/page");
+        fetched += browser
+            .at_once(outcome)
+            .iter()
+            .filter(|it| *it == "/large.gif")
+            .count();
+        browser.get(&small.join(" "));
+        browser.size = SIZE;
+        browser.get("/large.gif");
+        browser.now += HOUR;
+    }
+
+    assert!((1..10).contains(&fetched), "{fetched}");
+}

@@ -110,7 +110,9 @@ impl<'a> Collector<'a> {
 
     /// Takes an entry of the file that was started last, or says why it is of no use.
     pub fn keep(&mut self, entry: &Entry, line: u64) -> Result<(), Skip> {
-        if entry.is_served() && !self.interner.is_excluded(&entry.client) {
+        let has_failed_to_connect = entry.method == "CONNECT" && entry.status >= 400;
+        if entry.is_served() && !has_failed_to_connect && !self.interner.is_excluded(&entry.client)
+        {
             self.tally
                 .traffic
                 .add(&entry.method, &entry.url, entry.bytes.unwrap_or(0));
