@@ -129,7 +129,12 @@ fn offers_ranges(response: &HeaderMap) -> bool {
 /// What is made for one request may not be there for a second, which would settle the matter.
 fn is_made_now(response: &HeaderMap) -> bool {
     let directives = Directives::of_response(response);
-    directives.no_store || directives.private
+    let of_lasting_content = [header::ETAG, header::LAST_MODIFIED, header::EXPIRES];
+    let lasts = directives.max_age.is_some()
+        || of_lasting_content
+            .iter()
+            .any(|name| response.contains_key(name));
+    directives.no_store || directives.private || !lasts
 }
 
 /// Whether a request looks like one for a feed, whose pieces an origin that compresses holds back.
@@ -263,7 +268,11 @@ mod tests {
             ("/a", "Content-Type: application/gzip", false),
             ("/a", "Content-Type: application/octet-stream", false),
             ("/a", "", false),
-            ("/a", "Content-Type: application/pdf", false),
+            (
+                "/a",
+                "Content-Type: application/pdf | Cache-Control: max-age=9",
+                false,
+            ),
             (
                 "/a",
                 "Content-Type: application/pdf | Vary: Accept-Encoding",
@@ -271,8 +280,13 @@ mod tests {
             ),
             (
                 "/a",
-                "Content-Type: application/octet-stream | Vary: Accept-Encoding",
+                "Content-Type: application/octet-stream | Vary: Accept-Encoding | ETag: W/\"a\"",
                 false,
+            ),
+            (
+                "/a",
+                "Content-Type: application/octet-stream | Vary: Accept-Encoding",
+                true,
             ),
             (
                 "/a",
