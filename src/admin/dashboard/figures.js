@@ -58,7 +58,7 @@ function shadow({ shadow: { requests, bytes, hits, hit_bytes, origin_bytes, lru_
     compare("hit ratio", hits, lru_hits, requests),
     compare("byte hit ratio", hit_bytes, lru_hit_bytes, bytes),
     row("From origins", `${size(origin_bytes + prefetch.bytes)}, LRU ${size(lru_origin_bytes)}`),
-    note("Against a simulated LRU cache of the same size that revalidates, and never prefetches."),
+    note("Against a simulated LRU cache of the same size that revalidates, and never prefetches. Revalidations are not hits here."),
   ];
 }
 

@@ -23,5 +23,5 @@ export function linkUsers({ users }) {
     html("td", {}, client ? `${client} from ${host}` : "A client that is not logged", bar(users[0].bits_per_second, ["blue", bits_per_second])),
     [count(connections), count(tunnels), count(prefetches), rate(bits_per_second)].map((text) => html("td", {}, text)));
   const headings = ["Client", "Connections", "Tunnels", "Prefetches", "Rate"].map((text) => html("th", {}, text));
-  return html("table", {}, html("tr", {}, headings), users.map(line));
+  return html("table", { class: "link-users" }, html("tr", {}, headings), users.map(line));
 }
