@@ -68,13 +68,15 @@ impl From<HostPattern> for String {
 }
 
 /// Whether `text` matches `pattern`, in which `*` stands for any run of characters.
+#[inline]
 pub fn glob(pattern: &str, text: &str) -> bool {
-    // Every stored response meets dozens of patterns. Most fail on their last byte, and `str`'s
-    // searches take long to set up.
+    // Every stored response meets dozens of patterns, and most fail on their last byte.
     let last = pattern.bytes().next_back();
-    if last != Some(b'*') && last != text.bytes().next_back() {
-        return false;
-    }
+    (last == Some(b'*') || last == text.bytes().next_back()) && has_pieces(pattern, text)
+}
+
+/// On bytes, since `str`'s searches take long to set up.
+fn has_pieces(pattern: &str, text: &str) -> bool {
     let mut pieces = pattern.as_bytes().split(|&byte| byte == b'*');
     let (Some(prefix), Some(suffix)) = (pieces.next(), pieces.next_back()) else {
         return pattern == text;

@@ -17,7 +17,7 @@ use crate::semantics::connection_auth::Scope;
 use crate::semantics::directives::Directives;
 use crate::semantics::freshness::Freshness;
 use crate::semantics::presets::IMMUTABLE_LIFETIME;
-use crate::semantics::rules::Treatment;
+use crate::semantics::rules::{Subject, Treatment};
 use crate::semantics::url::Url;
 use crate::semantics::{date, fields};
 use crate::services::{Entry, Role};
@@ -95,7 +95,9 @@ impl CacheRequest {
         } = head;
         let treatment = match settings.rules.as_slice() {
             [] => Treatment::default(),
-            rules => Treatment::default().and(rules, url.as_str(), user_agent(&headers)),
+            rules => {
+                Treatment::default().and(rules, Subject::new(url.as_str(), user_agent(&headers)))
+            }
         };
         let merged = merged_key(&url, &headers, settings);
         let classified = settings.services.classify(&url);
@@ -253,14 +255,14 @@ impl CacheRequest {
             stale_presets,
             ..
         } = &*self.settings;
-        let (url, agent) = (self.url.as_str(), user_agent(&self.headers));
-        let mut treatment = self.treatment.and(presets, url, agent);
+        let subject = Subject::new(self.url.as_str(), user_agent(&self.headers));
+        let mut treatment = self.treatment.and(presets, subject);
         if let Some(Role::Mirror { .. }) = self.role() {
             treatment.min_lifetime.get_or_insert(IMMUTABLE_LIFETIME);
         }
         treatment.outlasts_outages =
             matches!(self.role(), Some(Role::File { .. } | Role::Mirror { .. }))
-                || stale_presets.iter().any(|rule| rule.matches(url, agent));
+                || stale_presets.iter().any(|rule| rule.matches(subject));
         treatment
     }
 

@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 
 use serde::{Deserialize, Serialize};
 
-use super::rules::{Mode, Rule};
+use super::rules::{Mode, Rule, Subject};
 use crate::base::units::Span;
 
 pub const IMMUTABLE_LIFETIME: Span = Span::hours(365 * 24);
@@ -140,7 +140,8 @@ pub fn kept_for_outages(presets: &[Preset]) -> Vec<Rule> {
 /// Whether its path shows a URL to be a package index.
 pub fn is_index(url: &str) -> bool {
     static INDEXES: LazyLock<Vec<Rule>> = LazyLock::new(|| rules(&Preset::ALL, &[]));
-    INDEXES.iter().any(|rule| rule.matches(url, ""))
+    let subject = Subject::new(url, "");
+    INDEXES.iter().any(|rule| rule.matches(subject))
 }
 
 /// A client goes on without such a file only after a 404, as apt does from `InRelease` to `Release`.
@@ -218,7 +219,8 @@ mod tests {
             ),
         ] {
             let of = |rules: &[Rule], path| {
-                Treatment::default().and(rules, &format!("http://m.test{path}"), agent)
+                let url = format!("http://m.test{path}");
+                Treatment::default().and(rules, Subject::new(&url, agent))
             };
             let strict = rules(&Preset::ALL, &[]);
             let both = rules(&[preset], &[preset]);
@@ -245,8 +247,8 @@ mod tests {
             "/docs/Release-notes.html",
             "/pool/photo.jpg",
         ] {
-            let treatment =
-                Treatment::default().and(&all, &format!("http://a.test{path}"), "Mozilla/5.0");
+            let url = format!("http://a.test{path}");
+            let treatment = Treatment::default().and(&all, Subject::new(&url, "Mozilla/5.0"));
             assert_eq!(treatment, Treatment::default(), "{path}");
         }
     }

@@ -44,6 +44,25 @@ pub enum Mode {
     Revalidate,
 }
 
+/// What a rule's conditions look at. The URL is taken apart once, for dozens of rules.
+#[derive(Clone, Copy)]
+pub struct Subject<'a> {
+    host: &'a str,
+    path: &'a str,
+    agent: &'a str,
+}
+
+impl<'a> Subject<'a> {
+    pub fn new(url: &'a str, agent: &'a str) -> Self {
+        let (site, path) = split_url(url);
+        Self {
+            host: host_of(site),
+            path,
+            agent,
+        }
+    }
+}
+
 /// What the matching rules together ask for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Treatment {
@@ -56,9 +75,9 @@ pub struct Treatment {
 
 impl Treatment {
     /// Adds the effects of `rules` that no earlier rule has stated.
-    pub fn and(mut self, rules: &[Rule], url: &str, agent: &str) -> Self {
+    pub fn and(mut self, rules: &[Rule], subject: Subject) -> Self {
         for rule in rules {
-            if rule.matches(url, agent) {
+            if rule.matches(subject) {
                 self.mode = self.mode.or(rule.cache);
                 self.min_lifetime = self.min_lifetime.or(rule.min_lifetime);
                 self.max_lifetime = self.max_lifetime.or(rule.max_lifetime);
@@ -77,9 +96,10 @@ impl Treatment {
 
 /// The key that `url` is stored under, if a rule rewrites it. It may still equal the URL.
 pub fn merged_key(rules: &[Rule], url: &str, agent: &str) -> Option<String> {
+    let subject = Subject::new(url, agent);
     let mut key = None;
     for rule in rules {
-        if rule.matches(url, agent)
+        if rule.matches(subject)
             && let Some(merged) = rule.merged(key.as_deref().unwrap_or(url))
         {
             key = Some(merged);
@@ -90,8 +110,9 @@ pub fn merged_key(rules: &[Rule], url: &str, agent: &str) -> Option<String> {
 
 /// `url`, and then each key that some User-Agent could turn it into.
 pub fn possible_keys(rules: &[Rule], url: &str) -> Vec<String> {
+    let subject = Subject::new(url, "");
     let mut keys = vec![url.to_owned()];
-    for rule in rules.iter().filter(|rule| rule.matches_url(url)) {
+    for rule in rules.iter().filter(|rule| rule.matches_url(subject)) {
         let merged: Vec<_> = keys
             .iter()
             .map(|key| rule.merged(key).unwrap_or_else(|| key.clone()))
@@ -170,13 +191,13 @@ impl Rule {
             || !self.mirrors.is_empty()
     }
 
-    pub fn matches(&self, url: &str, agent: &str) -> bool {
-        (self.agents.is_empty() || any_glob(&self.agents, agent)) && self.matches_url(url)
+    pub fn matches(&self, subject: Subject) -> bool {
+        (self.agents.is_empty() || any_glob(&self.agents, subject.agent))
+            && self.matches_url(subject)
     }
 
-    fn matches_url(&self, url: &str) -> bool {
-        let (_, path) = split_url(url);
-        (self.hosts.is_empty() || self.hosts.matches(host_of(url)))
+    fn matches_url(&self, Subject { host, path, .. }: Subject) -> bool {
+        (self.hosts.is_empty() || self.hosts.matches(host))
             && (self.paths.is_empty() || any_glob(&self.paths, path))
             && !any_glob(&self.except_paths, path)
     }
@@ -244,7 +265,7 @@ mod tests {
             "rules = [{ hosts = ['a.test'], paths = ['/x/*'], max_lifetime = 5 }, \
              { except_paths = ['*.iso'], max_lifetime = 9, min_lifetime = 1 }]",
         );
-        let of = |url| Treatment::default().and(&rules, url, "");
+        let of = |url| Treatment::default().and(&rules, Subject::new(url, ""));
 
         assert_eq!(of("http://a.test/x/1?q").longest_lifetime_ms(), 5000);
         assert_eq!(of("http://a.test/x/1").min_lifetime, Some(Span::seconds(1)));
