@@ -65,11 +65,23 @@ pub struct Entry {
     pub version: u64,
     /// For the counts by site, and to narrow a purge by prefix without reading files.
     pub site: Id,
+    /// Most entries have none, and the index of a full disk is 6 MiB smaller for the box.
+    extras: Option<Box<Extras>>,
+}
+
+#[derive(Clone, Default)]
+pub struct Extras {
     /// Until its file is written.
     pub unwritten: Option<Arc<Object>>,
     /// For a large object. Every request that finds it shares this, and so its fills.
     pub sliced: Option<Arc<SlicedBody>>,
     pub listed: Option<Arc<Listed>>,
+}
+
+impl Extras {
+    fn is_empty(&self) -> bool {
+        self.unwritten.is_none() && self.sliced.is_none() && self.listed.is_none()
+    }
 }
 
 /// What is kept in memory of an object that is to be listed.
@@ -92,14 +104,44 @@ impl Entry {
     /// The version of an entry of which only the file's name is known. No object has it.
     pub const UNREAD: u64 = 0;
 
+    pub fn new(version: u64, site: Id, extras: Extras) -> Self {
+        Self {
+            version,
+            site,
+            extras: (!extras.is_empty()).then(|| Box::new(extras)),
+        }
+    }
+
     pub fn is_unread(&self) -> bool {
         self.version == Self::UNREAD
     }
 
+    pub fn unwritten(&self) -> Option<&Arc<Object>> {
+        self.extras.as_ref()?.unwritten.as_ref()
+    }
+
+    pub fn sliced(&self) -> Option<&Arc<SlicedBody>> {
+        self.extras.as_ref()?.sliced.as_ref()
+    }
+
+    pub fn listed(&self) -> Option<&Arc<Listed>> {
+        self.extras.as_ref()?.listed.as_ref()
+    }
+
+    /// A newer head may have come during the write, and is then still to be written.
+    pub fn note_written(&mut self, object: &Arc<Object>) {
+        if let Some(extras) = &mut self.extras {
+            extras
+                .unwritten
+                .take_if(|current| Arc::ptr_eq(current, object));
+        }
+        self.extras.take_if(|extras| extras.is_empty());
+    }
+
     /// Its file once that is written, and any folder of extents.
     fn inodes(&self) -> u64 {
-        let slices = self.sliced.as_ref();
-        u64::from(self.unwritten.is_none())
+        let slices = self.sliced();
+        u64::from(self.unwritten().is_none())
             + slices.map_or(0, |sliced| 1 + sliced.content.on_disk().extents)
     }
 }
@@ -166,7 +208,7 @@ impl Index {
     pub fn insert(&mut self, entry: Entry, access: &Access, arrival: Arrival) {
         debug_assert!(!entry.is_unread());
         let version = entry.version;
-        let needs_writing = entry.unwritten.is_some();
+        let needs_writing = entry.unwritten().is_some();
         self.sites.add(entry.site);
         match self.entries.insert(access.id, entry) {
             // A revalidation, whose extents stay.
@@ -249,11 +291,7 @@ impl Index {
         if !old.is_unread() {
             self.sites.subtract(old.site);
         }
-        if let Some(directory) = old
-            .sliced
-            .as_ref()
-            .and_then(|sliced| sliced.directory.get())
-        {
+        if let Some(directory) = old.sliced().and_then(|sliced| sliced.directory.get()) {
             directory.doom();
         }
     }

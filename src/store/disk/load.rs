@@ -11,7 +11,7 @@ use http::HeaderMap;
 use tokio::time::timeout;
 
 use super::files::{self, RecordSize};
-use super::index::{Entry, Listed};
+use super::index::{Entry, Extras, Listed};
 use super::tier::{Disk, IO_TIMEOUT, in_blocks, sliced_cost};
 use crate::base::clock;
 use crate::base::traffic::{Id, Millis, split_url};
@@ -100,8 +100,8 @@ impl Disk {
         let Some(entry) = self.index.lock().get(id).cloned() else {
             return Ok(None);
         };
-        if entry.unwritten.is_some() {
-            return Ok(entry.unwritten);
+        if let Some(object) = entry.unwritten() {
+            return Ok(Some(object.clone()));
         }
         let loaded = files::read(&self.files.object(id)).and_then(|file| self.decode(id, &file));
         match loaded {
@@ -120,7 +120,7 @@ impl Disk {
             let mut index = self.index.lock();
             // The first read of an object lists its folder.
             let entry = index.get(id).filter(|entry| !entry.is_unread())?;
-            entry.unwritten.clone()
+            entry.unwritten().cloned()
         };
         unwritten.or_else(|| {
             let file = self.files.read_cached(&self.files.object(id))?;
@@ -164,7 +164,7 @@ impl Disk {
         let Some(entry) = index.get(id).filter(|entry| entry.version == head.version) else {
             return Ok(None);
         };
-        let body = match (&entry.sliced, &description.slices) {
+        let body = match (entry.sliced(), &description.slices) {
             (Some(sliced), Some(_)) => Body::Sliced(sliced.clone()),
             (None, None) => Body::Whole(body),
             _ => return Ok(None),
@@ -184,13 +184,12 @@ impl Disk {
             size: cost,
             ..head.access(Id::default(), &self.settings.preferred_hosts)
         };
-        let entry = Entry {
-            version: head.version,
-            site: head.place.host,
+        let extras = Extras {
             unwritten: None,
             listed: Listed::of(head, size.body),
             sliced,
         };
+        let entry = Entry::new(head.version, head.place.host, extras);
         let mut index = self.index.lock();
         // A purge, a new version or another reader may have come first.
         if index.is_unread(access.id) {
@@ -224,7 +223,7 @@ impl Disk {
         let mut index = self.index.lock();
         if index
             .get(id)
-            .is_some_and(|entry| entry.version == version && entry.unwritten.is_none())
+            .is_some_and(|entry| entry.version == version && entry.unwritten().is_none())
         {
             index.remove(id);
             self.note_damage(&self.files.object(id), error);
@@ -265,7 +264,7 @@ impl Disk {
             .index
             .lock()
             .get(id)
-            .and_then(|entry| entry.unwritten.clone());
+            .and_then(|entry| entry.unwritten().cloned());
         if let Some(object) = unwritten {
             return Some((object.head.key.text.clone(), object.head.freshness.received));
         }

@@ -12,7 +12,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::files::Files;
-use super::index::{Entry, FlushError, Index, Job, Listed};
+use super::index::{Entry, Extras, FlushError, Index, Job, Listed};
 use super::inodes::InodeGuard;
 use crate::base::clock;
 use crate::base::host_set::HostList;
@@ -161,7 +161,7 @@ impl Disk {
             .get(access.id)
             .filter(|entry| entry.version == object.head.version);
         let object = match (
-            same_body.and_then(|entry| entry.sliced.clone()),
+            same_body.and_then(|entry| entry.sliced().cloned()),
             &object.body,
         ) {
             (Some(sliced), _) => Arc::new(Object {
@@ -232,9 +232,11 @@ impl Disk {
         let mut found = Vec::new();
         for folder in 0..=u8::MAX {
             let mut index = self.index.lock();
-            for id in index.ids_in(folder, |entry| entry.listed.is_some()) {
+            for id in index.ids_in(folder, |entry| entry.listed().is_some()) {
                 let entry = index.get(id);
-                found.extend(entry.and_then(|it| Some((it.listed.clone()?, it.sliced.clone()))));
+                found.extend(
+                    entry.and_then(|it| Some((it.listed()?.clone(), it.sliced().cloned()))),
+                );
             }
         }
         found
@@ -359,12 +361,12 @@ fn enter(index: &mut Index, object: Arc<Object>, access: Access, arrival: Arriva
         Body::Whole(bytes) => bytes.len() as u64,
         Body::Sliced(_) => 0,
     };
-    let entry = Entry {
-        version: object.head.version,
-        site: access.place.host,
+    let version = object.head.version;
+    let extras = Extras {
         sliced: object.sliced().cloned(),
         listed: Listed::of(&object.head, whole_length),
         unwritten: Some(object),
     };
+    let entry = Entry::new(version, access.place.host, extras);
     index.insert(entry, &access, arrival);
 }

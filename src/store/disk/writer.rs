@@ -101,8 +101,8 @@ impl Writer {
 
     /// Writes or deletes this object's file, as the index now says.
     fn mirror(&mut self, id: Id) {
-        let entry = self.disk.index.lock().get(id).cloned();
-        match entry.map(|entry| entry.unwritten) {
+        let unwritten = (self.disk.index.lock().get(id)).map(|entry| entry.unwritten().cloned());
+        match unwritten {
             Some(Some(object)) => self.write(id, &object),
             Some(None) => {}
             None => self.delete(id),
@@ -128,9 +128,7 @@ impl Writer {
         }
         self.tombstones.remove(id);
         if let Some(entry) = index.get(id) {
-            entry
-                .unwritten
-                .take_if(|current| Arc::ptr_eq(current, object));
+            entry.note_written(object);
         }
     }
 
