@@ -44,12 +44,15 @@ class Bench:
     def stats(self) -> Any:
         return json.loads(rig.page(self.admin, "/api/stats"))
 
-    def await_retraining(self) -> None:
+    def await_retraining(self, proxy: rig.Server) -> None:
         began = time.time()
         deadline = began + LONGEST_FILL_SECONDS
         while not (model := self.stats()["model"]) or model["age_seconds"] + 1 > time.time() - began:
             if time.time() > deadline:
                 raise SystemExit("no model was trained")
+            # A log that has not grown is not learned from again.
+            with self.ask(proxy, "/fresh/2k") as conn:
+                conn.recv(8192)
             time.sleep(0.5)
 
     def load(
@@ -84,7 +87,7 @@ def memory(bench: Bench) -> None:
             with contextlib.ExitStack() as idle:
                 for number in range(5000):
                     idle.enter_context(bench.ask(proxy, f"/fresh/2k?{number}")).recv(8192)
-                bench.await_retraining()
+                bench.await_retraining(proxy)
                 print(f"{count} objects, 5000 idle connections and a retraining: peak RSS {proxy.peak_mib()} MiB")
 
 

@@ -7,6 +7,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
+use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::navigation_graph::NavigationGraph;
@@ -107,7 +108,8 @@ impl Browsing {
 #[derive(Default)]
 struct Site {
     steps: NavigationGraph,
-    pages: BTreeMap<Id, Page>,
+    /// Ties between pages go by id, so that this table's order never shows in a model.
+    pages: HashMap<Id, Page>,
     visits: VisitCount,
 }
 
@@ -150,7 +152,10 @@ impl Site {
 
     /// The page by which the client most often enters.
     fn entry_page(&self) -> Id {
-        let commonest = self.pages.iter().max_by_key(|(_, page)| page.entries);
+        let commonest = self
+            .pages
+            .iter()
+            .max_by_key(|&(id, page)| (page.entries, id));
         let (&id, _) = commonest.expect("a site has a page");
         id
     }
@@ -197,7 +202,7 @@ impl Site {
         pages.retain(|&page| {
             self.is_regular(page, settings) && visits(page) >= settings.thresholds.support
         });
-        pages.sort_by_key(|&page| Reverse(visits(page)));
+        pages.sort_by_key(|&page| (Reverse(visits(page)), page));
         pages.truncate(MOST_FREQUENT_PAGES);
         pages
     }

@@ -12,20 +12,25 @@ use super::settings::{Settings, group_of};
 use super::shareable;
 use super::trace::{Request, Sharing, Trace};
 use super::visits::{self, Visit};
+use crate::base::heap;
 use crate::base::traffic::Millis;
 
 /// Of all clients together, so that a model stays a few megabytes.
 const MOST_CLUSTERED_NODES: usize = 32_768;
 
-/// Gives the model, and the rows that its classifiers were fitted to. The trace is freed before
-/// they are fitted, since each of the two takes tens of megabytes inside a running proxy.
+/// Gives the model, and the rows that its classifiers were fitted to. Each step takes tens of
+/// megabytes inside a running proxy, so what the next one does not need is freed before it.
 pub fn train(
-    trace: Trace,
+    mut trace: Trace,
     settings: &Settings,
     now: Millis,
     progress: &dyn Fn(f32),
 ) -> (Model, Rows) {
     let navigation = navigation(&trace, &trace.requests, settings);
+    for url in &mut trace.urls {
+        url.text = Box::default();
+    }
+    heap::release();
     let rows = Rows::take(&trace, &trace.requests);
     drop(trace);
     let horizons = Horizons::fit(&rows, progress);

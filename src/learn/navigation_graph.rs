@@ -5,8 +5,9 @@
 //! cluster.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
+use foldhash::HashMap;
 use indexmap::IndexMap;
 use petgraph::graphmap::UnGraphMap;
 use petgraph::visit::{Bfs, Walker};
@@ -136,8 +137,8 @@ impl NavigationGraph {
     }
 
     /// How many steps lead into each node.
-    fn arrivals(&self) -> BTreeMap<Id, u32> {
-        let mut arrivals = BTreeMap::new();
+    fn arrivals(&self) -> HashMap<Id, u32> {
+        let mut arrivals = HashMap::default();
         for (step, count) in &self.0 {
             *arrivals.entry(step.to).or_default() += count;
         }

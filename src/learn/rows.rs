@@ -27,9 +27,20 @@ pub const NEVER: usize = usize::MAX;
 /// An object as it stood after the request numbered `taken`.
 struct Row<const N: usize> {
     features: [f32; N],
-    taken: usize,
-    /// The number of the object's next request.
-    next: usize,
+    taken: u32,
+    /// How many requests later the object's next one comes. It saturates.
+    wait: u32,
+}
+
+impl<const N: usize> Row<N> {
+    fn new(features: [f32; N], taken: usize, next: usize) -> Self {
+        let narrow = |count: usize| u32::try_from(count).unwrap_or(u32::MAX);
+        Self {
+            features,
+            taken: narrow(taken),
+            wait: narrow(next - taken),
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -82,11 +93,7 @@ impl Rows {
             // them no row.
             if record.count > 1 {
                 let features = features::basic(&record, &traits(request));
-                rows.basic.push(Row {
-                    features,
-                    taken,
-                    next: following[taken],
-                });
+                rows.basic.push(Row::new(features, taken, following[taken]));
             }
             // Eviction chooses among objects, and not among requests. So each row is of an object's
             // latest request, at an age that is spread over all orders of magnitude.
@@ -99,11 +106,7 @@ impl Rows {
                     && let Some(record) = history.peek(trace.url(earlier).id)
                 {
                     let features = features::rich(record, &traits(earlier), &history);
-                    rows.rich.push(Row {
-                        features,
-                        taken,
-                        next: following[number],
-                    });
+                    rows.rich.push(Row::new(features, taken, following[number]));
                 }
             }
         }
@@ -137,11 +140,12 @@ impl Rows {
             Split::Training => 0..cut,
             Split::HeldOut => cut..self.requests,
         };
+        let is_inside = |taken: usize| part.contains(&taken) && part.contains(&(taken + window));
         rows.iter()
-            .filter(|row| part.contains(&row.taken) && part.contains(&(row.taken + window)))
+            .filter(|row| is_inside(row.taken as usize))
             .map(|row| Example {
                 features: row.features,
-                label: row.next - row.taken <= window,
+                label: row.wait as usize <= window,
             })
             .collect()
     }

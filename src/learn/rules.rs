@@ -181,14 +181,16 @@ impl Rules {
             for Occurrence { pages, end, head } in &mut occurrences {
                 *head = extend(*head, pages[*end - length]);
                 *counts.heads.entry(*head).or_default() += 1;
-                if let Some(&next) = pages.get(*end + 1) {
-                    *counts.pairs.entry(Pair { head: *head, next }).or_default() += 1;
+            }
+            // Most heads occur once, and counting their outcomes would only take memory.
+            occurrences.retain(|it| counts.heads[&it.head] >= thresholds.support);
+            for &Occurrence { pages, end, head } in &occurrences {
+                if let Some(&next) = pages.get(end + 1) {
+                    *counts.pairs.entry(Pair { head, next }).or_default() += 1;
                 }
             }
             length += 1;
-            occurrences.retain(|Occurrence { end, head, .. }| {
-                *end >= length && counts.heads[head] >= thresholds.support
-            });
+            occurrences.retain(|it| it.end >= length);
             rules.extend(counts.rules(thresholds));
             rules = strongest(rules);
         }
