@@ -69,7 +69,7 @@ fn is_secret(name: &str, value: &str, url: &str) -> bool {
     match value.len() {
         0 => false,
         _ if is_among(&SECRETS, name) => true,
-        ..SHORTEST_SECRET => false,
+        1..SHORTEST_SECRET => false,
         _ => is_among(&LIKELY_SECRETS, name) || is_among(&HASHES, name) && expires(),
     }
 }

@@ -46,7 +46,8 @@ function headlines(stats) {
 function shadow({ shadow: { requests, bytes, hits, hit_bytes, origin_bytes, lru_hits, lru_hit_bytes, lru_origin_bytes }, policy, prefetch }) {
   if (!requests) return empty("A plain LRU cache of the same size is simulated on the same requests, for comparison.");
   const compare = (what, ours, lru, whole) => {
-    const points = whole ? (100 * (ours - lru)) / whole : 0;
+    // Rounded first, so that a tie is not shown as a loss.
+    const points = whole ? Math.round((1000 * (ours - lru)) / whole) / 10 : 0;
     const gain = html("b", { class: `gain ${points < 0 ? "red" : "teal"}` }, `${points < 0 ? "−" : "+"}${Math.abs(points).toFixed(1)}`);
     return html("div", {},
       row([gain, ` points of ${what}`], ""),
