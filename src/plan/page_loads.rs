@@ -122,16 +122,20 @@ impl PageLoads {
         self.deadlines.front().map(|deadline| deadline.at)
     }
 
-    /// A client that has had its page, and has asked for nothing that belongs to it.
+    /// Whether a client has had its page, and has asked for nothing that belongs to it.
+    pub fn is_silent(&self, client: Id) -> bool {
+        let has_asked_nothing = |load: &PageLoad| !load.is_followed && load.strays == 0;
+        self.by_client.peek(&client).is_some_and(has_asked_nothing)
+            && !self.coming.contains_key(&client)
+    }
+
+    /// A client that has been silent for too long.
     pub fn pop_silent(&mut self, now: Millis) -> Option<Id> {
         while let Some(Deadline { client, page, .. }) =
             self.deadlines.pop_front_if(|deadline| deadline.at <= now)
         {
-            let is_silent =
-                |load: &PageLoad| load.page == page && !load.is_followed && load.strays == 0;
-            if self.by_client.peek(&client).is_some_and(is_silent)
-                && !self.coming.contains_key(&client)
-            {
+            let is_same = |load: &PageLoad| load.page == page;
+            if self.by_client.peek(&client).is_some_and(is_same) && self.is_silent(client) {
                 self.forget(client);
                 return Some(client);
             }

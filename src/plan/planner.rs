@@ -227,7 +227,7 @@ impl Planner {
             self.cancel_parts_for(client);
         }
         while self.has_room(now) {
-            let mut prefetch = self.queue.pop_urgent(now).or_else(|| self.pop_guess(now))?;
+            let mut prefetch = self.pop_urgent(now).or_else(|| self.pop_guess(now))?;
             let held = held(prefetch.id);
             if held != Held::Fresh
                 && !self.in_flight.contains(prefetch.id)
@@ -460,6 +460,13 @@ impl Planner {
 
     fn can_start_a_guess(&self, now: Millis) -> bool {
         self.queue.has_guesses() && self.has_room(now) && self.in_flight.guesses() < GUESSES_AT_ONCE
+    }
+
+    /// A client that has its page asks for a part at once, or has left. A fast link would carry
+    /// megabytes for it before its deadline tells which.
+    fn pop_urgent(&mut self, now: Millis) -> Option<Prefetch> {
+        let must_wait = |client| self.link.is_some() && self.page_loads.is_silent(client);
+        self.queue.pop_urgent(now, must_wait)
     }
 
     /// A guess may be wrong, so it takes only bandwidth that nobody is waiting for.

@@ -66,13 +66,18 @@ impl Queue {
         debug_assert!(!(self.urgent.contains_key(&id) && self.guesses.contains_key(&id)));
     }
 
-    pub fn pop_urgent(&mut self, now: Millis) -> Option<Prefetch> {
-        while let Some((_, waiting)) = self.urgent.pop_front() {
+    /// The oldest, but for the parts of clients that `must_wait`, which keep their place.
+    pub fn pop_urgent(&mut self, now: Millis, must_wait: impl Fn(Id) -> bool) -> Option<Prefetch> {
+        let is_due = |waiting: &&Waiting| {
+            waiting.prefetch.reason == Reason::Segment || !must_wait(waiting.client)
+        };
+        loop {
+            let id = self.urgent.values().find(is_due)?.prefetch.id;
+            let waiting = self.urgent.remove(&id)?;
             if waiting.is_current(now) {
                 return Some(waiting.prefetch);
             }
         }
-        None
     }
 
     /// The best guess whose client is idle. `idle_at` says when a client will be.

@@ -80,6 +80,21 @@ fn parts_are_given_up_when_their_client_asks_for_none() {
 }
 
 #[test]
+fn no_part_starts_between_a_pages_end_and_its_clients_first_request() {
+    let (mut browser, started) = loading(Some(SATELLITE), 20_000);
+    browser.end("/a.html", Sharing::Shown);
+    for prefetch in &started {
+        browser
+            .planner
+            .finished(prefetch, stored(prefetch), browser.now);
+    }
+    assert_eq!(browser.next(), None);
+
+    browser.start("/0.png", Some("/a.html"));
+    assert!(browser.next().unwrap().url.ends_with("/8.png"));
+}
+
+#[test]
 fn parts_are_given_up_when_their_client_asks_only_for_others_or_for_another_page() {
     let (mut browser, started) = loading(Some(SATELLITE), 20_000);
     browser.end("/a.html", Sharing::Shown);
