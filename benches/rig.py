@@ -1,6 +1,7 @@
 """What the benchmarks share: servers on loopback, and wrk to drive them."""
 
 import contextlib
+import itertools
 import os
 import re
 import signal
@@ -8,13 +9,16 @@ import socket
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 import urllib.request
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 PROXY_CORE, LOAD_CORE = 0, 1
+# Thousands of small requests, so that what a turn begins with counts for little.
+TURN_SECONDS = 0.1
 FILES = {"1k": 1 << 10, "2k": 2000, "100k": 100 << 10, "10m": 10 << 20}
 
 
@@ -75,6 +79,17 @@ class Server:
     def cpu_seconds(self) -> float:
         return sum(int(fields[11]) + int(fields[12]) for _, fields in self.members()) / os.sysconf("SC_CLK_TCK")
 
+    def signaller(self) -> Callable[[signal.Signals], None]:
+        """Signals the processes that it has now, without looking for them each time."""
+        pids = [pid for pid, _fields in self.members()]
+
+        def send(which: signal.Signals) -> None:
+            for pid in pids:
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(pid, which)
+
+        return send
+
     def peak_mib(self) -> int:
         return int(re.findall(r"VmHWM:\s+(\d+)", Path(f"/proc/{self.pid}/status").read_text())[0]) >> 10
 
@@ -97,12 +112,36 @@ def server(command: list[str], core: int | None, port: int, home: Path) -> Itera
             subprocess.run(["taskset", "-apc", str(core), str(pid)], capture_output=True, check=False)
         yield running
     finally:
-        for pid, _fields in running.members():
-            with contextlib.suppress(ProcessLookupError):
-                os.kill(pid, signal.SIGKILL)
+        running.signaller()(signal.SIGKILL)
         process.wait()
         for segment in Path("/dev/shm").glob(f"race{port}-*.shm"):  # a killed Squid leaves these
             segment.unlink()
+
+
+@contextlib.contextmanager
+def taking_turns(servers: list[Server]) -> Iterator[None]:
+    """Lets one run at a time. A shared machine's speed changes by the second, and then does so for all alike."""
+    signallers = [each.signaller() for each in servers]
+    has_ended = threading.Event()
+
+    def rotate() -> None:
+        for send in itertools.cycle(signallers):
+            send(signal.SIGCONT)
+            if has_ended.wait(TURN_SECONDS):
+                return
+            send(signal.SIGSTOP)
+
+    for send in signallers:
+        send(signal.SIGSTOP)
+    rotation = threading.Thread(target=rotate)
+    rotation.start()
+    try:
+        yield
+    finally:
+        has_ended.set()
+        rotation.join()
+        for send in signallers:
+            send(signal.SIGCONT)
 
 
 @dataclass

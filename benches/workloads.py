@@ -1,24 +1,29 @@
-"""The cases of the CPU benchmarks, and one measured turn of each."""
+"""The cases of the CPU benchmarks, and the measuring of them."""
 
 import contextlib
 import functools
 import hashlib
+import itertools
 import shutil
 import socket
+import statistics
 import time
-from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import rig
 from contenders import PEERS, Contender, Running, Setup
 
 LAYER_MIB = 2048
+LOADS = itertools.count(1)
+WARM_UP_SECONDS = 2
 
 
 @dataclass(frozen=True)
 class Case:
     path: str
-    urls: int = 1
+    # `None` if none is asked for twice.
+    urls: int | None = 1
     connections: int = 1
     setup: Setup = Setup.MEMORY
     peers: tuple[str, ...] = PEERS
@@ -29,6 +34,8 @@ CASES = {
     "hit-100k": Case("/fresh/100k", 200, 32),
     "hit-10m": Case("/fresh/10m", 4, 8),
     "pass-1k": Case("/no-store/1k", 2000, 64),
+    # Each request is for a new URL, whose response is stored and evicts another.
+    "miss-2k": Case("/fresh/2k", None, 64, Setup.EVICTING, ()),
     "tunnel": Case("/no-store/10m", peers=("squid", "ats")),
     "disk-1k": Case("/fresh/1k", 2000, 64, Setup.DISK, ("nginx",)),
     "disk-100k": Case("/fresh/100k", 200, 32, Setup.DISK, ("nginx",)),
@@ -43,27 +50,53 @@ CASES = {
 Cost = float
 
 
-@contextlib.contextmanager
-def turns(case: str, contender: Contender) -> Iterator[Callable[[int], Cost | None]]:
-    """Gives a function that measures for some seconds. Its result is `None` unless the turn was a clean one."""
+def rounds(case: str, field: list[Contender], count: int, seconds: int) -> list[list[Cost] | None]:
+    """Each contender's cost in each round, or `None` for one that had a round which was not clean."""
     if case == "fill-2g":
-        yield lambda _seconds: fill(contender)
-        return
-    with contender.running() as proxy:
-        yield functools.partial(measure, case, proxy)
-
-
-def measure(case: str, proxy: Running, seconds: int) -> Cost | None:
-    wanted = CASES[case]
-    seen, cpu = rig.origin_requests(proxy.origin.port), proxy.server.cpu_seconds()
-    if case == "tunnel":
-        done, is_clean = tunnel(proxy.server.port, proxy.origin.port, seconds), True
+        measured = [[fill(contender) for contender in field] for _ in range(count + 1)][1:]
     else:
-        load = proxy.load(wanted.path, f"at % {wanted.urls}", wanted.connections, seconds)
-        done, reached = load.requests, rig.origin_requests(proxy.origin.port) - seen - 1
-        took_its_path = reached <= done / 100 if wanted.path.startswith("/fresh/") else reached >= done * 0.99
-        is_clean = load.is_clean and took_its_path
-    return (proxy.server.cpu_seconds() - cpu) * 1e6 / done if is_clean and done else None
+        with contextlib.ExitStack() as stack:
+            proxies = [stack.enter_context(contender.running()) for contender in field]
+            for proxy in proxies:
+                drive(case, proxy, WARM_UP_SECONDS)
+            measured = [measure(case, proxies, seconds) for _ in range(count)]
+    clean = ([cost for cost in costs if cost] for costs in zip(*measured, strict=True))
+    return [costs if len(costs) == count else None for costs in clean]
+
+
+def ratios(ours: list[Cost], theirs: list[Cost]) -> str:
+    """Round by round: the median, and the range."""
+    each = [one / other for one, other in zip(ours, theirs, strict=True)]
+    return f"{statistics.median(each):.2f} ({min(each):.2f} to {max(each):.2f})"
+
+
+def measure(case: str, proxies: list[Running], seconds: int) -> list[Cost | None]:
+    """One round, in which each proxy runs for `seconds` in all."""
+    origin = proxies[0].origin.port
+    seen = rig.origin_requests(origin)
+    before = [proxy.server.cpu_seconds() for proxy in proxies]
+    with rig.taking_turns([proxy.server for proxy in proxies]), ThreadPoolExecutor(len(proxies)) as pool:
+        done = list(pool.map(lambda proxy: drive(case, proxy, seconds * len(proxies)), proxies))
+    spent = [proxy.server.cpu_seconds() - cpu for proxy, cpu in zip(proxies, before, strict=True)]
+    took_its_path = has_taken_its_path(case, done, rig.origin_requests(origin) - seen - 1)
+    return [cpu * 1e6 / count if count and took_its_path else None for cpu, count in zip(spent, done, strict=True)]
+
+
+def has_taken_its_path(case: str, done: list[int], reached_origin: int) -> bool:
+    wanted = CASES[case]
+    if wanted.urls and wanted.path.startswith("/fresh/"):
+        return reached_origin <= min(filter(None, done), default=0) / 100
+    return case == "tunnel" or reached_origin >= sum(done) * 0.99
+
+
+def drive(case: str, proxy: Running, seconds: int) -> int:
+    """The requests made or the MiB carried, or 0 after any error."""
+    if case == "tunnel":
+        return tunnel(proxy.server.port, proxy.origin.port, seconds)
+    wanted = CASES[case]
+    number = f"at % {wanted.urls}" if wanted.urls else f"at + {next(LOADS)}0000000"
+    load = proxy.load(wanted.path, number, wanted.connections, seconds)
+    return load.requests if load.is_clean else 0
 
 
 def read_to_end(conn: socket.socket) -> int:
