@@ -6,7 +6,7 @@ use super::page::{Page, Problem, json, parse_url};
 use crate::base::clock;
 use crate::base::traffic::Millis;
 use crate::cache::{self, Cache};
-use crate::semantics::rules::{merged_key, possible_keys};
+use crate::semantics::rules::{Subject, merged_key, possible_keys};
 use crate::store::{Found, Key, Tier};
 
 /// A rule may merge a URL for some programs only, so its copies can lie under several keys.
@@ -19,7 +19,7 @@ pub async fn describe(
     let url = parse_url(url)?;
     let now = clock::now();
     // The key that is shown is the first with a copy, or else the one that a request would have.
-    let usual = merged_key(rules, url.as_str(), "");
+    let usual = merged_key(rules, url.as_str(), Subject::of(&url, ""));
     let mut key = Key::new(usual.as_deref().unwrap_or(url.as_str()).into());
     let mut copies = Vec::new();
     let own = possible_keys(rules, url.as_str()).into_iter();

@@ -4,7 +4,7 @@ use std::ops::Deref;
 use std::sync::{Arc, LazyLock};
 
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use twox_hash::XxHash3_64;
 
 use super::pattern::{HostPattern, any_matches};
 
@@ -39,7 +39,7 @@ const BELOW: u64 = 2;
 /// The seed is random, so that nobody can make up a name that passes for an allowed one.
 fn hash(name: &str) -> u64 {
     static SEED: LazyLock<u64> = LazyLock::new(|| fastrand::u64(..));
-    xxh3_64_with_seed(name.as_bytes(), *SEED) & !(ITSELF | BELOW)
+    XxHash3_64::oneshot_with_seed(*SEED, name.as_bytes()) & !(ITSELF | BELOW)
 }
 
 fn bucket(hash: u64, buckets: usize) -> usize {

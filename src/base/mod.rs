@@ -2,7 +2,10 @@
 
 pub mod address;
 pub mod bit_rate;
+pub mod burst;
 pub mod clock;
+pub mod cpu_cache;
+pub mod detached;
 #[cfg(test)]
 pub mod fuzz;
 pub mod header_case;

@@ -8,7 +8,8 @@ use futures_util::{FutureExt, TryFutureExt};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Panicked;
 
-/// Whatever `work` holds is dropped by the unwinding, and our locks do not poison.
+/// Whatever `work` holds is dropped by the unwinding, and our locks do not poison. Large work is
+/// best pinned first, or it is copied several times.
 pub fn catch<T>(work: impl Future<Output = T>) -> impl Future<Output = Result<T, Panicked>> {
     AssertUnwindSafe(work).catch_unwind().map_err(|_| Panicked)
 }

@@ -6,7 +6,7 @@
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64;
+use twox_hash::XxHash3_64;
 
 /// Milliseconds since the Unix epoch.
 pub type Millis = u64;
@@ -24,14 +24,14 @@ impl Id {
     pub const MIXER: u64 = 0x9e37_79b9_7f4a_7c15;
 
     pub fn of(text: &str) -> Self {
-        Self(xxh3_64(text.as_bytes()))
+        Self(XxHash3_64::oneshot(text.as_bytes()))
     }
 
     /// An IPv4 client has one id, whether or not it came through an IPv6 socket.
     pub fn of_client(address: IpAddr) -> Self {
         match address.to_canonical() {
-            IpAddr::V4(v4) => Self(xxh3_64(&v4.octets())),
-            IpAddr::V6(v6) => Self(xxh3_64(&v6.octets())),
+            IpAddr::V4(v4) => Self(XxHash3_64::oneshot(&v4.octets())),
+            IpAddr::V6(v6) => Self(XxHash3_64::oneshot(&v6.octets())),
         }
     }
 }
@@ -95,6 +95,10 @@ impl Destination {
     /// A guess from the file extension, for requests and logs that say nothing better.
     pub fn from_url(url: &str) -> Self {
         let (_, path) = split_url(url);
+        Self::from_path(path)
+    }
+
+    pub fn from_path(path: &str) -> Self {
         let Some(extension) = extension_of(path) else {
             return Self::Document;
         };

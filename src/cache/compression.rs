@@ -64,13 +64,13 @@ impl Compression {
         // A strong tag is that of the plain bytes, and might not match the compressed ones'.
         let has_plain_copy =
             members(headers, &header::IF_NONE_MATCH).any(|tag| !tag.starts_with(b"W/"));
-        let url = request.url.as_str();
+        let url = &request.url;
         !asks_itself
             && !has_plain_copy
-            && !coding::may_want_stream(url, headers)
-            && !coding::names_archive(url)
+            && !coding::may_want_stream(url.path_and_query(), headers)
+            && !coding::names_archive(url.path_and_query())
             // Such a link may work only once, and we might have to ask again.
-            && !signature::is_signed(url)
+            && !signature::is_signed(url.query())
             && self.may_decode(request)
             && !self.is_left_alone(kind_of(request))
     }
@@ -179,7 +179,7 @@ impl Compression {
 /// Stands for all of a site's URLs that have this one's extension.
 fn kind_of(request: &CacheRequest) -> Id {
     let extension = extension_of(request.url.path()).unwrap_or_default();
-    Id::of(&[request.url.site(), " ", extension].concat())
+    Id(Id::of(request.url.site()).0.wrapping_mul(Id::MIXER) ^ Id::of(extension).0)
 }
 
 /// Whether [`Compression::adapt`] may have anything to do. Nearly every reply ends here.

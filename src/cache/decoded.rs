@@ -9,7 +9,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::StatusCode;
 use http::header::{self, HeaderMap};
-use xxhash_rust::xxh3::{Xxh3Default, xxh3_128};
+use twox_hash::XxHash3_128;
 
 use super::backoff::{Backoff, is_gateway_error};
 use super::decoder::Decoder;
@@ -32,7 +32,7 @@ pub struct Decoded {
     source: Source,
     sent: u64,
     last_sent: Vec<u8>,
-    digest: Xxh3Default,
+    digest: XxHash3_128,
 }
 
 enum Source {
@@ -54,7 +54,7 @@ impl Decoded {
             source: Source::Coded(decoder),
             sent: 0,
             last_sent: Vec::new(),
-            digest: Xxh3Default::new(),
+            digest: XxHash3_128::new(),
         }
     }
 
@@ -67,7 +67,7 @@ impl Decoded {
         let piece = decoder.next().await?;
         if let Some(piece) = &piece {
             self.sent += piece.len() as u64;
-            self.digest.update(piece);
+            self.digest.write(piece);
             self.last_sent
                 .extend_from_slice(&piece[piece.len().saturating_sub(OVERLAP)..]);
             self.last_sent
@@ -111,11 +111,14 @@ impl Decoded {
         let (repeated, expected) = match head.status {
             status if is_gateway_error(status) => return Err(BodyError::Status(status)),
             _ if fields::is_encoded(&head.headers) => return Err(BodyError::Changed),
-            StatusCode::OK => (self.sent, self.digest.digest128()),
+            StatusCode::OK => (self.sent, self.digest.finish_128()),
             StatusCode::PARTIAL_CONTENT
                 if runs_to_the_end && shares_validator(&self.headers, &head.headers) =>
             {
-                (self.last_sent.len() as u64, xxh3_128(&self.last_sent))
+                (
+                    self.last_sent.len() as u64,
+                    XxHash3_128::oneshot(&self.last_sent),
+                )
             }
             _ => return Err(BodyError::Changed),
         };

@@ -23,6 +23,8 @@ use crate::semantics::{coding, conditional, fields, range};
 use crate::store::Object;
 use crate::upstream::{Upload, UpstreamError, UpstreamResponse};
 
+static GZIP: HeaderValue = HeaderValue::from_static("gzip");
+
 pub enum Fetched {
     /// Stored or being stored, so it can be read like a hit.
     Stored(Box<StoredResponse>),
@@ -56,13 +58,9 @@ pub async fn fetch(
             "fetching"
         );
         let mut headers = with_validators(request, stale, validating);
-        if asks_for_gzip {
-            headers
-                .to_mut()
-                .insert(header::ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
-        }
+        let codings = asks_for_gzip.then_some(&GZIP);
         let mut response = request
-            .send(&cache.upstream, &headers, Upload::default())
+            .send_accepting(&cache.upstream, &headers, codings, Upload::default())
             .await?;
         clean(&mut response);
         let status = response.head.status;
@@ -108,6 +106,11 @@ pub async fn fetch(
                 return Ok(Fetched::Uncached(Box::new(response), reason));
             }
         };
+        if let Some(codings) = codings {
+            headers
+                .to_mut()
+                .insert(header::ACCEPT_ENCODING, codings.clone());
+        }
         placement.codings = compression::codings_served(request, &headers, &response);
         // Only now, as the origin's own Vary is a sign of what may be decoded.
         coding::state_negotiation(&headers, &mut response.head.headers);

@@ -133,7 +133,7 @@ fn stored_head(
         version: fastrand::u64(1..),
         status,
         reason,
-        fields: PackedFields::of(&stored_fields(&origin.headers)),
+        fields: PackedFields::of(stored_fields(&origin.headers)),
         header_case: response.header_case.take(),
         freshness: placement.freshness,
         source: response.source,
@@ -204,7 +204,7 @@ pub async fn refresh(
     );
 
     let mut head = stale.head.clone();
-    head.fields = PackedFields::of(&stored_fields(&own_headers));
+    head.fields = PackedFields::of(stored_fields(&own_headers));
     // Even what may no longer be stored answers this one request, and needs an age for that.
     head.freshness = freshness.unwrap_or(Freshness {
         received: response.timing.received,

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::Method;
-use http::header::{self, HeaderMap};
+use http::header::{self, HeaderMap, HeaderValue};
 
 use super::settings::{Settings, user_agent};
 use super::status::Forward;
@@ -17,9 +17,9 @@ use crate::semantics::connection_auth::Scope;
 use crate::semantics::directives::Directives;
 use crate::semantics::freshness::Freshness;
 use crate::semantics::presets::IMMUTABLE_LIFETIME;
-use crate::semantics::rules::{Subject, Treatment};
+use crate::semantics::rules::{Subject, Treatment, merged_key};
 use crate::semantics::url::Url;
-use crate::semantics::{date, fields};
+use crate::semantics::{date, fields, presets, signature};
 use crate::services::{Entry, Role};
 use crate::store::{FillContext, Key, Object, Store};
 use crate::upstream::{
@@ -65,6 +65,8 @@ pub struct CacheRequest {
     asked_method: Method,
     /// What the origin is asked for.
     pub url: Url,
+    /// The client's URL as the log and the learner may have it: without its secrets.
+    pub logged_url: Url,
     /// What the response is stored under. A rule may give several URLs the same one.
     pub(super) key: Key,
     pub headers: HeaderMap,
@@ -93,14 +95,27 @@ impl CacheRequest {
             headers,
             raw,
         } = head;
-        let treatment = match settings.rules.as_slice() {
-            [] => Treatment::default(),
-            rules => {
-                Treatment::default().and(rules, Subject::new(url.as_str(), user_agent(&headers)))
-            }
-        };
-        let merged = merged_key(&url, &headers, settings);
+        let mut treatment = Treatment::default();
+        let mut merged = None;
+        if !settings.rules.is_empty() {
+            let subject = Subject::of(&url, user_agent(&headers));
+            treatment = treatment.and(&settings.rules, subject);
+            merged = merged_key(&settings.rules, url.as_str(), subject);
+        }
         let classified = settings.services.classify(&url);
+        let logged_url = match &merged {
+            // A parameter that a rule ignores may be a signature too, whoever sent it.
+            Some(key) => {
+                let shortened = url.with_query_of(key);
+                let classified = settings.services.classify(&shortened);
+                without_secrets(&shortened, classified.as_ref().map(|(_, role)| role))
+            }
+            None => without_secrets(&url, classified.as_ref().map(|(_, role)| role)),
+        };
+        // Rules merge URLs only for requests without credentials, whose answers cannot be anyone's own.
+        let merged = merged.filter(|_| {
+            !headers.contains_key(header::AUTHORIZATION) && !headers.contains_key(header::COOKIE)
+        });
         let service_url = classified
             .filter(|_| merged.is_none())
             .map(|(service, role)| {
@@ -117,6 +132,7 @@ impl CacheRequest {
             asked_method: method.clone(),
             method,
             url,
+            logged_url,
             headers,
             raw_head: raw,
             destination: Destination::Other,
@@ -165,16 +181,28 @@ impl CacheRequest {
     }
 
     /// Sends this request to the next hop, with `headers` in the place of its own.
-    pub async fn send(
+    pub fn send(
         &self,
         upstream: &Upstream,
         headers: &HeaderMap,
+        body: Upload,
+    ) -> impl Future<Output = Result<UpstreamResponse, UpstreamError>> {
+        self.send_accepting(upstream, headers, None, body)
+    }
+
+    /// The same, with an Accept-Encoding of ours if there is one.
+    pub(super) async fn send_accepting(
+        &self,
+        upstream: &Upstream,
+        headers: &HeaderMap,
+        accept_encoding: Option<&HeaderValue>,
         body: Upload,
     ) -> Result<UpstreamResponse, UpstreamError> {
         let request = UpstreamRequest {
             method: &self.method,
             url: &self.url,
             headers,
+            accept_encoding,
             hop: self.settings.upstream.hop_field(&self.url),
             raw_head: &self.raw_head,
         };
@@ -250,19 +278,21 @@ impl CacheRequest {
     }
 
     pub(super) fn treatment_with_presets(&self) -> Treatment {
-        let Settings {
-            presets,
-            stale_presets,
-            ..
-        } = &*self.settings;
-        let subject = Subject::new(self.url.as_str(), user_agent(&self.headers));
-        let mut treatment = self.treatment.and(presets, subject);
+        let settings = &self.settings;
+        let subject = Subject::of(&self.url, user_agent(&self.headers));
+        let mut treatment = self.treatment;
+        if presets::may_match(subject) {
+            treatment = treatment.and(&settings.presets, subject);
+            treatment.outlasts_outages = settings
+                .stale_presets
+                .iter()
+                .any(|rule| rule.matches(subject));
+        }
         if let Some(Role::Mirror { .. }) = self.role() {
             treatment.min_lifetime.get_or_insert(IMMUTABLE_LIFETIME);
         }
-        treatment.outlasts_outages =
-            matches!(self.role(), Some(Role::File { .. } | Role::Mirror { .. }))
-                || stale_presets.iter().any(|rule| rule.matches(subject));
+        treatment.outlasts_outages |=
+            matches!(self.role(), Some(Role::File { .. } | Role::Mirror { .. }));
         treatment
     }
 
@@ -282,11 +312,12 @@ impl CacheRequest {
     }
 }
 
-/// Rules merge URLs only for requests without credentials, whose answers cannot be anyone's own.
-fn merged_key(url: &Url, request: &HeaderMap, settings: &Settings) -> Option<String> {
-    let is_anonymous =
-        || !request.contains_key(header::AUTHORIZATION) && !request.contains_key(header::COOKIE);
-    settings.merged_key(url, request).filter(|_| is_anonymous())
+fn without_secrets(url: &Url, role: Option<&Role>) -> Url {
+    if signature::is_signed(url.query()) || matches!(role, Some(Role::Signed { .. })) {
+        url.with_query_of("?")
+    } else {
+        url.clone()
+    }
 }
 
 /// Makes the fields of what [`CacheRequest::send`] gave fit to store or to pass on.

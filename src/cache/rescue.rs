@@ -11,7 +11,7 @@ use std::sync::Arc;
 use http::header::{self, HeaderMap, HeaderName};
 use http::{Method, StatusCode};
 use hyper::body::Body;
-use xxhash_rust::xxh3::Xxh3Default;
+use twox_hash::XxHash3_128;
 
 use super::backoff::is_gateway_error;
 use super::payload::Payload;
@@ -31,7 +31,7 @@ pub struct Rescue {
     /// What the reply holds of the body.
     span: Range<u64>,
     sent: u64,
-    digest: Xxh3Default,
+    digest: XxHash3_128,
 }
 
 impl Rescue {
@@ -54,13 +54,13 @@ impl Rescue {
             length,
             span,
             sent: 0,
-            digest: Xxh3Default::new(),
+            digest: XxHash3_128::new(),
         }))
     }
 
     pub fn note_sent(&mut self, bytes: &[u8]) {
         self.sent += bytes.len() as u64;
-        self.digest.update(bytes);
+        self.digest.write(bytes);
     }
 
     /// Whether it would fetch so much again that the origin had better be asked first if it is up.
@@ -95,7 +95,7 @@ impl Rescue {
         }
 
         let body = Payload::Relayed(Box::new(response.body));
-        Rest::after(body, self.sent, self.digest.digest128()).await
+        Rest::after(body, self.sent, self.digest.finish_128()).await
     }
 
     fn is_whole(&self) -> bool {

@@ -183,10 +183,5 @@ fn shareable(request: &CacheRequest, object: &Object, now: Millis) -> Option<Sha
 
 /// Such a URL names no one object, and could not be fetched ahead.
 fn is_logged_without_query(request: &CacheRequest) -> bool {
-    let logged = || {
-        request
-            .settings
-            .without_secrets(&request.url, &request.headers)
-    };
-    signature::is_signed(&request.key.text) && logged().as_str().ends_with('?')
+    request.logged_url.query() == "?" && signature::is_signed(&request.key.text)
 }

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use http_body_util::BodyExt;
-use xxhash_rust::xxh3::Xxh3Default;
+use twox_hash::XxHash3_128;
 
 use super::payload::Payload;
 use crate::store::BodyError;
@@ -19,15 +19,15 @@ impl Rest {
             first: Bytes::new(),
             body,
         };
-        let mut digest = Xxh3Default::new();
+        let mut digest = XxHash3_128::new();
         while to_skip > 0 {
             let mut data = rest.next().await?.ok_or(BodyError::Changed)?;
             let had = data.split_to(to_skip.min(data.len() as u64) as usize);
-            digest.update(&had);
+            digest.write(&had);
             to_skip -= had.len() as u64;
             rest.first = data;
         }
-        if digest.digest128() != expected {
+        if digest.finish_128() != expected {
             return Err(BodyError::Changed);
         }
         Ok(rest)

@@ -2,7 +2,7 @@
 //!
 //! The slow steps are boxed, so that a hit's future stays small.
 
-use std::panic::resume_unwind;
+use std::pin::pin;
 use std::sync::Arc;
 
 use hyper::body::Body;
@@ -22,6 +22,7 @@ use super::respond;
 use super::state::Cache;
 use super::status::{Forward, HitReason};
 use super::{compression, downloads};
+use crate::base::detached::DetachOnDrop;
 use crate::base::traffic::Millis;
 use crate::base::{clock, panics};
 use crate::semantics::freshness::Usable;
@@ -48,7 +49,7 @@ impl Cache {
         }
         let served = match &request.service_url {
             Some(url) => panics::catch(Box::pin(downloads::serve(self, &request, url))).await,
-            None => panics::catch(self.serve_by_url(&request, now)).await,
+            None => panics::catch(pin!(self.serve_by_url(&request, now))).await,
         };
         match served {
             Ok(reply) => reply,
@@ -153,7 +154,7 @@ impl Cache {
         tracing::debug!(holds_lock = permit.is_some(), "nothing usable is stored");
         // Without a permit nobody waits for this fetch, so it may end with its client.
         let fetched = match permit {
-            Some(_) => Box::pin(self.fetch_detached(request, None, permit)).await?,
+            Some(_) => self.fetch_detached(request, None, permit).await?,
             None => fetch(self, request, None, None).await?,
         };
         match fetched {
@@ -266,22 +267,18 @@ impl Cache {
         Box::pin(bypass(self, request, Upload::default(), reason)).await
     }
 
-    /// A fetch that others may be waiting for is a task of its own, which outlives this client.
-    async fn fetch_detached(
+    /// A fetch that others may be waiting for outlives this client.
+    fn fetch_detached(
         self: &Arc<Self>,
         request: &Arc<CacheRequest>,
         stale: Option<Arc<Object>>,
         permit: Option<WritePermit>,
-    ) -> Result<Fetched, UpstreamError> {
+    ) -> impl Future<Output = Result<Fetched, UpstreamError>> {
         let cache = self.clone();
         let request = request.clone();
-        let fetching = async move { fetch(&cache, &request, stale.as_ref(), permit).await };
-        match tokio::spawn(fetching.in_current_span()).await {
-            Ok(fetched) => fetched,
-            // It is then handled like one in this task.
-            Err(ended) if ended.is_panic() => resume_unwind(ended.into_panic()),
-            Err(_) => Err(UpstreamError::Internal),
-        }
+        DetachOnDrop::new(Box::pin(async move {
+            fetch(&cache, &request, stale.as_ref(), permit).await
+        }))
     }
 
     /// RFC 5861 §3

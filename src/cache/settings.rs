@@ -7,7 +7,7 @@ use http::header::{self, HeaderMap};
 use super::status::StatusValues;
 use crate::base::traffic::Millis;
 use crate::config::Config;
-use crate::semantics::rules::{Rule, merged_key};
+use crate::semantics::rules::Rule;
 use crate::semantics::url::Url;
 use crate::semantics::{fields, presets, signature};
 use crate::services::{Catalog, Definitions, with_built_in};
@@ -50,20 +50,6 @@ impl Settings {
         })
     }
 
-    /// The URL as the log and the learner may have it. A parameter that a rule ignores may be a
-    /// signature too, whoever sent it.
-    pub fn without_secrets(&self, url: &Url, request: &HeaderMap) -> Url {
-        let url = match self.merged_key(url, request) {
-            Some(key) => url.with_query_of(&key),
-            None => url.clone(),
-        };
-        if self.services.is_signed(&url) {
-            url.with_query_of("?")
-        } else {
-            url
-        }
-    }
-
     /// Whether a response sends its client to a URL that is signed for that client.
     pub(super) fn leads_to_signed(&self, url: &Url, location: &[u8]) -> bool {
         let location = String::from_utf8_lossy(location);
@@ -71,14 +57,6 @@ impl Settings {
             Some(target) => self.services.is_signed(&target),
             None => signature::is_signed(&location),
         }
-    }
-
-    /// `None` unless a rule merges this URL with others.
-    pub(super) fn merged_key(&self, url: &Url, request: &HeaderMap) -> Option<String> {
-        if self.rules.is_empty() {
-            return None;
-        }
-        merged_key(&self.rules, url.as_str(), user_agent(request))
     }
 }
 

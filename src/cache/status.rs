@@ -63,6 +63,7 @@ impl HitReason {
 pub struct StatusValues {
     pub name: String,
     memory_hit: HeaderValue,
+    disk_hit: HeaderValue,
     stored_miss: HeaderValue,
     /// By `Uncached`.
     uncached_miss: Vec<HeaderValue>,
@@ -76,6 +77,7 @@ impl StatusValues {
         Ok(Self {
             name: name.to_owned(),
             memory_hit: format!("{name}; hit").try_into()?,
+            disk_hit: format!("{name}; hit; detail=disk").try_into()?,
             stored_miss: format!("{name}; fwd=uri-miss; stored").try_into()?,
             uncached_miss: Uncached::ALL
                 .iter()
@@ -96,7 +98,7 @@ impl StatusValues {
     pub(super) fn hit(&self, reason: HitReason, tier: Tier, ttl: i64) -> HeaderValue {
         match (reason, tier) {
             (HitReason::Fresh, Tier::Memory | Tier::Filling) => self.memory_hit.clone(),
-            (HitReason::Fresh, Tier::Disk) => self.with("hit; detail=disk"),
+            (HitReason::Fresh, Tier::Disk) => self.disk_hit.clone(),
             (HitReason::Fresh, Tier::Shared) => self.with("hit; detail=shared"),
             (HitReason::Collapsed, _) => self.with("fwd=uri-miss; collapsed"),
             (HitReason::AllowedStale, _) => self.with(format!("hit; ttl={ttl}; detail=stale")),

@@ -9,8 +9,7 @@ use rustix::fs::Access;
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Runtime};
 
-use crate::base::{heap, private_file};
-use crate::server;
+use crate::base::{burst, heap, private_file};
 
 /// Takes the data directory's lock, which lasts as long as the file stays open.
 pub fn own(data_dir: &Path) -> anyhow::Result<File> {
@@ -55,6 +54,6 @@ pub fn runtime() -> io::Result<Runtime> {
     builder
         .enable_all()
         .max_blocking_threads(128)
-        .on_thread_park(server::end_burst)
+        .on_thread_park(burst::end)
         .build()
 }

@@ -3,6 +3,7 @@
 //! The rare steps are boxed, so that the usual request's future stays small.
 
 use std::mem::take;
+use std::pin::pin;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -46,7 +47,7 @@ impl Proxy {
         // What follows a refused CONNECT cannot be taken for a request.
         let mut must_close = request.head.method == Method::CONNECT
             || headers::says_proxy_close(&request.head.headers);
-        let routed = panics::catch(self.route(transaction, connection, request)).await;
+        let routed = panics::catch(pin!(self.route(transaction, connection, request))).await;
         let routed = routed.unwrap_or_else(|Panicked| Err(UpstreamError::Internal.into()));
         if let Ingress::Intercepted { site, .. } = &connection.ingress {
             must_close |= self.must_stop_decrypting(transaction, site, routed.as_ref().err());
@@ -176,17 +177,8 @@ fn cache_request(
         headers::add_forwarded_for(&mut fields, client.address);
     }
 
-    // The log and the learner get this one. The origin is still sent the whole URL.
-    let logged_url = settings.cache.without_secrets(&url, &fields);
-    record.destination = headers::destination(&logged_url, &fields);
-    record.url = Some(logged_url);
     record.referrer = headers::referrer(&fields);
     record.is_prefetch = headers::is_prefetch(&fields);
-    // What another server says under this name is nothing to learn from.
-    if address.is_none() {
-        record.announce(*client, &fields);
-    }
-
     let purpose = if record.is_prefetch {
         Purpose::BrowserPrefetch
     } else {
@@ -195,19 +187,27 @@ fn cache_request(
     let pin = connection
         .pins
         .for_request(client.address, &record.user, &url, &fields);
+    record.destination = headers::destination(&url, &fields);
     let head = RequestHead {
         method: request.head.method.clone(),
         url,
         headers: fields,
         raw: take(&mut request.raw_head),
     };
-    Arc::new(
+    let for_cache = Arc::new(
         CacheRequest::new(head, *client, &settings.cache)
             .made_for(purpose, record.destination)
             .pinned(pin)
             .sent_to(*address)
             .charged_to(account.clone()),
-    )
+    );
+
+    record.url = Some(for_cache.logged_url.clone());
+    // What another server says under this name is nothing to learn from.
+    if address.is_none() {
+        record.announce(*client, &for_cache.headers);
+    }
+    for_cache
 }
 
 fn refuse(transaction: &mut Transaction, error: &ProxyError) -> Handled {

@@ -95,7 +95,7 @@ pub fn destination(url: &Url, headers: &HeaderMap) -> Destination {
     } else if accept.starts_with(b"image/") {
         return Destination::Image;
     }
-    let guess = Destination::from_url(url.as_str());
+    let guess = Destination::from_path(url.path());
     // A browser that wanted a page would have said so.
     let is_from_script = || {
         accept == b"*/*"

@@ -142,19 +142,24 @@ pub fn may_want_stream(url: &str, request: &HeaderMap) -> bool {
     const WORDS: [&str; 7] = ["stream", "watch", "follow", "tail", "log", "logs", "events"];
     let accept = text(request, &header::ACCEPT).unwrap_or_default();
     let (site, _) = split_url(url);
-    let mut words = url[site.len()..].split(|character: char| !character.is_ascii_alphanumeric());
+    let mut words = url.as_bytes()[site.len()..].split(|byte| !byte.is_ascii_alphanumeric());
     ["event-stream", "ndjson", "stream+json"]
         .iter()
         .any(|kind| accept.contains(kind))
-        || words.any(|word| WORDS.iter().any(|known| word.eq_ignore_ascii_case(known)))
+        || words.any(|word| {
+            WORDS
+                .iter()
+                .any(|known| word.eq_ignore_ascii_case(known.as_bytes()))
+        })
 }
 
 /// By its last extension, or by a compressed file's name anywhere, as in `/get?file=a.csv.gz`.
 pub fn names_archive(url: &str) -> bool {
     const ENDINGS: [&str; 5] = [".gz", ".tgz", ".bgz", ".br", ".zst"];
     let (site, path) = split_url(url);
-    let mut names = url[site.len()..].split(['/', '?', '&']);
-    names_packed_file(path) || names.any(|name| ENDINGS.iter().any(|it| name.ends_with(it)))
+    let mut names = url.as_bytes()[site.len()..].split(|byte| matches!(byte, b'/' | b'?' | b'&'));
+    names_packed_file(path)
+        || names.any(|name| ENDINGS.iter().any(|it| name.ends_with(it.as_bytes())))
 }
 
 /// Whether a path's extension is that of an archive, a package or other compressed content.

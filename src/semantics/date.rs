@@ -3,6 +3,8 @@
 //! A date that is read is a whole number of seconds, and times before 1970 read as 1970. The
 //! httpdate crate refuses a wrong weekday and other letter cases, which real origins send, so it
 //! only writes dates here.
+//!
+//! Separators are given as arrays, for which `str` sets up no search: the parts are too short.
 
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -34,9 +36,11 @@ pub fn in_field(fields: &HeaderMap, name: &HeaderName) -> Option<Millis> {
 }
 
 pub fn parse(date: &str) -> Option<Millis> {
-    let parts = match date.split_once(", ") {
-        Some((weekday, rest)) if weekday.len() == "Sun".len() => Parts::of_imf_fixdate(rest)?,
-        Some((_, rest)) => Parts::of_rfc_850(rest)?,
+    let parts = match date.split_once([',']) {
+        Some((weekday, rest)) if weekday.len() == "Sun".len() => {
+            Parts::of_imf_fixdate(rest.strip_prefix(' ')?)?
+        }
+        Some((_, rest)) => Parts::of_rfc_850(rest.strip_prefix(' ')?)?,
         None => Parts::of_asctime(date)?,
     };
     // Only the last day of the year 9999, which origins use for "never", is out of range.
@@ -64,9 +68,9 @@ struct Parts<'a> {
 impl<'a> Parts<'a> {
     /// `06 Nov 1994 08:49:37 GMT`
     fn of_imf_fixdate(text: &'a str) -> Option<Self> {
-        let (date, time) = without_zone(text)?.rsplit_once(' ')?;
-        let (day, rest) = date.split_once(' ')?;
-        let (month, year) = rest.split_once(' ')?;
+        let (date, time) = without_zone(text)?.rsplit_once([' '])?;
+        let (day, rest) = date.split_once([' '])?;
+        let (month, year) = rest.split_once([' '])?;
         Some(Self {
             year: number(year, 4)?,
             month,
@@ -77,9 +81,9 @@ impl<'a> Parts<'a> {
 
     /// `06-Nov-94 08:49:37 GMT`
     fn of_rfc_850(text: &'a str) -> Option<Self> {
-        let (date, time) = without_zone(text)?.rsplit_once(' ')?;
-        let (day, rest) = date.split_once('-')?;
-        let (month, year) = rest.split_once('-')?;
+        let (date, time) = without_zone(text)?.rsplit_once([' '])?;
+        let (day, rest) = date.split_once(['-'])?;
+        let (month, year) = rest.split_once(['-'])?;
         let year: i16 = number(year, 2)?;
         let century = if year < CENTURY_PIVOT { 2000 } else { 1900 };
         Some(Self {
@@ -110,8 +114,8 @@ impl<'a> Parts<'a> {
             .iter()
             .position(|name| name.eq_ignore_ascii_case(self.month))?;
         let month = months_before as i8 + 1;
-        let (hour, rest) = self.time.split_once(':')?;
-        let (minute, second) = rest.split_once(':')?;
+        let (hour, rest) = self.time.split_once([':'])?;
+        let (minute, second) = rest.split_once([':'])?;
         let hour = number(hour, 2)?;
         let minute = number(minute, 2)?;
         // HTTP allows a leap second, which jiff does not.
@@ -125,7 +129,7 @@ impl<'a> Parts<'a> {
 
 /// `None` for any zone but GMT (§4.2).
 fn without_zone(text: &str) -> Option<&str> {
-    let (rest, zone) = text.rsplit_once(' ')?;
+    let (rest, zone) = text.rsplit_once([' '])?;
     zone.eq_ignore_ascii_case("GMT").then_some(rest)
 }
 

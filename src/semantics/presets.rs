@@ -5,9 +5,11 @@
 
 use std::sync::LazyLock;
 
+use aho_corasick::AhoCorasick;
 use serde::{Deserialize, Serialize};
 
 use super::rules::{Mode, Rule, Subject};
+use crate::base::pattern::glob;
 use crate::base::units::Span;
 
 pub const IMMUTABLE_LIFETIME: Span = Span::hours(365 * 24);
@@ -137,6 +139,41 @@ pub fn kept_for_outages(presets: &[Preset]) -> Vec<Rule> {
         .collect()
 }
 
+/// False only if no preset's rule matches. Most responses are thus spared a hundred patterns.
+pub fn may_match(subject: Subject) -> bool {
+    static CLUES: LazyLock<Clues> = LazyLock::new(Clues::new);
+    CLUES.in_paths.is_match(subject.path)
+        || CLUES.agents.iter().any(|agent| glob(agent, subject.agent))
+}
+
+/// Whatever a preset matches has one of these.
+struct Clues {
+    /// The longest run without a star from each pattern.
+    in_paths: AhoCorasick,
+    agents: Vec<String>,
+}
+
+impl Clues {
+    fn new() -> Self {
+        let mut runs = Vec::new();
+        let mut agents = Vec::new();
+        for rule in rules(&Preset::ALL, &Preset::ALL) {
+            if rule.agents.is_empty() {
+                let longest_run = |pattern: &String| {
+                    let run = pattern.split('*').max_by_key(|run| run.len());
+                    run.unwrap_or_default().to_owned()
+                };
+                runs.extend(rule.paths.iter().map(longest_run));
+            }
+            agents.extend(rule.agents);
+        }
+        Self {
+            in_paths: AhoCorasick::new(runs).expect("the patterns are few and short"),
+            agents,
+        }
+    }
+}
+
 /// Whether its path shows a URL to be a package index.
 pub fn is_index(url: &str) -> bool {
     static INDEXES: LazyLock<Vec<Rule>> = LazyLock::new(|| rules(&Preset::ALL, &[]));
@@ -159,6 +196,28 @@ fn patterns(list: &str) -> Vec<String> {
 mod tests {
     use super::*;
     use crate::semantics::rules::Treatment;
+
+    #[test]
+    fn the_quick_test_passes_whatever_a_pattern_matches_and_no_ordinary_page() {
+        for rule in rules(&Preset::ALL, &Preset::ALL) {
+            let agents = rule.agents.iter().map(String::as_str);
+            for agent in agents.chain(rule.agents.is_empty().then_some("")) {
+                for (path, filling) in rule
+                    .paths
+                    .iter()
+                    .flat_map(|path| [(path, ""), (path, "/x")])
+                {
+                    let url = format!("http://a/{}", path.replace('*', filling));
+                    let agent = agent.replace('*', filling);
+                    assert!(may_match(Subject::new(&url, &agent)), "{url} {agent}");
+                }
+            }
+        }
+        assert!(!may_match(Subject::new(
+            "http://a/news/today.html",
+            "Mozilla/5.0"
+        )));
+    }
 
     #[test]
     fn each_preset_revalidates_its_index_and_keeps_its_files() {

@@ -7,7 +7,7 @@
 use indexmap::IndexSet;
 use serde::{Deserialize, Serialize};
 
-use super::url::normalise;
+use super::url::{Url, normalise};
 use crate::base::host_set::HostList;
 use crate::base::pattern::glob;
 use crate::base::traffic::{host_of, split_url};
@@ -48,8 +48,8 @@ pub enum Mode {
 #[derive(Clone, Copy)]
 pub struct Subject<'a> {
     host: &'a str,
-    path: &'a str,
-    agent: &'a str,
+    pub(super) path: &'a str,
+    pub(super) agent: &'a str,
 }
 
 impl<'a> Subject<'a> {
@@ -58,6 +58,14 @@ impl<'a> Subject<'a> {
         Self {
             host: host_of(site),
             path,
+            agent,
+        }
+    }
+
+    pub fn of(url: &'a Url, agent: &'a str) -> Self {
+        Self {
+            host: url.host(),
+            path: url.path(),
             agent,
         }
     }
@@ -95,8 +103,7 @@ impl Treatment {
 }
 
 /// The key that `url` is stored under, if a rule rewrites it. It may still equal the URL.
-pub fn merged_key(rules: &[Rule], url: &str, agent: &str) -> Option<String> {
-    let subject = Subject::new(url, agent);
+pub fn merged_key(rules: &[Rule], url: &str, subject: Subject) -> Option<String> {
     let mut key = None;
     for rule in rules {
         if rule.matches(subject)
@@ -278,7 +285,7 @@ mod tests {
         let rules = rules(
             "rules = [{ ignore_query = ['sig', 'utm_*'] }, { mirrors = ['http://a/d/', 'http://b/pub/'] }]",
         );
-        let key = |url| merged_key(&rules, url, "");
+        let key = |url| merged_key(&rules, url, Subject::new(url, ""));
 
         assert_eq!(key("http://c/f?sig=1&v=2&utm_x").unwrap(), "http://c/f?v=2");
         assert_eq!(key("http://b/pub/f?sig=1").unwrap(), "http://a/d/f");

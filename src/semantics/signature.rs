@@ -53,25 +53,32 @@ const AZURE: &str = "se st sp spr sr sv si sip ss srt skoid sktid skt ske sks sk
 /// `url` may be relative. A parameter may also hold another URL, which is signed.
 pub fn is_signed(url: &str) -> bool {
     let holds_signed_url = |value: &str| {
-        let inner = percent_decode_str(value).decode_utf8_lossy();
-        parameters(&inner).any(|(name, value)| is_secret(name, value, &inner))
+        value.contains('%') && has_secret(&percent_decode_str(value).decode_utf8_lossy(), |_| false)
     };
-    parameters(url).any(|(name, value)| {
-        is_secret(name, value, url) || value.contains('%') && holds_signed_url(value)
-    })
+    has_secret(url, holds_signed_url)
 }
 
-/// Of one of `url`'s parameters.
-fn is_secret(name: &str, value: &str, url: &str) -> bool {
-    let expires = || parameters(url).any(|(name, _)| name.eq_ignore_ascii_case("expires"));
-    // A link that was copied out of HTML has `&amp;` before each name.
-    let name = name.strip_prefix("amp;").unwrap_or(name);
-    match value.len() {
-        0 => false,
-        _ if is_among(&SECRETS, name) => true,
-        1..SHORTEST_SECRET => false,
-        _ => is_among(&LIKELY_SECRETS, name) || is_among(&HASHES, name) && expires(),
+/// In one pass, as a client chooses the number of parameters.
+fn has_secret(url: &str, hides_secret: impl Fn(&str) -> bool) -> bool {
+    let mut has_hash = false;
+    let mut expires = false;
+    for (name, value) in parameters(url) {
+        // A link that was copied out of HTML has `&amp;` before each name.
+        let name = name.strip_prefix("amp;").unwrap_or(name);
+        expires |= name.eq_ignore_ascii_case("expires");
+        if value.is_empty() {
+            continue;
+        }
+        let is_long = value.len() >= SHORTEST_SECRET;
+        if is_among(&SECRETS, name)
+            || is_long && is_among(&LIKELY_SECRETS, name)
+            || hides_secret(value)
+        {
+            return true;
+        }
+        has_hash |= is_long && is_among(&HASHES, name);
     }
+    has_hash && expires
 }
 
 /// Whether a parameter is known to say who may have the content, and not which it is.
@@ -98,9 +105,20 @@ pub fn may_cover_range(url: &str) -> bool {
 
 /// Names and values, as they are written.
 pub fn parameters(url: &str) -> impl Iterator<Item = (&str, &str)> {
-    let query = memchr::memchr(b'?', url.as_bytes()).map(|mark| &url[mark + 1..]);
-    let pairs = query.into_iter().flat_map(|query| query.split('&'));
-    pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")))
+    let mut rest = split_at_first(b'?', url).map(|(_, query)| query);
+    std::iter::from_fn(move || {
+        let query = rest?;
+        let cut = split_at_first(b'&', query);
+        rest = cut.map(|(_, after)| after);
+        let pair = cut.map_or(query, |(first, _)| first);
+        Some(split_at_first(b'=', pair).unwrap_or((pair, "")))
+    })
+}
+
+/// `str::split_once` takes longer to set up than this takes for a parameter.
+fn split_at_first(ascii: u8, text: &str) -> Option<(&str, &str)> {
+    let at = memchr::memchr(ascii, text.as_bytes())?;
+    Some((&text[..at], &text[at + 1..]))
 }
 
 fn is_among(names: &[&str], name: &str) -> bool {
@@ -124,11 +142,21 @@ mod tests {
             ("/f?a=1&amp;Signature=x", true),
             ("/f?md5=bm90IGEgaGFzaCBhdCBhbGw&expires=1", true),
             ("/f?md5=bm90IGEgaGFzaCBhdCBhbGw", false),
+            ("/f?expires=1&amp;hash=bm90IGEgaGFzaCBhdCBhbGw", true),
+            ("/f?hash=bm90IGEgaGFzaCBhdCBhbGw&amp;expires=1", true),
             ("/go?to=https%3A%2F%2Fa.test%2Ff%3Fa%3D1%26sig%3Dx", true),
             ("/go?to=https%3A%2F%2Fa.test%2Ff%3Fa%3D1", false),
         ] {
             assert_eq!(is_signed(url), expected, "{url}");
         }
+    }
+
+    #[test]
+    fn parameters_are_given_as_they_are_written() {
+        let found: Vec<_> = parameters("/a=b?c=d=é&&e&=f?g").collect();
+
+        assert_eq!(found, [("c", "d=é"), ("", ""), ("e", ""), ("", "f?g")]);
+        assert_eq!(parameters("/a=b").next(), None);
     }
 
     #[test]

@@ -3,7 +3,8 @@
 //! What keeps one client's response from another is checked first, and no rule can override it.
 //! A refusal names its reason, which reaches Cache-Status, the log and the metrics.
 
-use http::header::{self, HeaderMap, HeaderName};
+use foldhash::HashSet;
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::{Method, StatusCode};
 
 use super::conditional::has_validator;
@@ -134,7 +135,7 @@ pub fn cacheability(
     freshness.outlasts_outages = treatment.outlasts_outages
         && lets_client_go_on()
         && personal::is_anonymous(request)
-        && !signature::is_signed(url.as_str())
+        && !signature::is_signed(url.query())
         && (directives.public || lifetime_ms > 0 || !sets_cookie(response));
     // What can neither be validated nor be used without validation would only take up room.
     let may_serve_stale = freshness.while_revalidate_s > 0 || freshness.if_error_s > 0;
@@ -235,15 +236,14 @@ fn is_cacheable_by_default(status: StatusCode) -> bool {
 
 /// The fields to keep (§3.1): all but those meant for one client, and those worked out anew for
 /// each reply.
-pub fn stored_fields(response: &HeaderMap) -> HeaderMap {
-    let mut kept = response.clone();
-    for name in [header::SET_COOKIE, header::AGE, header::CONTENT_LENGTH] {
-        kept.remove(name);
-    }
-    for name in unreusable_fields(response) {
-        kept.remove(name);
-    }
-    kept
+pub fn stored_fields(response: &HeaderMap) -> impl Iterator<Item = (&HeaderName, &HeaderValue)> {
+    let unreusable: HashSet<_> = unreusable_fields(response).collect();
+    response.iter().filter(move |(name, _)| {
+        !matches!(
+            **name,
+            header::SET_COOKIE | header::AGE | header::CONTENT_LENGTH
+        ) && !unreusable.contains(*name)
+    })
 }
 
 /// Stored fields, with those of a 304 in their place (§3.2).
@@ -632,6 +632,6 @@ mod tests {
         let response = fields(&format!(
             "{kept} | Set-Cookie: a | Set-Cookie: b | X-Own: 1 | Age: 5 | Content-Length: 9"
         ));
-        assert_eq!(stored_fields(&response), fields(kept));
+        assert!(stored_fields(&response).eq(&fields(kept)));
     }
 }

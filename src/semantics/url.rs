@@ -25,6 +25,8 @@ pub struct Url {
     host_end: usize,
     /// The offset in `text` of the slash that starts the path.
     path_at: usize,
+    /// The offset in `text` of its `?`, or else of its end.
+    path_end: usize,
     port: u16,
 }
 
@@ -59,12 +61,14 @@ impl Url {
         if !path.starts_with('/') {
             text.push('/');
         }
+        let path_end = text.len() + memchr::memchr(b'?', path.as_bytes()).unwrap_or(path.len());
         text.push_str(path);
         debug_assert!(text[path_at..].starts_with('/'));
         Some(Self {
             text: text.into(),
             host_end,
             path_at,
+            path_end,
             port,
         })
     }
@@ -126,8 +130,12 @@ impl Url {
     }
 
     pub fn path(&self) -> &str {
-        let rest = self.path_and_query();
-        memchr::memchr(b'?', rest.as_bytes()).map_or(rest, |query| &rest[..query])
+        &self.text[self.path_at..self.path_end]
+    }
+
+    /// With its `?`. Empty if there is none.
+    pub fn query(&self) -> &str {
+        &self.text[self.path_end..]
     }
 
     pub fn path_and_query(&self) -> &str {
@@ -136,10 +144,11 @@ impl Url {
 
     /// This URL with the query of another.
     pub fn with_query_of(&self, key: &str) -> Self {
-        let path_end = self.text.find('?').unwrap_or(self.text.len());
         let query_at = key.find('?').unwrap_or(key.len());
         Self {
-            text: [&self.text[..path_end], &key[query_at..]].concat().into(),
+            text: [&self.text[..self.path_end], &key[query_at..]]
+                .concat()
+                .into(),
             ..*self
         }
     }
@@ -255,7 +264,9 @@ impl<'a> Authority<'a> {
         let host_end = if text.starts_with('[') {
             text.find(']')? + 1
         } else {
-            text.find(':').unwrap_or(text.len())
+            text.bytes()
+                .position(|byte| byte == b':')
+                .unwrap_or(text.len())
         };
         let (host, rest) = text.split_at(host_end);
         if !is_valid_host(host) {
@@ -275,7 +286,7 @@ fn is_valid_host(host: &str) -> bool {
             .strip_suffix(']')
             .is_some_and(|address| address.parse::<Ipv6Addr>().is_ok());
     }
-    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_');
     (1..=LONGEST_HOST).contains(&host.len()) && host.bytes().all(is_allowed)
 }
 
@@ -311,6 +322,21 @@ mod tests {
             ("/path", None),
         ] {
             assert_eq!(normalise(sent).as_deref(), key, "{sent}");
+        }
+    }
+
+    #[test]
+    fn the_query_begins_at_the_first_question_mark() {
+        for (sent, path, query) in [
+            ("http://a.test", "/", ""),
+            ("http://a.test?q", "/", "?q"),
+            ("http://a.test:81/p?", "/p", "?"),
+            ("http://a.test/p?q=/r?s", "/p", "?q=/r?s"),
+        ] {
+            let url = Url::parse(sent).unwrap();
+            assert_eq!((url.path(), url.query()), (path, query));
+            let changed = url.with_query_of("/other?x");
+            assert_eq!((changed.path(), changed.query()), (path, "?x"));
         }
     }
 

@@ -1,11 +1,9 @@
 //! Makes the writing of small HTTP/1 responses cheaper. It changes when bytes are written, and
 //! never which.
 //!
-//! When requests come in a burst, all their responses are made first, and then all are written.
-//! That keeps our code and then the kernel's in the processor's caches, which takes a tenth off the
-//! cost of a small hit.
+//! In a [burst], all the responses are made first, and then all are written.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -13,20 +11,14 @@ use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::gauge::{Gauge, is_crowded};
+use crate::base::burst::{self, Step};
 
 /// Copying this little costs less than `writev`, which reaches a socket through the file layer: 3%
 /// of a small hit.
 const JOINED_UP_TO: usize = 4096;
 
 thread_local! {
-    /// Whether this thread has made a response since it last ran out of work.
-    static IS_IN_BURST: Cell<bool> = const { Cell::new(false) };
     static JOINED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
-}
-
-/// For the runtime to call when a thread runs out of work.
-pub fn end_burst() {
-    IS_IN_BURST.set(false);
 }
 
 pub struct Batched<S> {
@@ -53,7 +45,7 @@ impl<S> Batched<S> {
     fn should_yield(&mut self) -> bool {
         std::mem::take(&mut self.has_read)
             && !is_crowded(&self.connections)
-            && IS_IN_BURST.replace(true)
+            && burst::should_yield(Step::WriteToClient)
     }
 }
 

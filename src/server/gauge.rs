@@ -28,7 +28,7 @@ impl Drop for GaugeGuard {
 }
 
 /// Among many connections, each holds hyper's buffers as briefly as it can: not while idle, nor to
-/// wait for its turn to write.
+/// wait for its turn in a burst.
 pub fn is_crowded(connections: &Gauge) -> bool {
     const CROWD: usize = 256;
     connections.get() > CROWD

@@ -26,7 +26,6 @@ mod timeouts;
 mod tls;
 mod transparent;
 
-pub use self::batch::end_burst;
 pub use self::lifecycle::Port;
 pub use self::listen::{accept, listen};
 pub use self::settings::Settings;

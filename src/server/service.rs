@@ -1,6 +1,7 @@
 //! Takes each request from hyper to the proxy, and its response back.
 
 use std::convert::Infallible;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -11,6 +12,8 @@ use tracing::Instrument;
 
 use super::body::ResponseBody;
 use super::connection::{Connection, Handover, InProgress};
+use super::gauge::is_crowded;
+use crate::base::burst::{self, Step};
 use crate::proxy::{ClientRequest, Handled};
 use crate::upstream::{Progress, Upload};
 
@@ -33,7 +36,6 @@ impl hyper::service::Service<Request<Incoming>> for Service {
             .is_http10
             .store(head.version == Version::HTTP_10, Relaxed);
         let transaction = connection.server.proxy.begin(&connection.info, &mut head);
-        let span = transaction.record.span.clone();
 
         let is_chunked = body.size_hint().exact().is_none();
         let mut upload = Upload::new(body, &head.headers, transaction.settings.upload_timeout);
@@ -48,10 +50,16 @@ impl hyper::service::Service<Request<Incoming>> for Service {
             upload,
         };
         let mut in_progress = connection.track(transaction);
-        let respond = async move {
+        Box::pin(async move {
+            if !is_crowded(&connection.server.connections) {
+                burst::yield_before(Step::HandleRequest).await;
+            }
+            let transaction = &mut in_progress.transaction;
+            let span = transaction.record.span.clone();
             let proxy = &connection.server.proxy;
-            let handled = proxy
-                .handle(&mut in_progress.transaction, &connection.info, &mut request)
+            // Pinned first, or the span would take a copy of it.
+            let handled = pin!(proxy.handle(transaction, &connection.info, &mut request))
+                .instrument(span)
                 .await;
             Ok(finish(
                 &connection,
@@ -59,8 +67,7 @@ impl hyper::service::Service<Request<Incoming>> for Service {
                 handled,
                 chunked_upload.as_deref(),
             ))
-        };
-        Box::pin(respond.instrument(span))
+        })
     }
 }
 

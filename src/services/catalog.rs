@@ -114,8 +114,8 @@ impl Catalog {
 
     /// Whether its query is a secret.
     pub fn is_signed(&self, url: &Url) -> bool {
-        url.path_and_query().contains('?')
-            && (signature::is_signed(url.as_str())
+        !url.query().is_empty()
+            && (signature::is_signed(url.query())
                 || matches!(self.classify(url), Some((_, Role::Signed { .. }))))
     }
 }

@@ -194,7 +194,8 @@ pub(super) fn asks_for_token(url: &Url) -> bool {
         let rest = scope.strip_prefix("repository");
         rest.is_some_and(|rest| rest.starts_with([':', '%']))
     };
-    parameters(url.as_str()).any(|(name, value)| name == "scope" && names_repository(value))
+    url.query().len() > "?scope=repository".len()
+        && parameters(url.query()).any(|(name, value)| name == "scope" && names_repository(value))
 }
 
 /// Whether nothing in the query of a request to a realm could say who is asking.

@@ -13,6 +13,7 @@ use hyper::ext::ReasonPhrase;
 use super::body::Content;
 use super::directory::SliceDirectory;
 use super::packed::PackedFields;
+use crate::base::cpu_cache;
 use crate::base::header_case::HeaderCase;
 use crate::base::host_set::HostList;
 use crate::base::traffic::{Id, Place, Source, host_of};
@@ -171,7 +172,7 @@ impl Head {
         let first = |name| self.fields.lines(name).next();
         first(header::ETAG)
             .or_else(|| first(header::LAST_MODIFIED))
-            .map(xxhash_rust::xxh3::xxh3_64)
+            .map(twox_hash::XxHash3_64::oneshot)
     }
 
     /// Of the variant that `request` would get, if it varies as this one does.
@@ -224,6 +225,16 @@ impl Object {
 
     pub fn content(&self) -> Option<&Content> {
         self.sliced().map(|sliced| &*sliced.content)
+    }
+
+    /// Has the processor fetch all that a hit will read.
+    pub(super) fn warm(&self) {
+        cpu_cache::warm(self);
+        cpu_cache::warm(&*self.head.key.text);
+        self.head.fields.warm();
+        if let Body::Whole(bytes) = &self.body {
+            cpu_cache::warm(&bytes[..]);
+        }
     }
 
     /// True across revalidations, and false for a body that was fetched anew.

@@ -2,6 +2,9 @@
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue};
+use smallvec::SmallVec;
+
+use crate::base::cpu_cache;
 
 /// A copy in one buffer of its own. As parsed, each value would keep a connection's whole read
 /// buffer alive.
@@ -13,9 +16,11 @@ pub struct PackedFields {
 }
 
 impl PackedFields {
-    pub fn of(fields: &HeaderMap) -> Self {
+    pub fn of<'a>(fields: impl IntoIterator<Item = (&'a HeaderName, &'a HeaderValue)>) -> Self {
+        // Gathered first, so that both blocks are made in their exact sizes.
+        let fields: SmallVec<[_; 32]> = fields.into_iter().collect();
         let mut names = Vec::with_capacity(fields.len());
-        let mut values = Vec::with_capacity(fields.values().map(HeaderValue::len).sum());
+        let mut values = Vec::with_capacity(fields.iter().map(|(_, value)| value.len()).sum());
         for (name, value) in fields {
             names.push((name.clone(), value.len()));
             values.extend_from_slice(value.as_bytes());
@@ -72,6 +77,11 @@ impl PackedFields {
             }
         }
         fields
+    }
+
+    pub(super) fn warm(&self) {
+        cpu_cache::warm(&*self.names);
+        cpu_cache::warm(&self.values[..]);
     }
 
     /// The length of all names and values.

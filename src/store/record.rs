@@ -12,7 +12,7 @@ use bytes::{Buf, BufMut, Bytes};
 use http::{HeaderValue, StatusCode};
 use serde::de::{DeserializeOwned, Error as _};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+use twox_hash::XxHash3_64;
 
 use super::object::{Head, Key};
 use super::packed::PackedFields;
@@ -102,7 +102,7 @@ pub fn encode_front(description: &impl Serialize, body_length: usize, body_diges
     front.put_u32_le(description.len() as u32);
     front.put_u64_le(body_length as u64);
     front.put_u64_le(body_digest);
-    front.put_u64_le(xxh3_64_with_seed(&description, xxh3_64(&front)));
+    front.put_u64_le(front_digest(&front, &description));
     debug_assert_eq!(front.len(), PREAMBLE);
     front.put_slice(&description);
     front
@@ -119,29 +119,67 @@ pub fn front_length(record: &[u8]) -> Result<usize, Damage> {
 
 /// The description, and the length of the body that follows it.
 pub fn decode_front<T: DeserializeOwned>(record: &[u8]) -> Result<(T, u64), Damage> {
-    let description = record
-        .get(PREAMBLE..front_length(record)?)
-        .ok_or(Damage::Short)?;
-    let digest = xxh3_64_with_seed(description, xxh3_64(&record[..FRONT_DIGEST_AT]));
-    if digest != number_at(record, FRONT_DIGEST_AT) {
-        return Err(Damage::Checksum);
-    }
-    // One check of the whole is quicker than one for each string.
-    let text = str::from_utf8(description).map_err(|_| Damage::Description)?;
-    let description = serde_json::from_str(text).map_err(|_| Damage::Description)?;
+    let description = parse(checked_description(record)?)?;
     Ok((description, number_at(record, BODY_LENGTH_AT)))
 }
 
 pub fn decode<T: DeserializeOwned>(record: &Bytes) -> Result<(T, Bytes), Damage> {
-    let (description, body_length) = decode_front(record)?;
-    let body = record.slice(front_length(record)?..);
-    if body.len() as u64 != body_length {
+    let checked = check(record)?;
+    Ok((checked.description()?, checked.body))
+}
+
+/// A record whose checksums are right.
+pub struct Checked<'a> {
+    description: &'a [u8],
+    pub body: Bytes,
+    /// Stands for all of its bytes.
+    pub digest: u64,
+}
+
+impl Checked<'_> {
+    pub fn description<T: DeserializeOwned>(&self) -> Result<T, Damage> {
+        parse(self.description)
+    }
+
+    pub fn front_length(&self) -> usize {
+        PREAMBLE + self.description.len()
+    }
+}
+
+pub fn check(record: &Bytes) -> Result<Checked<'_>, Damage> {
+    let description = checked_description(record)?;
+    let body = record.slice(PREAMBLE + description.len()..);
+    if body.len() as u64 != number_at(record, BODY_LENGTH_AT) {
         return Err(Damage::Short);
     }
-    if xxh3_64(&body) != number_at(record, BODY_DIGEST_AT) {
+    if XxHash3_64::oneshot(&body) != number_at(record, BODY_DIGEST_AT) {
         return Err(Damage::Checksum);
     }
-    Ok((description, body))
+    Ok(Checked {
+        description,
+        body,
+        digest: number_at(record, FRONT_DIGEST_AT),
+    })
+}
+
+fn checked_description(record: &[u8]) -> Result<&[u8], Damage> {
+    let description = record
+        .get(PREAMBLE..front_length(record)?)
+        .ok_or(Damage::Short)?;
+    if front_digest(&record[..FRONT_DIGEST_AT], description) != number_at(record, FRONT_DIGEST_AT) {
+        return Err(Damage::Checksum);
+    }
+    Ok(description)
+}
+
+fn front_digest(numbers: &[u8], description: &[u8]) -> u64 {
+    XxHash3_64::oneshot_with_seed(XxHash3_64::oneshot(numbers), description)
+}
+
+fn parse<T: DeserializeOwned>(description: &[u8]) -> Result<T, Damage> {
+    // One check of the whole is quicker than one for each string.
+    let text = str::from_utf8(description).map_err(|_| Damage::Description)?;
+    serde_json::from_str(text).map_err(|_| Damage::Description)
 }
 
 /// Of a record whose preamble is known to be whole.
@@ -271,7 +309,7 @@ mod tests {
         let front = encode_front(
             &ObjectDescription::of(&head, None),
             body.len(),
-            xxh3_64(body),
+            XxHash3_64::oneshot(body),
         );
         (head, [&front, body].concat())
     }

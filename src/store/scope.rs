@@ -1,7 +1,7 @@
 //! Which objects a purge covers, and how to say so without giving away a query.
 
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64;
+use twox_hash::XxHash3_64;
 
 use crate::base::traffic::{Id, Millis};
 
@@ -102,7 +102,7 @@ impl Reach {
 }
 
 fn digest_of(text: &str) -> u64 {
-    xxh3_64(text.as_bytes()) >> DROPPED_BITS
+    XxHash3_64::oneshot(text.as_bytes()) >> DROPPED_BITS
 }
 
 #[cfg(test)]

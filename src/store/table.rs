@@ -26,6 +26,7 @@ impl Table {
         variants
             .iter()
             .rev()
+            .inspect(|object| object.warm())
             .find(|object| object.head.answers(key, request))
             .cloned()
     }

@@ -146,10 +146,11 @@ impl Upstream {
             counter,
             options.account.cloned().unwrap_or_default(),
         );
+        let received = clock::read();
         let timing = Timing {
             sent,
-            received: clock::now(),
-            set_back: clock::read().set_back,
+            received: received.now,
+            set_back: received.set_back,
         };
         Ok(UpstreamResponse {
             head,

@@ -235,6 +235,7 @@ impl Dialer {
             method: &Method::CONNECT,
             url,
             headers: &HeaderMap::new(),
+            accept_encoding: None,
             hop: HopField::Via(via),
             raw_head: &[],
         };

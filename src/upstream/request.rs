@@ -11,6 +11,8 @@ pub struct UpstreamRequest<'a> {
     pub url: &'a Url,
     /// Without the hop-by-hop ones that the client sent.
     pub headers: &'a HeaderMap,
+    /// It takes the place of any in `headers`, which spares a copy of them all.
+    pub accept_encoding: Option<&'a HeaderValue>,
     pub hop: HopField<'a>,
     /// The head as the client sent it, for the letter case of its names. May be empty.
     pub raw_head: &'a [u8],

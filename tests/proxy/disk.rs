@@ -114,44 +114,79 @@ fn the_disk_stays_within_its_bounds() {
     assert!((1..=4 << 20).contains(&bytes_in(&proxy.data("cache"))));
 }
 
+/// To a record's description, to its body, to its length and to its name.
+const DAMAGES: [fn(&Path); 4] = [
+    |path| flip(path, |_| 60),
+    |path| flip(path, |length| length - 1),
+    |path| {
+        let file = fs::File::options().write(true).open(path).unwrap();
+        file.set_len(file.metadata().unwrap().len() / 2).unwrap();
+    },
+    |path| fs::remove_file(path).unwrap(),
+];
+
+fn flip(path: &Path, offset_for_length: fn(usize) -> usize) {
+    let mut bytes = fs::read(path).unwrap();
+    let offset = offset_for_length(bytes.len());
+    bytes[offset] ^= 1;
+    fs::write(path, bytes).unwrap();
+}
+
+/// The files of objects that the proxy has open.
+fn open_objects(proxy: &Proxy) -> Vec<PathBuf> {
+    let descriptors = fs::read_dir(format!("/proc/{}/fd", proxy.pid())).unwrap();
+    let targets = descriptors.filter_map(|entry| fs::read_link(entry.ok()?.path()).ok());
+    let cache = proxy.data("cache");
+    targets
+        .filter(|path| {
+            path.ancestors().nth(2) == Some(&cache) && !path.starts_with(cache.join("tmp"))
+        })
+        .collect()
+}
+
+#[test]
+#[ignore = "needs Linux 5.12, and temporary files on a local disk"]
+fn damage_to_a_file_that_is_kept_open_is_noticed() {
+    let origin = origin();
+    let proxy = Proxy::with("cache.memory = 0");
+
+    for (fetches, damage) in (1..).zip(DAMAGES) {
+        eventually("the file is kept open", || {
+            fetch(&proxy, &origin, "/1/5000");
+            let open = open_objects(&proxy);
+            open.len() == 1 && open[0].exists()
+        });
+        assert_eq!(origin.count(), fetches);
+        damage(&open_objects(&proxy)[0]);
+
+        assert!(!fetch(&proxy, &origin, "/1/5000").is_hit());
+    }
+}
+
+#[test]
+#[ignore = "needs Linux 5.12, and temporary files on a local disk"]
+fn a_file_that_is_kept_open_gives_way_to_a_new_head_and_is_closed_when_idle() {
+    let origin = Origin::new(|request| match request.header("if-none-match").as_str() {
+        "" => fresh("body").with("ETag: \"a\"").with("X-Head: first"),
+        _ => status(304).with("ETag: \"a\"").with("X-Head: second"),
+    });
+    let proxy = Proxy::with("cache.memory = 0");
+    let is_read_with = |head: &str| {
+        assert_eq!(proxy.get(origin.url("/")).header("x-head"), head);
+        open_objects(&proxy).iter().any(|path| path.exists())
+    };
+    eventually("the file is kept open", || is_read_with("first"));
+
+    proxy.get_with(origin.url("/"), "Cache-Control: max-age=0");
+
+    eventually("the new file is kept open", || is_read_with("second"));
+    eventually("it is closed", || open_objects(&proxy).is_empty());
+    assert!(is_read_with("second"));
+    assert_eq!(origin.count(), 2);
+}
+
 #[test]
 fn a_flipped_cut_or_deleted_file_is_fetched_again() {
-    let damages: [fn(&Path); 4] = [
-        |path| {
-            fs::write(
-                path,
-                fs::read(path)
-                    .unwrap()
-                    .iter()
-                    .enumerate()
-                    .map(|(at, byte)| byte ^ u8::from(at == 60))
-                    .collect::<Vec<_>>(),
-            )
-            .unwrap()
-        },
-        |path| {
-            fs::write(
-                path,
-                [
-                    fs::read(path)
-                        .unwrap()
-                        .split_last()
-                        .map_or(&[][..], |(_, rest)| rest),
-                    b"?",
-                ]
-                .concat(),
-            )
-            .unwrap()
-        },
-        |path| {
-            fs::File::options()
-                .write(true)
-                .open(path)
-                .and_then(|file| file.set_len(file.metadata()?.len() / 2))
-                .unwrap()
-        },
-        |path| fs::remove_file(path).unwrap(),
-    ];
     let origin = origin();
     let mut proxy = Proxy::with(SMALL_MEMORY);
     let paths = ["/1/100000", "/2/900000", "/3/900000/plain"];
@@ -160,7 +195,7 @@ fn a_flipped_cut_or_deleted_file_is_fetched_again() {
     }
 
     // Slices are named by their number, and every other file by sixteen hex digits.
-    for (damage, name_length) in damages
+    for (damage, name_length) in DAMAGES
         .iter()
         .flat_map(|damage| [(damage, 1), (damage, 16)])
     {

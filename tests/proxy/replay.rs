@@ -24,7 +24,7 @@ struct Trace {
 }
 
 fn body(url: &str, size: usize) -> &'static [u8] {
-    &NOISE[xxhash_rust::xxh3::xxh3_64(url.as_bytes()) as usize % (1 << 20)..][..size]
+    &NOISE[twox_hash::XxHash3_64::oneshot(url.as_bytes()) as usize % (1 << 20)..][..size]
 }
 
 impl Trace {

@@ -68,6 +68,12 @@ impl Step {
 }
 
 impl StoredStep {
+    /// Whether writing `step` in its place would change nothing that matters.
+    pub fn is_recent_copy_of(&self, step: &Step) -> bool {
+        self.step == *step
+            && self.found.object.head.freshness.age_ms(clock::now()) < REWRITTEN_AFTER
+    }
+
     /// It, and then those that it has replaced.
     pub fn versions(&self) -> impl Iterator<Item = &Step> {
         std::iter::once(&self.step).chain(&self.earlier)
@@ -113,7 +119,12 @@ pub async fn write(
     step: Step,
     source: Source,
 ) {
-    write_with_earlier(store, request, key, step, Vec::new(), source).await;
+    match read(store, &key).await {
+        Some(old) if old.is_recent_copy_of(&step) => {
+            store.touch(old.found.object, request.client_id())
+        }
+        _ => write_with_earlier(store, request, key, step, Vec::new(), source).await,
+    }
 }
 
 pub async fn write_with_earlier(
@@ -125,12 +136,6 @@ pub async fn write_with_earlier(
     source: Source,
 ) {
     let context = request.begin_fetch(store);
-    if let Some(old) = read(store, &key).await
-        && old.step == step
-        && old.found.object.head.freshness.age_ms(clock::now()) < REWRITTEN_AFTER
-    {
-        return store.touch(old.found.object, request.client_id());
-    }
     let record = Record {
         format: FORMAT,
         step,

@@ -16,6 +16,9 @@ impl Exchange<'_> {
         let store = &self.cache.store;
         let mut earlier = Vec::new();
         match steps::read(store, &key).await {
+            Some(old) if old.is_recent_copy_of(&step) => {
+                return store.touch(old.found.object, self.request.client_id());
+            }
             Some(old) if old.step == step => earlier = old.earlier,
             Some(old) => {
                 for version in old.versions().filter(|it| !is_same_version(it, &step)) {

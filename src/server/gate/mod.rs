@@ -83,11 +83,16 @@ impl GateControl {
 }
 
 pub struct Gate<S> {
-    stream: TimedStream<S>,
+    client: Client<S>,
     control: Arc<GateControl>,
-    input: Input,
     /// What hyper has yet to read of the head that was handed to it.
     handed: Bytes,
+}
+
+/// The stream, and what has been read from it and not passed on.
+struct Client<S> {
+    stream: TimedStream<S>,
+    input: Input,
 }
 
 /// A connection on which HTTP has ended.
@@ -101,9 +106,11 @@ impl<S: Duplex> Gate<S> {
     /// hyper must have the same `longest_head`, to refuse what the gate stops collecting.
     pub fn new(stream: TimedStream<S>, control: Arc<GateControl>, longest_head: usize) -> Self {
         Self {
-            stream,
+            client: Client {
+                stream,
+                input: Input::new(longest_head),
+            },
             control,
-            input: Input::new(longest_head),
             handed: Bytes::new(),
         }
     }
@@ -112,10 +119,10 @@ impl<S: Duplex> Gate<S> {
     pub async fn await_head(&mut self) -> bool {
         debug_assert_eq!(*self.control.phase.lock(), Phase::Head);
         self.handed = Bytes::new();
-        self.input.release();
+        self.client.input.release();
         let arrival = poll_fn(|cx| {
-            self.stream.check_deadline(cx)?;
-            self.poll_head(cx)
+            self.client.stream.check_deadline(cx)?;
+            self.client.poll_head(cx)
         });
         let Ok(Some(head)) = arrival.await else {
             return false;
@@ -127,19 +134,49 @@ impl<S: Duplex> Gate<S> {
 
     /// The wait that took too long, if one did.
     pub fn expired(&self) -> Option<Wait> {
-        self.stream.expired()
+        self.client.stream.expired()
     }
 
     /// `held_by_hyper` is what hyper has read and not used: at most the start of a body.
     pub fn release(self, held_by_hyper: &[u8]) -> Released<S> {
-        let mut unread = [held_by_hyper, self.input.bytes()].concat();
-        let stream = self.stream.into_inner(&mut unread);
+        let mut unread = [held_by_hyper, self.client.input.bytes()].concat();
+        let stream = self.client.stream.into_inner(&mut unread);
         Released {
             stream,
             unread: unread.into(),
         }
     }
 
+    /// Moves on by one read in the phase that `control` is in.
+    fn poll_phase(&mut self, cx: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
+        let mut phase = self.control.phase.lock();
+        match *phase {
+            Phase::Head => {
+                if let Some(head) = ready!(self.client.poll_head(cx))? {
+                    self.handed = head.clone();
+                    *phase = Phase::Handed(head);
+                }
+            }
+            // hyper calls the service as soon as it has parsed a head, so it has found this one
+            // unfinished. Giving it more would let the two disagree on where requests begin.
+            Phase::Handed(_) => return Poll::Ready(Err(io::ErrorKind::InvalidData.into())),
+            Phase::Body(left) => {
+                let up_to_its_end = |bytes: &[u8]| left.min(bytes.len() as u64) as usize;
+                let passed = ready!(self.client.poll_body(cx, buffer, up_to_its_end))?;
+                *phase = match left - passed as u64 {
+                    0 => Phase::Head,
+                    left => Phase::Body(left),
+                };
+            }
+            Phase::Chunked => {
+                ready!(self.client.poll_body(cx, buffer, until_possible_end))?;
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl<S: Duplex> Client<S> {
     /// `None` at the end of the stream.
     fn poll_head(&mut self, cx: &mut Context) -> Poll<io::Result<Option<Bytes>>> {
         loop {
@@ -183,35 +220,6 @@ impl<S: Duplex> Gate<S> {
         buffer.set_filled(start + count);
         Poll::Ready(Ok(count))
     }
-
-    /// Moves on by one read in the phase that `control` is in.
-    fn poll_phase(&mut self, cx: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
-        let control = self.control.clone();
-        let mut phase = control.phase.lock();
-        match *phase {
-            Phase::Head => {
-                if let Some(head) = ready!(self.poll_head(cx))? {
-                    self.handed = head.clone();
-                    *phase = Phase::Handed(head);
-                }
-            }
-            // hyper calls the service as soon as it has parsed a head, so it has found this one
-            // unfinished. Giving it more would let the two disagree on where requests begin.
-            Phase::Handed(_) => return Poll::Ready(Err(io::ErrorKind::InvalidData.into())),
-            Phase::Body(left) => {
-                let up_to_its_end = |bytes: &[u8]| left.min(bytes.len() as u64) as usize;
-                let passed = ready!(self.poll_body(cx, buffer, up_to_its_end))?;
-                *phase = match left - passed as u64 {
-                    0 => Phase::Head,
-                    left => Phase::Body(left),
-                };
-            }
-            Phase::Chunked => {
-                ready!(self.poll_body(cx, buffer, until_possible_end))?;
-            }
-        }
-        Poll::Ready(Ok(()))
-    }
 }
 
 impl<S: Duplex> AsyncRead for Gate<S> {
@@ -240,7 +248,7 @@ impl<S: Duplex> AsyncWrite for Gate<S> {
         cx: &mut Context,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write(cx, bytes)
+        Pin::new(&mut self.client.stream).poll_write(cx, bytes)
     }
 
     fn poll_write_vectored(
@@ -248,23 +256,23 @@ impl<S: Duplex> AsyncWrite for Gate<S> {
         cx: &mut Context,
         slices: &[IoSlice],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write_vectored(cx, slices)
+        Pin::new(&mut self.client.stream).poll_write_vectored(cx, slices)
     }
 
     fn is_write_vectored(&self) -> bool {
-        self.stream.is_write_vectored()
+        self.client.stream.is_write_vectored()
     }
 
     /// hyper flushes the stream only once its own buffer is empty.
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
-        ready!(Pin::new(&mut self.stream).poll_flush(cx))?;
+        ready!(Pin::new(&mut self.client.stream).poll_flush(cx))?;
         self.control
             .is_flushed
-            .store(!self.stream.has_requests(), Relaxed);
+            .store(!self.client.stream.has_requests(), Relaxed);
         Poll::Ready(Ok(()))
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(cx)
+        Pin::new(&mut self.client.stream).poll_shutdown(cx)
     }
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::time::Instant;
 
 use bytes::Bytes;
-use xxhash_rust::xxh3::xxh3_64;
+use twox_hash::XxHash3_64;
 
 use super::cursor::{Cursor, FillId, Role};
 use super::extents::{SLICE, SealedExtent, part_of, slice_span};
@@ -99,7 +99,7 @@ impl State {
             return Ok(Vec::new());
         }
         if !cursor.is_trusted {
-            self.verify(&span, xxh3_64(&bytes))?;
+            self.verify(&span, XxHash3_64::oneshot(&bytes))?;
         }
         // Some origins keep a validator for content that has changed.
         for known in self.extents.overlapping(span.clone()) {
@@ -109,7 +109,7 @@ impl State {
             {
                 self.verify(
                     &known.span,
-                    xxh3_64(&bytes[part_of(span.start, &bytes, &known.span)]),
+                    XxHash3_64::oneshot(&bytes[part_of(span.start, &bytes, &known.span)]),
                 )?;
             }
         }
@@ -118,7 +118,7 @@ impl State {
         let mut sealed = Vec::new();
         for gap in gaps {
             let bytes = bytes.slice(part_of(span.start, &bytes, &gap));
-            let digest = xxh3_64(&bytes);
+            let digest = XxHash3_64::oneshot(&bytes);
             self.extents.add_in_memory(gap.start, bytes.clone());
             self.extents.set_digest(gap.clone(), digest);
             sealed.push(SealedExtent {

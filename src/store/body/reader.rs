@@ -7,7 +7,7 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use xxhash_rust::xxh3::xxh3_64;
+use twox_hash::XxHash3_64;
 
 use super::backend::{BodyError, ExtentError, FetchedRange, RangeFetcher};
 use super::content::Interest;
@@ -172,7 +172,7 @@ impl Reader {
                     .await?
             }
         };
-        let digest = xxh3_64(&bytes);
+        let digest = XxHash3_64::oneshot(&bytes);
         let verified = self.body.content.state().verify(&span, digest);
         match verified {
             Ok(()) => Ok(bytes),

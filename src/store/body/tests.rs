@@ -287,7 +287,9 @@ impl Stored {
         let stored = Self::empty(ranges, None);
         let content = &stored.body.content;
         let slices = || stored.bytes.chunks(SLICE as usize);
-        content.restore_digests(&Vec::from_iter(slices().map(xxhash_rust::xxh3::xxh3_64)));
+        content.restore_digests(&Vec::from_iter(
+            slices().map(twox_hash::XxHash3_64::oneshot),
+        ));
         for (index, slice) in (0..).zip(slices()) {
             stored
                 .backend

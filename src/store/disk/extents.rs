@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::files;
 use super::tier::{Disk, sliced_cost};
+use super::{files, page_cache};
 use crate::policy::{Access, Arrival};
 use crate::store::body::{ExtentError, SLICE, SealedExtent};
 use crate::store::object::SlicedBody;
@@ -64,7 +64,10 @@ impl Disk {
         let path = directory.extent(&span, sliced.content.length());
         let expected = describe(version, span.start);
         let size = span.end - span.start;
-        if let Some(file) = self.files.read_cached(&path)
+        if let Some(file) = self
+            .files
+            .open_cached(&path)
+            .and_then(|it| page_cache::read(&it))
             && let Ok(body) = checked_body(&file, &expected, size)
         {
             // A run of such reads would otherwise keep the thread to itself.
@@ -110,7 +113,7 @@ fn checked_body(file: &Bytes, expected: &ExtentDescription, size: u64) -> io::Re
 
 #[cfg(test)]
 mod tests {
-    use xxhash_rust::xxh3::xxh3_64;
+    use twox_hash::XxHash3_64;
 
     use super::*;
 
@@ -118,7 +121,7 @@ mod tests {
     fn fuzzed_extents_are_taken_only_for_their_own_place() {
         let expected = describe(7, SLICE + 5);
         let file_of = |description: &serde_json::Value| -> Bytes {
-            let front = record::encode_front(description, 4, xxh3_64(b"body"));
+            let front = record::encode_front(description, 4, XxHash3_64::oneshot(b"body"));
             [&front[..], b"body"].concat().into()
         };
         let description = serde_json::to_value(&expected).unwrap();

@@ -95,8 +95,8 @@ impl Files {
     }
 
     /// Never blocks. `None` says nothing of the file: [`read`] has to tell.
-    pub fn read_cached(&self, path: &Path) -> Option<Bytes> {
-        self.page_cache.as_ref()?.read(path)
+    pub fn open_cached(&self, path: &Path) -> Option<File> {
+        self.page_cache.as_ref()?.open_file(path)
     }
 
     pub fn object(&self, id: Id) -> PathBuf {

@@ -12,6 +12,8 @@ use tokio::time::timeout;
 
 use super::files::{self, RecordSize};
 use super::index::{Entry, Extras, Listed};
+use super::open_files::OpenFile;
+use super::page_cache;
 use super::tier::{Disk, IO_TIMEOUT, in_blocks, sliced_cost};
 use crate::base::clock;
 use crate::base::traffic::{Id, Millis, split_url};
@@ -20,13 +22,13 @@ use crate::semantics::vary::Codings;
 use crate::store::body::Content;
 use crate::store::directory::extent_named;
 use crate::store::object::{Body, Head, Key, Object, SlicedBody, variant_id};
-use crate::store::record::{self, Damage, ObjectDescription, Slices};
+use crate::store::record::{self, Checked, Damage, ObjectDescription, Slices};
 use crate::store::scope::{Purge, Reach};
 
 /// How long a request just after a start waits for the files to be listed, before it is a miss.
 const LISTING_TIMEOUT: Duration = Duration::from_millis(500);
 /// A front of one part in this many of its body is not worth a copy of the body.
-const NEGLIGIBLE_FRONT: u64 = 64;
+const NEGLIGIBLE_FRONT: usize = 64;
 
 impl Disk {
     /// An error is a passing one, and the object may well be there.
@@ -97,18 +99,20 @@ impl Disk {
     }
 
     fn load(&self, id: Id) -> io::Result<Option<Arc<Object>>> {
-        let Some(entry) = self.index.lock().get(id).cloned() else {
-            return Ok(None);
+        let version = match self.index.lock().get(id) {
+            None => return Ok(None),
+            Some(entry) => match entry.unwritten() {
+                Some(object) => return Ok(Some(object.clone())),
+                None => entry.version,
+            },
         };
-        if let Some(object) = entry.unwritten() {
-            return Ok(Some(object.clone()));
-        }
-        let loaded = files::read(&self.files.object(id)).and_then(|file| self.decode(id, &file));
+        let loaded = files::read(&self.files.object(id))
+            .and_then(|file| self.decode(id, &record::check(&file)?));
         match loaded {
             Ok(object) => Ok(object.map(Arc::new)),
             Err(error) if files::is_passing(&error) => Err(error),
             Err(error) => {
-                self.remove_unreadable(id, entry.version, &error);
+                self.remove_unreadable(id, version, &error);
                 Ok(None)
             }
         }
@@ -123,22 +127,44 @@ impl Disk {
             entry.unwritten().cloned()
         };
         unwritten.or_else(|| {
-            let file = self.files.read_cached(&self.files.object(id))?;
-            self.decode(id, &file).ok()?.map(Arc::new)
+            let object = self.read_again(id).or_else(|| self.open_and_keep(id));
+            object.map(Arc::new)
         })
     }
 
-    fn decode(&self, id: Id, file: &Bytes) -> io::Result<Option<Object>> {
-        let (description, mut body) = record::decode(file)?;
-        let size = RecordSize {
-            file: file.len() as u64,
-            body: body.len() as u64,
+    fn open_and_keep(&self, id: Id) -> Option<Object> {
+        let file = self.files.open_cached(&self.files.object(id))?;
+        let bytes = page_cache::read(&file)?;
+        let record = record::check(&bytes).ok()?;
+        let object = self.decode(id, &record).ok()??;
+        let open = OpenFile {
+            file,
+            digest: record.digest,
+            head: object.head.clone(),
+            is_sliced: object.sliced().is_some(),
         };
-        // The body keeps the file's front alive, which the memory tiers do not count.
-        if size.file - size.body > size.body / NEGLIGIBLE_FRONT {
-            body = Bytes::copy_from_slice(&body);
+        self.open_files.keep(id, open);
+        Some(object)
+    }
+
+    fn read_again(&self, id: Id) -> Option<Object> {
+        let open = self.open_files.get(id)?;
+        let bytes = page_cache::read(&open.file)?;
+        let record = record::check(&bytes).ok()?;
+        if record.digest != open.digest {
+            return None;
         }
-        self.adopt(id, &description, body, size)
+        let whole = (!open.is_sliced).then(|| body_alone(&record));
+        self.join(open.head.clone(), whole)
+    }
+
+    fn decode(&self, id: Id, record: &Checked) -> io::Result<Option<Object>> {
+        let body = record.body.len() as u64;
+        let size = RecordSize {
+            file: record.front_length() as u64 + body,
+            body,
+        };
+        self.adopt(id, &record.description()?, body_alone(record), size)
     }
 
     /// Makes an object of a file, and enters it in the index if only its name was known. `None` if
@@ -160,16 +186,21 @@ impl Disk {
             }
             self.index_file(&head, description.slices.as_ref(), size)?;
         }
+        Ok(self.join(head, description.slices.is_none().then_some(body)))
+    }
+
+    /// Gives a head its body: the one from its file, or else the extents that the index knows.
+    fn join(&self, head: Head, whole: Option<Bytes>) -> Option<Object> {
         let mut index = self.index.lock();
-        let Some(entry) = index.get(id).filter(|entry| entry.version == head.version) else {
-            return Ok(None);
+        let entry = index
+            .get(head.id())
+            .filter(|entry| entry.version == head.version)?;
+        let body = match (entry.sliced(), whole) {
+            (Some(sliced), None) => Body::Sliced(sliced.clone()),
+            (None, Some(bytes)) => Body::Whole(bytes),
+            _ => return None,
         };
-        let body = match (entry.sliced(), &description.slices) {
-            (Some(sliced), Some(_)) => Body::Sliced(sliced.clone()),
-            (None, None) => Body::Whole(body),
-            _ => return Ok(None),
-        };
-        Ok(Some(Object { head, body }))
+        Some(Object { head, body })
     }
 
     fn index_file(&self, head: &Head, slices: Option<&Slices>, size: RecordSize) -> io::Result<()> {
@@ -271,5 +302,14 @@ impl Disk {
         let description = files::read_front(&self.files.object(id)).ok()?.description;
         let received = description.freshness().received;
         Some((description.key, received))
+    }
+}
+
+/// As it was read, a body keeps its record's front alive, which the memory tiers do not count.
+fn body_alone(record: &Checked) -> Bytes {
+    if record.front_length() > record.body.len() / NEGLIGIBLE_FRONT {
+        Bytes::copy_from_slice(&record.body)
+    } else {
+        record.body.clone()
     }
 }

@@ -10,6 +10,7 @@ mod files;
 mod index;
 mod inodes;
 mod load;
+mod open_files;
 mod page_cache;
 mod rebuild;
 mod tier;

@@ -4,13 +4,13 @@
 //! here is left to the blocking read, which tells a damaged file from a passing shortage.
 
 use std::fs::File;
-use std::io::IoSliceMut;
-use std::os::fd::OwnedFd;
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
 use rustix::fs::{Mode, OFlags, ResolveFlags};
-use rustix::io::{Errno, ReadWriteFlags};
+use rustix::io::Errno;
 
 use crate::store::body::SLICE;
 
@@ -34,20 +34,13 @@ impl PageCache {
         // This also brings its name into the kernel's cache.
         let file = File::open(probe).ok()?;
         let is_supported = |error: Option<Errno>| matches!(error, None | Some(Errno::AGAIN));
-        (is_supported(cache.open_cached(probe).err())
-            && is_supported(read_cached(&file, &mut [0]).err()))
-        .then_some(cache)
+        (is_supported(cache.open_cached(probe).err()) && is_supported(read_cached(&file, 1).err()))
+            .then_some(cache)
     }
 
-    /// `None` unless the whole file, and its name, are in memory.
-    pub fn read(&self, path: &Path) -> Option<Bytes> {
-        let file = self.open_cached(path).ok()?;
-        let length = file.metadata().ok()?.len();
-        if length > LARGEST_READ {
-            return None;
-        }
-        let mut bytes = vec![0; length as usize];
-        (read_cached(&file, &mut bytes).ok()? == bytes.len()).then(|| bytes.into())
+    /// `None` unless its name is in memory.
+    pub fn open_file(&self, path: &Path) -> Option<File> {
+        self.open_cached(path).ok()
     }
 
     fn open_cached(&self, path: &Path) -> Result<File, Errno> {
@@ -65,13 +58,34 @@ impl PageCache {
     }
 }
 
-fn read_cached(file: &File, buffer: &mut [u8]) -> Result<usize, Errno> {
-    rustix::io::preadv2(
-        file,
-        &mut [IoSliceMut::new(buffer)],
-        0,
-        ReadWriteFlags::NOWAIT,
-    )
+/// `None` unless all of the file is in memory, and it has been neither deleted nor replaced.
+pub fn read(file: &File) -> Option<Bytes> {
+    let found = rustix::fs::fstat(file).ok()?;
+    let length = usize::try_from(found.st_size).ok()?;
+    if length as u64 > LARGEST_READ || found.st_nlink == 0 {
+        return None;
+    }
+    let bytes = read_cached(file, length).ok()?;
+    (bytes.len() == length).then(|| bytes.into())
+}
+
+#[expect(
+    unsafe_code,
+    reason = "rustix wants the buffer zeroed first, which is a twentieth of a 100 KiB hit"
+)]
+fn read_cached(file: &File, most: usize) -> Result<Vec<u8>, Errno> {
+    let mut bytes = Vec::<u8>::with_capacity(most);
+    let buffer = libc::iovec {
+        iov_base: bytes.as_mut_ptr().cast(),
+        iov_len: most,
+    };
+    // SAFETY: the descriptor is open, and the one buffer has room for `most` bytes.
+    let count = unsafe { libc::preadv2(file.as_raw_fd(), &buffer, 1, 0, libc::RWF_NOWAIT) };
+    let count = usize::try_from(count)
+        .map_err(|_| Errno::from_io_error(&io::Error::last_os_error()).unwrap_or(Errno::IO))?;
+    // SAFETY: the kernel has written that many bytes, and never more than it was asked for.
+    unsafe { bytes.set_len(count) };
+    Ok(bytes)
 }
 
 #[cfg(test)]
@@ -90,8 +104,14 @@ mod tests {
         let cache = PageCache::open(folder.path(), &write("probe", 0)).unwrap();
         let small = write("small", SLICE);
 
-        assert_eq!(cache.read(&small).unwrap(), vec![7; SLICE as usize]);
-        assert_eq!(cache.read(&write("large", LARGEST_READ + 1)), None);
-        assert_eq!(cache.read(&folder.path().join("absent")), None);
+        let read_at = |path: &Path| read(&cache.open_file(path)?);
+
+        assert_eq!(read_at(&small).unwrap(), vec![7; SLICE as usize]);
+        assert_eq!(read_at(&write("large", LARGEST_READ + 1)), None);
+        assert_eq!(read_at(&folder.path().join("absent")), None);
+
+        let replaced = cache.open_file(&small).unwrap();
+        std::fs::rename(write("new", 1), &small).unwrap();
+        assert_eq!(read(&replaced), None);
     }
 }

@@ -14,6 +14,7 @@ use tokio_util::sync::CancellationToken;
 use super::files::Files;
 use super::index::{Entry, Extras, FlushError, Index, Job, Listed};
 use super::inodes::InodeGuard;
+use super::open_files::OpenFiles;
 use crate::base::clock;
 use crate::base::host_set::HostList;
 use crate::base::lock::{Rank, RankedMutex};
@@ -49,6 +50,7 @@ pub struct Settings {
 pub struct Disk {
     pub(super) settings: Settings,
     pub(super) files: Files,
+    pub(super) open_files: OpenFiles,
     pub(super) index: RankedMutex<Index>,
     /// Cancelled once the index knows every file's name.
     pub(super) listed: CancellationToken,
@@ -117,6 +119,7 @@ impl Disk {
         Self {
             settings,
             files,
+            open_files: OpenFiles::within_descriptor_limit(),
             index: RankedMutex::new(Rank::DiskIndex, index),
             listed: CancellationToken::new(),
             indexed: CancellationToken::new(),

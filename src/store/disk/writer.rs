@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
-use xxhash_rust::xxh3::xxh3_64;
+use twox_hash::XxHash3_64;
 
 use super::index::Job;
 use super::tier::Disk;
@@ -23,6 +23,8 @@ use crate::store::record::{self, ObjectDescription, Slices};
 
 /// How often deletions that failed are tried again.
 const RETRY_EVERY: Duration = Duration::from_secs(30);
+/// How often idle files are closed.
+const SWEEP_EVERY: Duration = Duration::from_secs(2);
 
 pub struct Writer {
     disk: Arc<Disk>,
@@ -41,7 +43,12 @@ impl Writer {
 
     pub fn run(mut self, jobs: &Receiver<Job>) {
         let mut overtaken = VecDeque::new();
+        let mut swept = Instant::now();
         loop {
+            if swept.elapsed() >= SWEEP_EVERY {
+                self.disk.open_files.sweep();
+                swept = Instant::now();
+            }
             if Instant::now() >= self.next_retry {
                 self.retry_deletions();
             }
@@ -49,7 +56,7 @@ impl Writer {
                 Err(_) if overtaken.is_empty() => {
                     // Once for a whole run of jobs. A failure is kept for the next report.
                     _ = self.tombstones.save();
-                    jobs.recv_timeout(RETRY_EVERY).ok()
+                    jobs.recv_timeout(SWEEP_EVERY).ok()
                 }
                 arrived => arrived.ok(),
             };
@@ -101,6 +108,7 @@ impl Writer {
 
     /// Writes or deletes this object's file, as the index now says.
     fn mirror(&mut self, id: Id) {
+        self.disk.open_files.close(id);
         let unwritten = (self.disk.index.lock().get(id)).map(|entry| entry.unwritten().cloned());
         match unwritten {
             Some(Some(object)) => self.write(id, &object),
@@ -119,7 +127,7 @@ impl Writer {
             },
         };
         let description = ObjectDescription::of(&object.head, slices);
-        let front = record::encode_front(&description, body.len(), xxh3_64(body));
+        let front = record::encode_front(&description, body.len(), XxHash3_64::oneshot(body));
         let is_written = self.disk.write(&self.disk.files.object(id), &front, body);
 
         let mut index = self.disk.index.lock();

@@ -7,7 +7,7 @@
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use twox_hash::XxHash3_64;
 
 use crate::base::traffic::Millis;
 use crate::store::scope::Purge;
@@ -74,7 +74,7 @@ pub fn decode(id: EntryId, name: &[u8], value: &[u8]) -> Option<Entry> {
         .filter(|name: &Name| name.format == FORMAT)
         .unwrap_or_else(|| Name {
             format: 1,
-            id: xxh3_64_with_seed(id.to_string().as_bytes(), node),
+            id: XxHash3_64::oneshot_with_seed(node, id.to_string().as_bytes()),
             made: None,
             exactly: None,
         });

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use redis::{Pipeline, Value};
 use tokio::time::timeout;
-use xxhash_rust::xxh3::xxh3_64;
+use twox_hash::XxHash3_64;
 
 use super::entry::EntryId;
 use super::journal::first_id;
@@ -144,7 +144,7 @@ impl Shared {
     /// All but the EXEC.
     fn open_transaction(&self, session: &Session, head: &Head, body: &[u8]) -> Pipeline {
         let description = ObjectDescription::of(head, None);
-        let mut record = record::encode_front(&description, body.len(), xxh3_64(body));
+        let mut record = record::encode_front(&description, body.len(), XxHash3_64::oneshot(body));
         record.extend_from_slice(body);
         let name = self.settings.object_name(&head.key.text);
         let seconds = head.freshness.lifetime_ms / 1000 + KEPT_PAST_LIFETIME_S;

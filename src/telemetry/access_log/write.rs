@@ -13,6 +13,7 @@ use prometheus_client::metrics::counter::Counter;
 
 use super::file::LogFile;
 use super::line::Line;
+use crate::base::cpu_cache;
 use crate::config::sections::{Log, LogFormat, LogOutput};
 use crate::telemetry::health::Health;
 
@@ -86,6 +87,9 @@ impl AccessLog {
                 self.changed.notify_all();
             }
             lines.extend_from_slice(text);
+            // The lock cannot be given up until the next line's bytes have reached this memory.
+            let spare = lines.spare_capacity_mut();
+            cpu_cache::warm(&spare[..spare.len().min(2 * text.len())]);
         });
     }
 

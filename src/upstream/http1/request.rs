@@ -34,6 +34,7 @@ pub fn write_head(
         method,
         url,
         headers,
+        accept_encoding,
         hop,
         raw_head,
     } = *request;
@@ -63,9 +64,13 @@ pub fn write_head(
         match *name {
             header::HOST | header::TRANSFER_ENCODING => {}
             header::VIA if hop.hides_via() => {}
+            header::ACCEPT_ENCODING if accept_encoding.is_some() => {}
             header::CONTENT_LENGTH => states_length = true,
             _ => write(name, value.as_bytes()),
         }
+    }
+    if let Some(codings) = accept_encoding {
+        write(&header::ACCEPT_ENCODING, codings.as_bytes());
     }
     match length {
         Some(length) if states_length => write(
@@ -191,6 +196,7 @@ mod tests {
             method: &Method::POST,
             url: &url,
             headers: &fields(sent),
+            accept_encoding: None,
             hop: crate::upstream::request::HopField::Via(&via),
             raw_head,
         };

@@ -215,6 +215,9 @@ fn request_head(request: &UpstreamRequest, body: &Upload) -> http::Result<Reques
     *headers = request.headers.clone();
     // `:authority` takes its place (§8.3.1).
     headers.remove(header::HOST);
+    if let Some(codings) = request.accept_encoding {
+        headers.insert(header::ACCEPT_ENCODING, codings.clone());
+    }
     if request.hop.hides_via() {
         headers.remove(header::VIA);
     }
