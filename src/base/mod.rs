@@ -2,7 +2,6 @@
 
 pub mod address;
 pub mod bit_rate;
-pub mod burst;
 pub mod clock;
 pub mod cpu_cache;
 pub mod detached;

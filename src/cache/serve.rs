@@ -67,7 +67,7 @@ impl Cache {
         let found = lookup::fresh_in_memory(self, request, now);
         let reply = match found.and_then(|found| respond::at_once(self, request, found, now)) {
             Some(reply) => reply,
-            None => Box::pin(self.serve_slowly(request)).await?,
+            None => Box::pin(self.serve_slowly(request, now)).await?,
         };
         if !compression::may_need_adapting(request, &reply) {
             return Ok(reply);
@@ -81,13 +81,14 @@ impl Cache {
     async fn serve_slowly(
         self: &Arc<Self>,
         request: &Arc<CacheRequest>,
+        mut now: Millis,
     ) -> Result<Reply, CacheError> {
         self.prefetches.note(request.key.id, request);
         let mut waited_for = Vec::new();
         let mut last_waiter = None;
         // Only a wait leads round again, and `look_up` bounds those.
         let (found, reason) = loop {
-            let looked_up = lookup::look_up(self, request, clock::now(), &mut waited_for).await;
+            let looked_up = lookup::look_up(self, request, now, &mut waited_for).await;
             match looked_up {
                 Ok(Lookup::Usable(found, Usable::Fresh)) if waited_for.is_empty() => {
                     break (found, HitReason::Fresh);
@@ -107,6 +108,7 @@ impl Cache {
                     if let Some(stand_in) = self.wait(request, waiter, stale).await {
                         break (stand_in, HitReason::Outage);
                     }
+                    now = clock::now();
                 }
                 Ok(Lookup::Stale(stale, permit)) => {
                     return Box::pin(self.validate(request, stale, permit)).await;

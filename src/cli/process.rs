@@ -9,7 +9,8 @@ use rustix::fs::Access;
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::runtime::{Builder, Runtime};
 
-use crate::base::{burst, heap, private_file};
+use crate::base::{heap, private_file};
+use crate::server;
 
 /// Takes the data directory's lock, which lasts as long as the file stays open.
 pub fn own(data_dir: &Path) -> anyhow::Result<File> {
@@ -54,6 +55,6 @@ pub fn runtime() -> io::Result<Runtime> {
     builder
         .enable_all()
         .max_blocking_threads(128)
-        .on_thread_park(burst::end)
+        .on_thread_park(server::end_burst)
         .build()
 }

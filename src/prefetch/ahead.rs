@@ -7,6 +7,7 @@ use tokio_util::sync::CancellationToken;
 use super::profiles::Likeness;
 use super::settings::Settings;
 use crate::acl::{Principal, Route};
+use crate::base::clock::LocalTime;
 use crate::base::panics;
 use crate::cache::{Cache, CacheRequest, Purpose, RequestHead};
 use crate::plan::{Outcome, Prefetch};
@@ -69,7 +70,9 @@ async fn admit(
     if !terms.limits.is_empty() {
         return None;
     }
-    let account = upstream.accounts.open(client, url.host(), &terms);
+    let account = upstream
+        .accounts
+        .open(client, url.host(), &terms, LocalTime::now());
     // Through a plain tunnel, the client would never see it.
     if url.is_secure() && !settings.intercept.intercepts(client.address, url.host()) {
         return None;

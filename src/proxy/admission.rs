@@ -53,10 +53,9 @@ impl Proxy {
                 self.choose_address(transaction, &request.method, url, route, *destination);
             transaction.address = Box::pin(choosing).await?;
         }
-        transaction.account = self
-            .upstream
-            .accounts
-            .open(transaction.client, url.host(), &terms);
+        let accounts = &self.upstream.accounts;
+        let now = transaction.record.started_locally;
+        transaction.account = accounts.open(transaction.client, url.host(), &terms, now);
         transaction.record.tally = transaction.account.tally.clone();
         Ok(route)
     }

@@ -10,8 +10,8 @@ use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+use super::burst::{self, Step};
 use super::gauge::{Gauge, is_crowded};
-use crate::base::burst::{self, Step};
 
 /// Copying this little costs less than `writev`, which reaches a socket through the file layer: 3%
 /// of a small hit.

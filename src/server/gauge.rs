@@ -1,29 +1,25 @@
 //! Counts things while they last, for the limits and for a clean stop.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 
 /// The number of its guards that are alive. Clones share one count.
 #[derive(Clone, Default)]
-pub struct Gauge(Arc<AtomicUsize>);
+pub struct Gauge(Arc<()>);
 
-pub struct GaugeGuard(Gauge);
+/// Each is a weak reference, so that the `Arc` does the counting.
+pub struct GaugeGuard {
+    _counted: Weak<()>,
+}
 
 impl Gauge {
     pub fn get(&self) -> usize {
-        self.0.load(Relaxed)
+        Arc::weak_count(&self.0)
     }
 
     pub fn raise(&self) -> GaugeGuard {
-        self.0.fetch_add(1, Relaxed);
-        GaugeGuard(self.clone())
-    }
-}
-
-impl Drop for GaugeGuard {
-    fn drop(&mut self) {
-        let before = self.0.0.fetch_sub(1, Relaxed);
-        debug_assert!(before > 0);
+        GaugeGuard {
+            _counted: Arc::downgrade(&self.0),
+        }
     }
 }
 

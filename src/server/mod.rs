@@ -9,6 +9,7 @@
 
 mod batch;
 mod body;
+mod burst;
 mod connection;
 mod gate;
 mod gateway;
@@ -26,6 +27,7 @@ mod timeouts;
 mod tls;
 mod transparent;
 
+pub use self::burst::end as end_burst;
 pub use self::lifecycle::Port;
 pub use self::listen::{accept, listen};
 pub use self::settings::Settings;

@@ -11,9 +11,9 @@ use hyper::body::{Body, Incoming};
 use tracing::Instrument;
 
 use super::body::ResponseBody;
+use super::burst::{self, Step};
 use super::connection::{Connection, Handover, InProgress};
 use super::gauge::is_crowded;
-use crate::base::burst::{self, Step};
 use crate::proxy::{ClientRequest, Handled};
 use crate::upstream::{Progress, Upload};
 

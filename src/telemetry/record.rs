@@ -18,7 +18,7 @@ use super::metrics::Metrics;
 use super::profile::Profile;
 use super::usage::{Count, Payer, Tally, Usage};
 use crate::acl::{Principal, User};
-use crate::base::clock;
+use crate::base::clock::{self, LocalTime};
 use crate::base::traffic::{Destination, Millis, Source};
 use crate::config::sections::LogFormat;
 use crate::semantics::links;
@@ -36,6 +36,8 @@ pub struct Telemetry {
 /// Filled in as the request goes on.
 pub struct AccessRecord {
     pub started: Millis,
+    /// The same moment, whose day it counts for.
+    pub started_locally: LocalTime,
     pub client: IpAddr,
     pub user: Option<User>,
     /// Where it is counted, once it has been admitted.
@@ -89,8 +91,10 @@ impl Served {
 
 impl AccessRecord {
     pub fn new(client: IpAddr, method: Method) -> Self {
+        let reading = clock::read();
         Self {
-            started: clock::now(),
+            started: reading.now,
+            started_locally: LocalTime::at(reading),
             client,
             user: None,
             tally: None,
@@ -160,7 +164,8 @@ impl AccessRecord {
             return;
         };
         let payer = Payer::Client(self.client, self.user);
-        let Some(tally) = self.tally.take().or_else(|| usage.tally(payer, url.host())) else {
+        let unadmitted = || usage.tally(payer, url.host(), self.started_locally);
+        let Some(tally) = self.tally.take().or_else(unadmitted) else {
             return;
         };
         if self.served.outcome == Outcome::Denied {

@@ -45,18 +45,18 @@ impl Accounts {
         Self { usage, buckets }
     }
 
-    pub fn open(&self, client: Principal, host: &str, terms: &Terms) -> Account {
+    pub fn open(&self, client: Principal, host: &str, terms: &Terms, now: LocalTime) -> Account {
         Account {
             tally: self
                 .usage
-                .tally(Payer::Client(client.address, client.user), host),
+                .tally(Payer::Client(client.address, client.user), host, now),
             allowances: self.allowances(client, terms),
         }
     }
 
     pub fn open_for_prefill(&self, host: &str) -> Account {
         Account {
-            tally: self.usage.tally(Payer::Prefill, host),
+            tally: self.usage.tally(Payer::Prefill, host, LocalTime::now()),
             allowances: None,
         }
     }

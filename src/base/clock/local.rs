@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use jiff::civil::{Date, DateTime};
 use jiff::tz::{Offset, TimeZone};
 
-use super::steady;
+use super::steady::{self, Reading};
 
 /// In minutes, from the local midnight that began 1970.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,10 +14,14 @@ pub struct LocalTime(pub i64);
 
 impl LocalTime {
     pub fn now() -> Self {
+        Self::at(steady::read())
+    }
+
+    pub fn at(reading: Reading) -> Self {
         /// A minute in UTC above, and the local one below. The zone is asked once a minute.
         static LAST: AtomicU64 = AtomicU64::new(0);
 
-        let minute = steady::read().wall() / 60_000;
+        let minute = reading.wall() / 60_000;
         let last = LAST.load(Relaxed);
         if last >> 32 == minute {
             return Self(i64::from(last as u32));

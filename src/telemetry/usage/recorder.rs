@@ -98,12 +98,12 @@ impl Usage {
     }
 
     /// `None` for what is not recorded.
-    pub fn tally(&self, payer: Payer, host: &str) -> Option<Arc<Tally>> {
+    pub fn tally(&self, payer: Payer, host: &str, now: LocalTime) -> Option<Arc<Tally>> {
         let settings = self.settings.load();
         let is_excluded =
             matches!(payer, Payer::Client(address, _) if any_contains(&settings.excluded, address));
         let host = host.trim_end_matches('.');
-        (settings.days > 0 && !is_excluded).then(|| self.tallies.get(payer, host, LocalTime::now()))
+        (settings.days > 0 && !is_excluded).then(|| self.tallies.get(payer, host, now))
     }
 
     pub fn spent_by(&self, holder: Id) -> Arc<Spent> {

@@ -17,7 +17,6 @@ use tokio_util::task::AbortOnDropHandle;
 use super::framing::Framing;
 use super::request::{self, Writer};
 use super::response::{Head, HeadLimits, HeadReader};
-use crate::base::burst::{self, Step};
 use crate::base::header_case::HeaderCase;
 use crate::config::values::Parent;
 use crate::upstream::error::UpstreamError;
@@ -87,7 +86,6 @@ impl Http1Connection {
         // An origin may answer early and hang up. The read that follows finds the answer, or the
         // end.
         if body.is_end_stream() {
-            burst::yield_before(Step::WriteToOrigin).await;
             let is_written = request::flush(&mut writer, &mut self.to_send).await;
             self.writer = is_written.then_some(writer);
         } else {
@@ -120,10 +118,7 @@ impl Http1Connection {
                     }
                 }
                 None if has_ended => return Err(UpstreamError::Closed),
-                None => {
-                    has_ended = !poll_fn(|cx| self.poll_more(cx)).await?;
-                    burst::yield_before(Step::ParseResponse).await;
-                }
+                None => has_ended = !poll_fn(|cx| self.poll_more(cx)).await?,
             }
         }
     }

@@ -8,12 +8,10 @@ use std::cell::Cell;
 use std::future::poll_fn;
 use std::task::Poll;
 
-/// Those that follow or begin with a system call.
+/// Where the work passes from the kernel to us, and back.
 #[derive(Clone, Copy)]
 pub enum Step {
     HandleRequest,
-    WriteToOrigin,
-    ParseResponse,
     WriteToClient,
 }
 
