@@ -110,8 +110,9 @@ impl<'a> Collector<'a> {
 
     /// Takes an entry of the file that was started last, or says why it is of no use.
     pub fn keep(&mut self, entry: &Entry, line: u64) -> Result<(), Skip> {
-        let has_failed_to_connect = entry.method == "CONNECT" && entry.status >= 400;
-        if entry.is_served() && !has_failed_to_connect && !self.interner.is_excluded(&entry.client)
+        if entry.is_served()
+            && !entry.is_connect_without_tunnel()
+            && !self.interner.is_excluded(&entry.client)
         {
             self.tally
                 .traffic

@@ -68,6 +68,12 @@ impl Entry<'_> {
         !self.tag.contains("DENIED") && !self.tag.starts_with("UDP_")
     }
 
+    /// A CONNECT that failed or was decrypted, whose requests then have lines of their own.
+    pub fn is_connect_without_tunnel(&self) -> bool {
+        let is_answered_locally = self.tag.starts_with("NONE") || self.tag == "TAG_NONE";
+        self.method == "CONNECT" && (self.status >= 400 || is_answered_locally)
+    }
+
     /// Whether a cache has asked about its copy, and has got another.
     pub fn was_replaced(&self) -> bool {
         self.tag.starts_with("TCP_REFRESH_MODIFIED") || self.tag.starts_with("TCP_REFRESH_MISS")

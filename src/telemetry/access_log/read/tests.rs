@@ -210,6 +210,24 @@ fn old_and_odd_squid_lines_are_understood_and_filtered_by_reason() {
 }
 
 #[test]
+fn a_connect_that_failed_or_was_decrypted_is_no_tunnel() {
+    for (result, share) in [
+        ("TCP_TUNNEL/200", 0.1),
+        ("TCP_MISS/200", 0.1),
+        ("TCP_TUNNEL/503", 0.0),
+        ("NONE/200", 0.0),
+        ("NONE_NONE/200", 0.0),
+        ("TAG_NONE/200", 0.0),
+    ] {
+        let connect = format!("1001.000 5 ::1 {result} 100 CONNECT a:443 - HIER_NONE/- -");
+
+        let traffic = lines(&[SQUID, &connect]).tally.traffic;
+
+        assert_eq!(traffic.tunnel_share(), share, "{result}");
+    }
+}
+
+#[test]
 fn requests_are_ordered_by_their_start_and_take_sizes_only_from_earlier_whole_answers() {
     let trace = lines(&[
         "5.000 0 c TCP_IMS_HIT/304 90 GET http://a/x - HIER_NONE/- -",
