@@ -6,9 +6,12 @@ use anyhow::{Context, ensure};
 
 use super::offline::print;
 use crate::base::private_file;
+use crate::base::traffic::Id;
 use crate::base::units::counted;
 use crate::config::check_text;
 use crate::import::{self, Draft, Gravity};
+
+const CHECKSUM: &str = "\n# Another import replaces this file only while it has the checksum ";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -25,11 +28,11 @@ impl Args {
         let out = self.out.display();
         ensure!(
             is_ours_to_write(&self.out),
-            "{out} exists, and was not made by an import; name another file or remove it"
+            "{out} was not made by an import, or has been edited since; name another file or remove it"
         );
         let mut draft = import::import(&self.squid_conf)?;
         let checked = check(&mut draft, &self.out);
-        private_file::write(&self.out, draft.to_string().as_bytes())
+        private_file::write(&self.out, with_checksum(&draft.to_string()).as_bytes())
             .with_context(|| format!("cannot write {out}"))?;
 
         let mut report = String::new();
@@ -56,12 +59,18 @@ impl Args {
     }
 }
 
-/// A slip in `--out` must cost neither a squid.conf nor a config that somebody has written.
+/// Neither a slip in `--out` nor a second import may cost what somebody has written.
 fn is_ours_to_write(path: &Path) -> bool {
-    match std::fs::read(path) {
-        Ok(bytes) => bytes.is_empty() || bytes.starts_with(b"# Made by forecache import."),
-        Err(_) => true,
-    }
+    let Ok(bytes) = std::fs::read(path) else {
+        return true;
+    };
+    let text = String::from_utf8_lossy(&bytes);
+    let is_as_imported = |(imported, _)| with_checksum(imported) == text;
+    text.is_empty() || text.rsplit_once(CHECKSUM).is_some_and(is_as_imported)
+}
+
+fn with_checksum(text: &str) -> String {
+    format!("{text}{CHECKSUM}{:016x}\n", Id::of(text).0)
 }
 
 fn check(draft: &mut Draft, name: &Path) -> anyhow::Result<()> {

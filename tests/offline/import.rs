@@ -196,6 +196,24 @@ fn a_bad_file_is_named_and_nothing_of_the_operators_is_overwritten() {
 }
 
 #[test]
+fn a_second_import_replaces_the_first_unless_that_has_been_edited() {
+    let folder = Folder::new();
+    folder.write("squid.conf", "http_port 3001\nhttp_access allow localhost");
+    folder.output(IMPORT);
+    folder.write("squid.conf", "http_port 3002\nhttp_access allow localhost");
+    folder.output(IMPORT);
+    let imported = folder.read("ours.toml");
+    assert!(imported.contains("3002"));
+
+    for edited in [imported.replace("3002", "3003"), imported + "# A note.\n"] {
+        folder.write("ours.toml", &edited);
+
+        assert!(folder.error(IMPORT).contains("has been edited"));
+        assert_eq!(folder.read("ours.toml"), edited);
+    }
+}
+
+#[test]
 fn what_squid_reads_otherwise_than_it_looks_is_denied_as_in_squid() {
     let folder = Folder::new();
     folder.write("users", "Bob:{SHA}GpHWL3ymc5liWkNopqtdSjuqYHM=\n");
