@@ -22,7 +22,9 @@ from typing import Any
 
 import rig
 
-LONGEST_FILL_SECONDS = 600
+LONGEST_WAIT_SECONDS = 600
+# With a full disk tier each miss makes a file and deletes one, so the file system sets the pace.
+SLOWEST_FILL_PER_SECOND = 1000
 
 
 @dataclass
@@ -46,7 +48,7 @@ class Bench:
 
     def await_retraining(self, proxy: rig.Server) -> None:
         began = time.time()
-        deadline = began + LONGEST_FILL_SECONDS
+        deadline = began + LONGEST_WAIT_SECONDS
         while not (model := self.stats()["model"]) or model["age_seconds"] + 1 > time.time() - began:
             if time.time() > deadline:
                 raise SystemExit("no model was trained")
@@ -67,7 +69,7 @@ class Bench:
 
     def fill(self, proxy: rig.Server, file: str, count: int, start: int = 0) -> None:
         """Asks for every URL numbered from `start` to `count`."""
-        deadline = time.time() + LONGEST_FILL_SECONDS
+        deadline = time.time() + max(LONGEST_WAIT_SECONDS, (count - start) / SLOWEST_FILL_PER_SECOND)
         while start < count:
             if time.time() > deadline:
                 raise SystemExit(f"only {start} of {count} URLs were asked for in time")
@@ -162,7 +164,7 @@ def start(bench: Bench) -> None:
     with bench.proxy(keep=True) as proxy, bench.ask(proxy, "/fresh/2k?123456") as conn:
         answer = "hit" if b"; hit" in conn.recv(8192) else "miss"
         print(f"a start with {stored} objects on disk: first answer, a {answer}, after {time.time() - began:.2f} s")
-        deadline = time.time() + LONGEST_FILL_SECONDS
+        deadline = time.time() + LONGEST_WAIT_SECONDS
         while "the disk cache holds" not in (bench.root / "data/output").read_text() and time.time() < deadline:
             time.sleep(0.1)
         print(f"its index was whole after {time.time() - began:.1f} s, at a peak RSS of {proxy.peak_mib()} MiB")
