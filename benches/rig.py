@@ -206,7 +206,9 @@ def wrk(url: str, target: str, host: str, number: str, connections: int, seconds
     options = ["-t1", f"-c{connections}", f"-d{seconds}s", "--timeout=10s", "--latency", "-s", str(script)]
     text = subprocess.run(["wrk", *options, url], capture_output=True, text=True, check=True).stdout
     is_clean = "Non-2xx" not in text and "Socket errors" not in text
-    return Load(int(re.findall(r"(\d+) requests in", text)[0]), is_clean, re.findall(r"99%\s+(\S+)", text)[0])
+    requests = int(re.findall(r"(\d+) requests in", text)[0])
+    p99 = re.findall(r"^\s+99%\s+(\S+)", text, re.MULTILINE)[0]
+    return Load(requests, is_clean, p99)
 
 
 def plain_load(port: int, origin: int, path: str, number: str, connections: int, seconds: int, home: Path) -> Load:
