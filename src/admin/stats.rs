@@ -7,7 +7,7 @@ use super::state::{Admin, Shown};
 use crate::base::clock;
 use crate::base::traffic::Millis;
 use crate::learn::Model;
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 use crate::stats::Row;
 use crate::telemetry::access_log::Outcome;
 use crate::telemetry::metrics::Metrics;

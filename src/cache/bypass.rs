@@ -11,7 +11,7 @@ use super::status::Forward;
 use super::{insert, placement, respond};
 use crate::semantics::invalidation;
 use crate::semantics::rules::possible_keys;
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 use crate::store::Purge;
 use crate::telemetry::diagnostics::Redacted;
 use crate::upstream::Upload;

@@ -18,7 +18,7 @@ use super::placement::{self, Placement};
 use super::request::{CacheRequest, Purpose, clean};
 use super::state::Cache;
 use crate::base::traffic::Source;
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 use crate::semantics::{coding, conditional, fields, range};
 use crate::store::Object;
 use crate::upstream::{Upload, UpstreamError, UpstreamResponse};

@@ -7,7 +7,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::base::traffic::{Id, Millis};
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 
 const REMEMBERED_MINUTES: u64 = 10;
 /// From the top, a slot holds 32 bits of the URL's id, 24 of the minute, and 8 of the reason.

@@ -17,7 +17,8 @@ use super::state::Cache;
 use crate::base::traffic::Place;
 use crate::semantics::freshness::Freshness;
 use crate::semantics::range;
-use crate::semantics::storing::{Uncached, stored_fields, updated_fields};
+use crate::semantics::stored_fields::{stored_fields, updated_fields};
+use crate::semantics::uncached::Uncached;
 use crate::semantics::vary::{Codings, Selector};
 use crate::store::{
     Body, FetchedRange, FillBody, FillContext, Head, Interest, Object, PackedFields, RangeSupport,

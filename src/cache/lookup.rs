@@ -11,7 +11,7 @@ use super::state::Cache;
 use crate::base::traffic::{Id, Millis};
 use crate::semantics::freshness::Usable;
 use crate::semantics::rules::Mode;
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 use crate::semantics::{conditional, range};
 use crate::store::{Found, Object};
 

@@ -10,7 +10,7 @@ use super::request::CacheRequest;
 use super::resume;
 use super::status::Forward;
 use crate::semantics::connection_auth;
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 use crate::telemetry::access_log::Outcome;
 use crate::telemetry::record::Served;
 use crate::upstream::{Upstream, UpstreamResponse};

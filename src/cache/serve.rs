@@ -26,7 +26,7 @@ use crate::base::detached::DetachOnDrop;
 use crate::base::traffic::Millis;
 use crate::base::{clock, panics};
 use crate::semantics::freshness::Usable;
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 use crate::store::{BodyError, Found, Object};
 use crate::upstream::{Upload, UpstreamError};
 

@@ -10,7 +10,7 @@ use super::outages::Outages;
 use super::prefetches::Prefetches;
 use crate::base::traffic::{Id, Millis};
 use crate::plan::Held;
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 use crate::store::{Key, Store};
 use crate::telemetry::events::EventQueue;
 use crate::upstream::Upstream;

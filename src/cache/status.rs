@@ -5,7 +5,7 @@ use std::fmt;
 use http::header::InvalidHeaderValue;
 use http::{HeaderValue, StatusCode};
 
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 use crate::store::Tier;
 use crate::telemetry::access_log::Outcome;
 

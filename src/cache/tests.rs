@@ -15,7 +15,7 @@ use super::{Cache, CacheRequest, RequestHead, Settings};
 use crate::acl::Principal;
 use crate::base::clock;
 use crate::config::Config;
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 use crate::semantics::url::Url;
 use crate::store::{self, Store};
 use crate::telemetry::events::EventQueue;

@@ -19,7 +19,7 @@ use crate::acl::{Denied, Label};
 use crate::base::clock;
 use crate::cache::Payload;
 use crate::semantics::fields;
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 use crate::semantics::url::Url;
 use crate::telemetry::access_log::Outcome;
 use crate::telemetry::record::Served;

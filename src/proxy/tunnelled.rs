@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use hashlink::LruCache;
 use parking_lot::Mutex;
 
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 
 const MAX_HOSTS: usize = 256;
 /// A host is listed, and is not warned of again, for this long after its last such tunnel.

@@ -10,7 +10,7 @@ use super::error::ProxyError;
 use super::tunnel::{Handled, Takeover};
 use crate::cache::{self, CacheRequest, Reply};
 use crate::semantics::fields::has_member;
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 use crate::telemetry::access_log::Outcome;
 use crate::telemetry::record::{AccessRecord, Served};
 use crate::upstream::{Pipe, Upload, Upstream};

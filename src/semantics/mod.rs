@@ -1,9 +1,10 @@
 //! RFC 9110 and RFC 9111 as pure functions. A bare § in a comment is RFC 9111.
 //!
 //! Nothing here reads a clock, a socket or the config, and only `base` is imported. A response
-//! meets these modules in this order: [`storing`] decides whether it is kept, [`vary`] which
-//! requests it may answer, [`freshness`] for how long, [`conditional`] and [`range`] in what form,
-//! and [`invalidation`] when it must go. [`rules`] and [`presets`] give the operator a say.
+//! meets these modules in this order: [`storing`] decides whether it is kept, [`stored_fields`]
+//! with which fields, [`vary`] which requests it may answer, [`freshness`] for how long,
+//! [`conditional`] and [`range`] in what form, and [`invalidation`] when it must go. [`rules`] and
+//! [`presets`] give the operator a say.
 
 pub mod coding;
 pub mod conditional;
@@ -20,7 +21,9 @@ pub mod presets;
 pub mod range;
 pub mod rules;
 pub mod signature;
+pub mod stored_fields;
 pub mod storing;
+pub mod uncached;
 pub mod url;
 pub mod vary;
 

@@ -1,56 +1,22 @@
-//! Whether a shared cache may store a response, and with which fields (§3).
+//! Whether a shared cache may store a response (§3).
 //!
 //! What keeps one client's response from another is checked first, and no rule can override it.
 //! A refusal names its reason, which reaches Cache-Status, the log and the metrics.
 
-use foldhash::HashSet;
-use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use http::header::{self, HeaderMap};
 use http::{Method, StatusCode};
 
 use super::conditional::has_validator;
-use super::directives::{Directives, unreusable_fields};
+use super::directives::Directives;
 use super::fields::{has_media_type, has_member, is_html};
 use super::freshness::{Freshness, Timing, explicit_lifetime, heuristic_lifetime};
 use super::personal::{self, sets_cookie};
 use super::rules::{Mode, Treatment};
+use super::uncached::Uncached;
 use super::url::Url;
-use super::{presets, signature, vary};
-use crate::base::str_enum::str_enum;
+use super::{presets, signature};
 
 const ENDLESS_TYPES: [&str; 2] = ["text/event-stream", "multipart/x-mixed-replace"];
-
-str_enum! {
-    /// Why a response was not cached.
-    pub enum Uncached {
-        Method "method" "The request was not a plain GET",
-        RequestNoStore "request-no-store" "The client said no-store",
-        NoStore "no-store" "The origin said no-store",
-        Private "private" "The origin said private",
-        Authorization "authorization" "The request had credentials, and the response was not marked public",
-        SetCookie "set-cookie" "The page set a cookie, and was not marked public",
-        VaryStar "vary-star" "The response varies on everything",
-        Status "status" "Responses with this status are not stored",
-        NoLifetime "no-lifetime" "The response had neither a lifetime nor a validator",
-        Stream "stream" "The response is an endless stream",
-        Rule "rule" "A rule in the config says never to cache it",
-        Partial "partial" "It was a part that cannot safely be joined to others",
-        TooLarge "too-large" "It is too large for the cache",
-        VaryChanged "vary-changed" "On revalidation the response varied on other fields than before",
-        Busy "busy" "Too many responses were being stored at once, or the disk could not be read just then",
-        Fault "fault" "A fault in the proxy kept the cache from handling it",
-        Undecodable "undecodable" "Its compressed copy could not be decoded for the client, so it was fetched as the client asked",
-        Signed "signed" "It held a signature or a token, which is for one client and soon ends",
-        OtherAddress "other-address" "A transparent client had chosen an address that the proxy's DNS does not give for the name",
-        UnverifiedOrigin "unverified-origin" "Tunnelled, as the proxy cannot verify the site's certificate",
-        OriginTls "origin-tls" "Tunnelled, as the proxy cannot agree on TLS with the site",
-        ClientCertificate "client-certificate" "Tunnelled, as the site asks for a client certificate",
-        ClientTls "client-tls" "Tunnelled, as the proxy cannot agree on TLS with the client",
-        CertificateRefused "certificate-refused" "Tunnelled, as the client has refused the proxy's certificate",
-        CaOutOfDate "ca-out-of-date" "Tunnelled, as the proxy's CA is out of date or its clock is wrong",
-    }
-    /// In words for people.
-    pub fn explanation;
-}
 
 /// A request and the head of its response.
 #[derive(Clone, Copy)]
@@ -231,41 +197,6 @@ fn is_cacheable_by_default(status: StatusCode) -> bool {
     matches!(
         status.as_u16(),
         200 | 203 | 204 | 206 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501
-    )
-}
-
-/// The fields to keep (§3.1): all but those meant for one client, and those worked out anew for
-/// each reply.
-pub fn stored_fields(response: &HeaderMap) -> impl Iterator<Item = (&HeaderName, &HeaderValue)> {
-    let unreusable: HashSet<_> = unreusable_fields(response).collect();
-    response.iter().filter(move |(name, _)| {
-        !matches!(
-            **name,
-            header::SET_COOKIE | header::AGE | header::CONTENT_LENGTH
-        ) && !unreusable.contains(*name)
-    })
-}
-
-/// Stored fields, with those of a 304 in their place (§3.2).
-pub fn updated_fields(stored: &HeaderMap, update: &HeaderMap) -> HeaderMap {
-    // A CDN's 304 often names only some of them. Matching on the rest too is always safe.
-    let keeps_vary = vary::names(update).all(|new| vary::names(stored).any(|old| old == new))
-        && !has_member(update, &header::VARY, "*");
-    let stays = |name: &HeaderName| describes_the_bytes(name) || keeps_vary && name == header::VARY;
-    let kept = stored
-        .iter()
-        .filter(|(name, _)| stays(name) || !update.contains_key(*name));
-    let fresh = update.iter().filter(|(name, _)| !stays(name));
-    kept.chain(fresh)
-        .map(|(name, value)| (name.clone(), value.clone()))
-        .collect()
-}
-
-/// A 304 does not change the stored bytes, so it must not change these either.
-fn describes_the_bytes(name: &HeaderName) -> bool {
-    matches!(
-        name.as_str(),
-        "content-length" | "content-range" | "content-encoding" | "content-md5"
     )
 }
 
@@ -501,16 +432,6 @@ mod tests {
     }
 
     #[test]
-    fn a_304_replaces_fields_but_not_those_that_describe_the_bytes() {
-        let stored = fields("A: 1 | A: 2 | B: 1 | Content-Encoding: gzip");
-        let update = fields("A: 3 | C: 4 | Content-Length: 0 | Content-Encoding: br");
-        assert_eq!(
-            updated_fields(&stored, &update),
-            fields("A: 3 | B: 1 | C: 4 | Content-Encoding: gzip")
-        );
-    }
-
-    #[test]
     fn fuzzed_directives_dates_and_ages_never_make_a_private_response_storable() {
         let samples: [&[u8]; 3] = [
             b"max-age=60, s-maxage=\"5\", no-cache=\"a, b\", stale-if-error=9; public\n30\nSun, 06 Nov 1994 08:49:37 GMT",
@@ -624,14 +545,5 @@ mod tests {
             let found = is_shareable(exchange(&fields(request), &fields(response)));
             assert_eq!(found, expected, "{request} / {response}");
         }
-    }
-
-    #[test]
-    fn cookies_and_fields_that_no_cache_names_are_not_stored() {
-        let kept = "Cache-Control: no-cache=\"X-Own\" | X-Unknown: 1 | X-Unknown: 2";
-        let response = fields(&format!(
-            "{kept} | Set-Cookie: a | Set-Cookie: b | X-Own: 1 | Age: 5 | Content-Length: 9"
-        ));
-        assert!(stored_fields(&response).eq(&fields(kept)));
     }
 }

@@ -17,7 +17,7 @@ use super::state::Server;
 use super::timeouts::Protocol;
 use super::tls::hello::{self, Hello, Vintage};
 use crate::proxy::{self, ProxyError, Transaction, TunnelTarget};
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 use crate::upstream::{Duplex, Obstacle};
 
 /// A client that says nothing for this long waits for the server to speak first, which is not TLS.

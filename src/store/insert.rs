@@ -9,7 +9,7 @@ use super::body::SLICE;
 use super::object::{Body, Object};
 use super::tiers::{FillContext, Store};
 use crate::policy::Arrival;
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 
 impl Store {
     /// Whether there is a place for a body of this length, or of an unknown one.

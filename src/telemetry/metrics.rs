@@ -6,7 +6,7 @@ use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::registry::Registry;
 
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 use crate::telemetry::access_log::Outcome;
 
 /// Declares the metrics without labels. A field's name is the metric's.

@@ -22,7 +22,7 @@ use crate::base::clock::{self, LocalTime};
 use crate::base::traffic::{Destination, Millis, Source};
 use crate::config::sections::LogFormat;
 use crate::semantics::links;
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 use crate::semantics::url::Url;
 
 /// Everyone who hears of requests.

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::error::UpstreamError;
 use crate::base::traffic::Id;
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 use crate::semantics::url::Url;
 
 const MAX_SITES: usize = 4096;

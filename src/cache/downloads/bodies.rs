@@ -13,7 +13,7 @@ use crate::cache::lock::{COLLAPSE_TIMEOUT, LockOutcome};
 use crate::cache::lookup::STALLED_AFTER;
 use crate::cache::payload::Reply;
 use crate::cache::status::HitReason;
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 use crate::store::{BodyError, Supply, Tier};
 use crate::telemetry::access_log::Outcome;
 use crate::telemetry::record::Served;

@@ -16,7 +16,7 @@ use crate::cache::insert::take_whole;
 use crate::cache::lock::WritePermit;
 use crate::cache::payload::Reply;
 use crate::cache::status::Forward;
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 use crate::store::{Body, FetchedRange, FillContext, Interest, Object, RangeSupport};
 use crate::telemetry::access_log::Outcome;
 use crate::telemetry::record::Served;

@@ -11,7 +11,7 @@ use super::redirects::only;
 use crate::cache::placement::understood_part;
 use crate::semantics::conditional::strong_validator;
 use crate::semantics::directives::Directives;
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 use crate::semantics::url::Url;
 use crate::semantics::{fields, signature};
 use crate::services::Digest;

@@ -13,7 +13,7 @@ use super::{fields, held, redirects, steps};
 use crate::cache::error::CacheError;
 use crate::cache::request::CacheRequest;
 use crate::cache::state::Cache;
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 use crate::semantics::{range, signature};
 use crate::store::{BodyError, FetchedRange, Object, RangeFetcher, RangeSupport};
 

@@ -20,7 +20,7 @@ use crate::cache::payload::{Payload, Reply};
 use crate::cache::read;
 use crate::cache::status::{Forward, HitReason};
 use crate::semantics::fields::media_type;
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 use crate::services::{CONTENT_DIGEST, Digest, LARGEST_MANIFEST, Reference, Repository};
 use crate::store::{Body, BodyError, FillContext, Object};
 use crate::telemetry::access_log::Outcome;

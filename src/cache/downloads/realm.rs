@@ -16,7 +16,7 @@ use crate::cache::error::CacheError;
 use crate::cache::payload::{Payload, Reply};
 use crate::cache::request::Purpose;
 use crate::semantics::personal::is_anonymous;
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 use crate::services::{Scope, issued_tokens, names_nobody};
 
 const LARGEST_ANSWER: usize = 64 << 10;

@@ -17,7 +17,7 @@ use crate::cache::relay::relay;
 use crate::cache::request::{CacheRequest, clean};
 use crate::cache::status::Forward;
 use crate::semantics::fields;
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 use crate::semantics::url::Url;
 use crate::services::Role;
 use crate::store::BodyError;

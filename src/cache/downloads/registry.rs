@@ -10,7 +10,7 @@ use super::steps::{self, Step};
 use super::tokens::Bearer;
 use crate::cache::error::CacheError;
 use crate::cache::payload::{Payload, Reply};
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 use crate::services::{Challenge, Digest, Endpoint, Repository};
 use crate::store::Key;
 use crate::telemetry::record::Served;

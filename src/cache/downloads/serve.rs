@@ -12,7 +12,7 @@ use crate::cache::request::{CacheRequest, ServiceUrl};
 use crate::cache::settings::user_agent;
 use crate::cache::state::Cache;
 use crate::semantics::signature;
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 use crate::services::{Endpoint, Role};
 use crate::store::Key;
 

@@ -10,7 +10,7 @@ use serde::Serialize;
 
 use crate::base::str_enum::str_enum;
 use crate::base::traffic::{Destination, Id, Millis, Source};
-use crate::semantics::storing::Uncached;
+use crate::semantics::uncached::Uncached;
 
 str_enum! {
     /// How a request was answered.
